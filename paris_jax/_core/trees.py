@@ -10,12 +10,12 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+from paris_jax._core.gather import gather
 
 
 def take(tree: PyTree, indices: Int[Array, "..."]) -> PyTree:
     """Gather along the leading axis. The caller guarantees that the indices are in range."""
-    return jax.tree.map(lambda leaf: leaf.at[indices].get(**IN_BOUNDS), tree)
+    return jax.tree.map(lambda leaf: gather(leaf, indices), tree)
 
 
 def select(condition: Bool[ArrayLike, "..."], if_true: PyTree, if_false: PyTree) -> PyTree:

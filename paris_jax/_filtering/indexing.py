@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from paris_jax._core import trees
+from paris_jax._core.gather import IN_BOUNDS
 
 
 def running_sum(counts: Int[Array, " n"]) -> Int[Array, " n"]:
@@ -43,7 +44,7 @@ def owners(ends: Int[Array, " n"], size: int) -> Int[Array, " size"]:
     Positions past the last end get n.
     """
     boundaries = jnp.zeros(size + 1, jnp.int32)
-    boundaries = boundaries.at[ends].add(1, **trees.IN_BOUNDS)
+    boundaries = boundaries.at[ends].add(1, **IN_BOUNDS)
     return running_sum(boundaries[:size])
 
 

@@ -23,6 +23,7 @@ from paris_jax._core.accumulators import MAX_COUNT, count_up
 from paris_jax._core.arguments import check_count
 from paris_jax._core.bits import open_uniform, random_bits
 from paris_jax._core.fusion import materialize
+from paris_jax._core.gather import IN_BOUNDS
 from paris_jax._core.keys import Seed
 from paris_jax._filtering.indexing import running_sum
 from paris_jax._smoothing.backward_law import (
@@ -114,7 +115,7 @@ class _Queue(NamedTuple):
         ranks = running_sum(pending)
         places = jnp.where(pending, ranks - 1, len(draws))
         waiting = jnp.zeros(len(draws) + 1, jnp.int32)
-        waiting = waiting.at[places].set(jnp.arange(len(draws), dtype=jnp.int32), **trees.IN_BOUNDS)
+        waiting = waiting.at[places].set(jnp.arange(len(draws), dtype=jnp.int32), **IN_BOUNDS)
         return cls(draws, waiting, ranks[-1])
 
 
@@ -148,7 +149,7 @@ def _share_lanes(
         )
         # The lowest lane wins. A minimum, unlike a plain scatter, is the same in any order.
         bids = jnp.where(outcomes == _PENDING, num_lanes, lanes)
-        winners = jnp.full_like(queue.draws, num_lanes).at[served].min(bids, **trees.IN_BOUNDS)
+        winners = jnp.full_like(queue.draws, num_lanes).at[served].min(bids, **IN_BOUNDS)
         won = trees.take(outcomes, jnp.minimum(winners, num_lanes - 1))
         draws = jnp.where(winners < num_lanes, won, queue.draws)
         return _Queue.of(draws), trials_each + trials_a_round / length, rounds + 1

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import ArrayLike
 
-from paris_jax._core.arguments import check_choice
+from paris_jax._core.arguments import check_choice, check_count
 from paris_jax._core.conversion import as_numbers
 from paris_jax._estimation.estimator import Result
 from paris_jax._inference.states import FilterResult
@@ -57,8 +57,11 @@ def boxplots(
 
     `results` comes from `jax.vmap` or `replicate`. A dict of them is drawn side by side.
     """
-    ax = _axes(ax)
+    check_count("num_boxes", num_boxes)
     named = results if isinstance(results, Mapping) else {"": results}
+    if not named:
+        raise ValueError("`results` is empty. Pass what pj.replicate returned, or a dict of those.")
+    ax = _axes(ax)
     for number, (name, result) in enumerate(named.items()):
         steps, values = _course(result, field)
         if len(values) < 2 or values.shape[2] > 1:
@@ -66,10 +69,9 @@ def boxplots(
                 f"`results` must hold several runs of a scalar field, but {field} has "
                 f"{len(values)} run(s) of size {values.shape[2]}. Use pj.replicate, or `trace`."
             )
-        shown = np.unique(np.ceil(np.arange(1, num_boxes + 1) * len(steps) / num_boxes) - 1).astype(
-            int
-        )
-        width = 0.7 * (steps[-1] - steps[0] + 1) / len(shown) / len(named)
+        shown = np.unique((np.arange(1, num_boxes + 1) * len(steps) - 1) // num_boxes)
+        spacing = np.diff(steps[shown]).min() if len(shown) > 1 else steps[-1]
+        width = 0.7 * spacing / len(named)
         color = f"C{number}"
         ax.boxplot(
             values[:, shown, 0],

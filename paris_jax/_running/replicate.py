@@ -84,10 +84,8 @@ def _run_on_devices(run: Callable[..., PyTree], keys: PRNGKeyArray, *data: Any) 
     ]
 
     def join(*parts: jax.Array) -> jax.Array:
-        shape, sharding = (
-            (len(padded), *parts[0].shape[1:]),
-            NamedSharding(mesh, PartitionSpec("runs")),
-        )
+        shape = (len(padded), *parts[0].shape[1:])
+        sharding = NamedSharding(mesh, PartitionSpec("runs"))
         return jax.make_array_from_single_device_arrays(shape, sharding, list(parts))
 
     gather = jax.jit(_identity, out_shardings=NamedSharding(mesh, PartitionSpec()))

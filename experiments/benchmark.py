@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from common import Experiment, panels, show, time_in_turns
+from paper import paper_paris
 
 import paris_jax as pj
 
@@ -26,6 +27,7 @@ SMOOTHERS = {
     "path space": pj.PathSpace,
     "FFBSm": pj.FFBSm,
 }
+BASELINE_RUNS = [(500, 4000), (5000, 400)]  # particles and steps
 
 
 class Job(NamedTuple):
@@ -53,6 +55,14 @@ def online_em(
     if runs:
         return compiled(jax.vmap(run, in_axes=(0, None)), jax.random.split(key, runs), ys)
     return compiled(run, key, ys)
+
+
+def one_by_one(smoother: Any, ys: jax.Array, runs: int) -> Job:
+    run, keys = (
+        jax.jit(pj.online_em(MODEL, smoother).run),
+        jax.random.split(jax.random.key(1), runs),
+    )
+    return Job(lambda: [jax.block_until_ready(run(key, ys)) for key in keys], len(ys) * runs)
 
 
 def smcx_filter(size: int, ys: jax.Array) -> Job:
@@ -93,16 +103,19 @@ def main_comparison(
     ys = series(experiment.size(4000, 100))
     if not experiment.quick:
         for name in ("accept-reject", "Metropolis"):
-            jobs[f"{name}, N = 500, a run of 20"] = online_em(
-                SMOOTHERS[name](500), ys[:400], runs=20
-            )
+            # The cost of accept-reject depends on the data, so both see the same series.
+            smoother = SMOOTHERS[name](500)
+            jobs[f"{name}, a run of 20"] = online_em(smoother, ys[:400], runs=20)
+            jobs[f"{name}, a run alone"] = one_by_one(smoother, ys[:400], runs=20)
+        for size, steps in BASELINE_RUNS:
+            jobs[f"the paper's algorithm, N = {size}"] = online_em(paper_paris(size, 2), ys[:steps])
         jobs["accept-reject, N = 500, multinomial"] = online_em(
             pj.PaRIS(500, resampling="multinomial"), ys
         )
     if importlib.util.find_spec("smcx"):
         jobs["smcx bootstrap filter, N = 500"] = smcx_filter(500, ys)
     if program := experiment.arguments.baseline:
-        for size, steps in ((500, 4000), (5000, 400)):
+        for size, steps in BASELINE_RUNS:
             command = [program, str(size), str(steps)]
             call = functools.partial(subprocess.run, command, check=True, capture_output=True)
             jobs[f"baseline, N = {size}"] = Job(lambda call=call: call().returncode, steps)
@@ -158,6 +171,9 @@ def scratch_ratios(jobs: dict[str, Job]) -> dict[str, float]:
 RATIOS = [
     ("accept-reject, N = 500", "baseline, N = 500"),
     ("accept-reject, N = 5000", "baseline, N = 5000"),
+    ("the paper's algorithm, N = 500", "baseline, N = 500"),
+    ("the paper's algorithm, N = 5000", "baseline, N = 5000"),
+    ("the paper's algorithm, N = 500", "accept-reject, N = 500"),
     ("Metropolis, N = 500", "baseline, N = 500"),
     ("Metropolis, N = 500", "smcx bootstrap filter, N = 500"),
     ("particles Paris, N = 500", "accept-reject, N = 500"),
@@ -165,8 +181,8 @@ RATIOS = [
     ("FFBSm, N = 500", "accept-reject, N = 500"),
     ("accept-reject, N = 500, multinomial", "accept-reject, N = 500"),
     ("accept-reject, N = 50000", "accept-reject, N = 5000"),
-    ("accept-reject, N = 500, a run of 20", "accept-reject, N = 500"),
-    ("Metropolis, N = 500, a run of 20", "Metropolis, N = 500"),
+    ("accept-reject, a run of 20", "accept-reject, a run alone"),
+    ("Metropolis, a run of 20", "Metropolis, a run alone"),
 ]
 
 

@@ -85,3 +85,17 @@ def test_main_job_runs_when_installed(source, tmp_path):
         env={**os.environ, "PYTHONPATH": str(target)},
         check=True,
     )
+
+
+@pytest.mark.slow
+def test_long_run_resumes_where_it_stopped(tmp_path):
+    command = [sys.executable, ROOT / "experiments/long_run.py", "--quick", "--output", tmp_path]
+    subprocess.run(command, check=True)
+    uninterrupted = (tmp_path / "long_run_quick.json").read_text()
+    first, *later = sorted(tmp_path.glob("*PaRIS*"))
+    written = first.stat().st_mtime_ns
+    for stage in later:
+        stage.unlink()
+    subprocess.run(command, check=True)
+    assert (tmp_path / "long_run_quick.json").read_text() == uninterrupted
+    assert first.stat().st_mtime_ns == written

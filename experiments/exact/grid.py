@@ -66,20 +66,22 @@ def _log_return_density(y, states, beta2):
     return -0.5 * (np.log(2 * np.pi * beta2) + states + y**2 * np.exp(-states) / beta2)
 
 
-def volatility(parameters, ys) -> Chain:
+def volatility(parameters, ys, size=201) -> Chain:
     phi, sigma2, beta2 = map(float, parameters)
     column = np.asarray(ys, float)[:, None]
-    return autoregression(phi, sigma2, lambda states: _log_return_density(column, states, beta2))
+    return autoregression(
+        phi, sigma2, lambda states: _log_return_density(column, states, beta2), size
+    )
 
 
-def volatility_maximum(start, ys) -> tuple[np.ndarray, np.ndarray, float]:
+def volatility_maximum(start, ys, size=201) -> tuple[np.ndarray, np.ndarray, float]:
     """The estimate, its standard errors and the log-likelihood there."""
 
     def parameters(z):
         return np.array([np.tanh(z[0]), *np.exp(z[1:])])
 
     def loss(z):
-        return -volatility(parameters(z), ys).filter()[0]
+        return -volatility(parameters(z), ys, size).filter()[0]
 
     found = optimize.minimize(
         loss,

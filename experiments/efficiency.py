@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from common import Experiment, as_array, panels, show, time_in_turns
 from exact import grid, kalman
+from paper import paper_paris
 from tqdm.auto import tqdm
 
 import paris_jax as pj
@@ -18,7 +19,7 @@ import paris_jax as pj
 SMOOTHERS = {
     "accept-reject, 2 draws": pj.PaRIS(500),
     "Metropolis, 2 draws": pj.PaRIS(500, backward=pj.Metropolis()),
-    "accept-reject, 2 fresh draws": pj.PaRIS(500, reuse_ancestor=False),
+    "the paper's algorithm, 2 draws": paper_paris(500, 2),
     "accept-reject, 4 draws": pj.PaRIS(500, 4),
     "Metropolis, 4 draws": pj.PaRIS(500, 4, backward=pj.Metropolis()),
     "Metropolis, 2 draws, ESS 0.5": pj.PaRIS(500, backward=pj.Metropolis(), ess_threshold=0.5),
@@ -43,7 +44,7 @@ def exact_answers(model: Any, ys: jax.Array) -> tuple[float, float]:
 
 def measure(experiment: Experiment, model: Any, smoothers: dict[str, Any]) -> dict[str, Any]:
     ys = pj.simulate(jax.random.key(0), model, experiment.size(1000, 20))[1]
-    keys = jax.random.split(jax.random.key(1), experiment.size(60, 2))
+    keys = jax.random.split(jax.random.key(1), experiment.size(100, 2))
     runs = {
         name: jax.jit(
             functools.partial(
@@ -53,7 +54,7 @@ def measure(experiment: Experiment, model: Any, smoothers: dict[str, Any]) -> di
         for name, smoother in list(smoothers.items())[: experiment.size(None, 1)]
     }
     seconds = time_in_turns(
-        {name: functools.partial(run, keys[0]) for name, run in runs.items()}, 7
+        {name: functools.partial(run, keys[0]) for name, run in runs.items()}, 15
     )
     value, log_likelihood = exact_answers(model, ys)
     numbers = {}

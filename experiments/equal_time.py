@@ -10,7 +10,7 @@ from paper import LINEAR_GAUSSIAN, VOLATILITY, Study, paper_ffbsm, paper_paris
 import paris_jax as pj
 
 # Errors are measured against exact online EM, which need not have converged.
-LENGTHS = {"linear Gaussian": 20_000, "volatility": 40_000}
+LENGTHS = {"linear Gaussian": 10_000, "volatility": 30_000}
 COST_EXPONENTS = {"Metropolis": 1, "FFBSm": 2}
 
 

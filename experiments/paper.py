@@ -72,7 +72,7 @@ class Study(NamedTuple):
         steps = np.asarray(next(iter(results.values())).history_steps[0])
         for column, (ax, field) in enumerate(zip(axes, self.free, strict=False)):
             pj.plot.boxplots(results, field, ax=ax, truth=float(getattr(self.truth, field)))
-            ax.plot(steps, exact[steps - 1, column], "k_", markersize=22, label="exact online EM")
+            ax.plot(steps, exact[steps - 1, column], "rx", zorder=3, label="exact online EM")
             ax.legend().set_visible(False)
 
 
@@ -122,7 +122,7 @@ def compare(experiment: Experiment, study: Study, maximum: Any) -> None:
     figure, axes = panels(len(study.free), 1, width=9, height=2.8)
     study.draw(axes, results, exact)
     for ax, value in zip(axes, best, strict=False):
-        ax.axhline(value, color="C3", linestyle=":", label="exact maximum likelihood")
+        ax.axhline(value, color="C2", linestyle=":", label="exact maximum likelihood")
     axes[0].legend(fontsize="small", ncols=2)
     axes[0].set_title("The dashed line is the truth")
     estimates = {name: as_array(result.history) for name, result in results.items()}

@@ -31,9 +31,24 @@ def smoothed_sums(smoother: Any, ys: jax.Array, num_runs: int) -> np.ndarray:
     return np.asarray(pj.replicate(run, jax.random.key(1), ys, num_runs), float)
 
 
+def mean_variance(smoother: Any, many_ys: jax.Array, num_runs: int) -> float:
+    """The variance between runs, averaged over series: one hard stretch would bend the line."""
+
+    def run(key: jax.Array, many_ys: jax.Array) -> jax.Array:
+        keys = jax.random.split(key, len(many_ys))
+        return jax.vmap(lambda k, ys: pj.smooth(k, MODEL, ys, product, smoother).value)(
+            keys, many_ys
+        )
+
+    sums = np.asarray(pj.replicate(run, jax.random.key(1), many_ys, num_runs), float)
+    return sums.var(axis=0, ddof=1).mean()
+
+
 def plot_and_fit(ax: Any, sizes: Any, values: Any, name: str) -> dict[str, Any]:
     slope = np.polyfit(np.log(sizes), np.log(values), 1)[0]
     ax.loglog(sizes, values, "o-", label=f"{name}: slope {slope:.2f}")
+    ax.set_xticks(sizes, [f"{size:,}" for size in sizes])
+    ax.set_xticks([], minor=True)
     ax.legend(fontsize="small")
     return {"at": sizes, "values": values, "slope": slope}
 
@@ -46,11 +61,13 @@ def variance_against_time(
         smoothers |= {
             f"PaRIS, draws = {k}": paper_paris(size, k) for k in experiment.size((1, 2, 5), ())
         }
-    ys, num_runs = LINEAR_GAUSSIAN.series(lengths[-1]), experiment.size(200, 4)
+    num_series, num_runs = experiment.size((40, 5), (2, 2))
+    keys = jax.random.split(jax.random.key(0), num_series)
+    many_ys = jax.vmap(lambda key: pj.simulate(key, MODEL, lengths[-1])[1])(keys)
     ax.set(xlabel="t", ylabel="variance of the sum", title=f"N = {size}")
     numbers = {}
     for name, smoother in tqdm(smoothers.items(), desc=f"time, N = {size}"):
-        variances = [smoothed_sums(smoother, ys[:t], num_runs).var(ddof=1) for t in lengths]
+        variances = [mean_variance(smoother, many_ys[:, :t], num_runs) for t in lengths]
         numbers[name] = plot_and_fit(ax, lengths, variances, name)
     return numbers
 

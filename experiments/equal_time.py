@@ -69,7 +69,7 @@ def main() -> None:
     numbers = {}
     for (title, study), column in zip(studies.items(), axes.T, strict=False):
         smoothers, times = calibrated[title]
-        ys = study.series(experiment.size(LENGTHS[title], 200))
+        ys = study.series(experiment.size(LENGTHS[title], 700))
         results, exact = study.replicate(smoothers, ys, num_runs[title]), study.exact_online_em(ys)
         numbers[title] = {
             name: {

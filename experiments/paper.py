@@ -10,6 +10,8 @@ from tqdm.auto import tqdm
 
 import paris_jax as pj
 
+NUM_BOXES = 10
+
 
 def paper_paris(num_particles: int, num_backward: int) -> pj.PaRIS:
     return pj.PaRIS(
@@ -23,6 +25,25 @@ def paper_paris(num_particles: int, num_backward: int) -> pj.PaRIS:
 
 def paper_ffbsm(num_particles: int) -> pj.FFBSm:
     return pj.FFBSm(num_particles, resampling="multinomial")
+
+
+class Runs(NamedTuple):
+    """The histories of consecutive results, end to end."""
+
+    history: pj.StateSpaceModel
+    history_steps: np.ndarray
+
+
+def run_in_stages(estimator: Any, ys: jax.Array, num_runs: int, name: str) -> Runs:
+    """All runs under `vmap`, a box at a time so that progress shows."""
+    resume, stages = jax.jit(jax.vmap(estimator.resume, in_axes=(0, None))), []
+    for piece in tqdm(np.split(ys, NUM_BOXES), desc=name):
+        if stages:
+            stages.append(jax.block_until_ready(resume(stages[-1].state, piece)))
+        else:
+            stages.append(pj.replicate(estimator.run, jax.random.key(1), piece, num_runs))
+    parts = [Runs(stage.history, stage.history_steps) for stage in stages]
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=1), *parts)
 
 
 class Study(NamedTuple):
@@ -49,18 +70,18 @@ class Study(NamedTuple):
             return kalman.online_em(as_array(self.start), ys, freeze_obs_var=True)
         return grid.volatility_online_em(as_array(self.start), ys)
 
-    def replicate(self, smoothers: dict[str, Any], ys: jax.Array, num_runs: int) -> dict[str, Any]:
-        results = {}
-        for name in (progress := tqdm(smoothers)):
-            progress.set_description(name)
-            run = self.estimator(smoothers[name], len(ys) // 10).run
-            results[name] = pj.replicate(run, jax.random.key(1), ys, num_runs)
-        return results
+    def replicate(self, smoothers: dict[str, Any], ys: jax.Array, num_runs: int) -> dict[str, Runs]:
+        return {
+            name: run_in_stages(self.estimator(smoother, len(ys) // NUM_BOXES), ys, num_runs, name)
+            for name, smoother in smoothers.items()
+        }
 
-    def errors(self, result: Any, exact: np.ndarray) -> dict[str, np.ndarray]:
+    def errors(self, result: Runs, exact: np.ndarray) -> dict[str, np.ndarray]:
         """Spread and bias against exact online EM, pooled over the second half of the history."""
-        steps = np.asarray(result.history_steps[0, 5:])
-        errors = (as_array(result.history)[:, 5:] - exact[steps - 1])[..., : len(self.free)]
+        steps = np.asarray(result.history_steps[0, NUM_BOXES // 2 :])
+        errors = (as_array(result.history)[:, -len(steps) :] - exact[steps - 1])[
+            ..., : len(self.free)
+        ]
         return {
             "spread": np.sqrt(errors.var(axis=0, ddof=1).mean(axis=0)),
             "bias": errors.mean(axis=(0, 1)),
@@ -68,7 +89,7 @@ class Study(NamedTuple):
             / len(errors) ** 0.5,
         }
 
-    def draw(self, axes: Any, results: dict[str, Any], exact: np.ndarray) -> None:
+    def draw(self, axes: Any, results: dict[str, Runs], exact: np.ndarray) -> None:
         steps = np.asarray(next(iter(results.values())).history_steps[0])
         for column, (ax, field) in enumerate(zip(axes, self.free, strict=False)):
             pj.plot.boxplots(results, field, ax=ax, truth=float(getattr(self.truth, field)))
@@ -102,7 +123,7 @@ VOLATILITY = Study(
 
 def compare(experiment: Experiment, study: Study, maximum: Any) -> None:
     """PaRIS beside FFBSm at the paper's particle counts. `maximum(ys)` is the exact estimate."""
-    ys = study.series(experiment.size(study.length, 200))
+    ys = study.series(experiment.size(study.length, 700))
     smoothers = {
         f"PaRIS, N = {study.paris_particles}": paper_paris(
             study.paris_particles, study.num_backward
@@ -114,7 +135,7 @@ def compare(experiment: Experiment, study: Study, maximum: Any) -> None:
     numbers = {"length": len(ys), "exact maximum": best, "exact online EM, last": exact[-1]}
     for name, result in results.items():
         numbers[name] = {
-            "mean of last": as_array(result.model).mean(0),
+            "mean of last": as_array(result.history)[:, -1].mean(0),
             **study.errors(result, exact),
         }
     show(numbers)

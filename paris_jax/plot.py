@@ -5,15 +5,15 @@ Each function draws on `ax`, or on a new figure without one, and returns the axe
 
 from collections.abc import Mapping
 from statistics import NormalDist
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 from jaxtyping import ArrayLike
 
 from paris_jax._core.arguments import check_choice, check_count
 from paris_jax._core.conversion import as_numbers
-from paris_jax._estimation.estimator import Result
 from paris_jax._inference.states import FilterResult
+from paris_jax.models._base import StateSpaceModel
 from paris_jax.models._parameters import describe_leaves
 
 if TYPE_CHECKING:
@@ -22,8 +22,18 @@ if TYPE_CHECKING:
 __all__ = ["band", "boxplots", "trace"]
 
 
+class _HasHistory(Protocol):
+    """A `Result`, or the histories of several, joined end to end."""
+
+    @property
+    def history(self) -> StateSpaceModel: ...
+
+    @property
+    def history_steps(self) -> ArrayLike: ...
+
+
 def trace(
-    result: Result,
+    result: _HasHistory,
     field: str,
     *,
     ax: "Axes | None" = None,
@@ -46,7 +56,7 @@ def trace(
 
 
 def boxplots(
-    results: Result | Mapping[str, Result],
+    results: _HasHistory | Mapping[str, _HasHistory],
     field: str,
     *,
     ax: "Axes | None" = None,
@@ -133,7 +143,7 @@ def _axes(ax: "Axes | None") -> "Axes":
     return pyplot.subplots(layout="constrained")[1]
 
 
-def _course(result: Result, field: str) -> tuple[np.ndarray, np.ndarray]:
+def _course(result: _HasHistory, field: str) -> tuple[np.ndarray, np.ndarray]:
     """The recorded steps, and the field's values shaped (runs, steps, entries)."""
     fields = {
         leaf.name: leaf.value for leaf in describe_leaves(result.history) if leaf.is_parameter

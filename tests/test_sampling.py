@@ -16,6 +16,7 @@ from paris_jax._core.bits import random_bits
 from paris_jax._filtering.particles import Particles
 from paris_jax._filtering.resampling import SCHEMES
 from paris_jax._smoothing.backward_law import BackwardLaw
+from paris_jax._smoothing.draw_queue import PENDING, DrawQueue
 
 STATES = np.linspace(-1, 1, 12, dtype=np.float32)
 UNEVEN = np.array([0, 300, 1, 0, 40, 2, 500, 0, 9, 100, 3, 0]) / 955
@@ -40,6 +41,15 @@ def backward_draws(name, seed, weights, targets, ancestors):
     return KERNELS[name]._draw(seed, law, 2)
 
 
+def assert_columns_follow(draws, laws):
+    for column, law in zip(draws.T, laws, strict=True):
+        seen, expected = np.bincount(column, minlength=12), len(column) * law
+        assert not seen[law == 0].any()
+        cells = expected > 5
+        statistic = np.sum((seen - expected)[cells] ** 2 / expected[cells])
+        assert stats.chi2.sf(statistic, cells.sum()) > 1e-4
+
+
 @pytest.mark.parametrize("name", KERNELS)
 def test_backward_draws_have_the_enumerated_law(name):
     rng, targets = np.random.default_rng(0), np.float32([-0.3, 1.4])
@@ -53,12 +63,18 @@ def test_backward_draws_have_the_enumerated_law(name):
     assert np.mean(draws[0] != ancestors.ravel()) > 0.05
     assert name != "one trial" or counts.fallbacks > 20_000
     for row in np.asarray(draws):
-        for column, law in zip(row.reshape(-1, 2).T, laws, strict=True):
-            seen, expected = np.bincount(column, minlength=12), 20_000 * law
-            assert not seen[law == 0].any()
-            cells = expected > 5
-            statistic = np.sum((seen - expected)[cells] ** 2 / expected[cells])
-            assert stats.chi2.sf(statistic, cells.sum()) > 1e-4
+        assert_columns_follow(row.reshape(-1, 2), laws)
+
+
+def test_stragglers_that_share_the_lanes_keep_their_own_laws():
+    # Two hard targets among many easy ones, so that each gets several lanes.
+    targets, ancestors = np.float32([-1.7, 1.2] + [0] * 62), np.full(64, 6, np.int32)
+    seeds = np.random.default_rng(0).integers(2**32, size=(5000, 2), dtype=np.uint32)
+    draws, _ = jax.vmap(lambda s: backward_draws("many rounds", s, UNEVEN, targets, ancestors))(
+        seeds
+    )
+    laws = [plain_backward_probabilities(UNEVEN, target) for target in targets[:2]]
+    assert_columns_follow(np.reshape(draws, (-1, 64))[:, :2], laws)
 
 
 @pytest.mark.parametrize("name", SCHEMES)
@@ -83,6 +99,29 @@ def test_only_particles_with_weight_are_chosen(masses, words, target):
     chosen += [backward_draws(name, seed, weights, targets, chosen[0])[0] for name in KERNELS]
     for indices in chosen:
         assert set(np.ravel(indices)) <= set(np.flatnonzero(weights))
+
+
+@jax.jit
+def serve_three(queue, outcomes):
+    front, served = queue.front(3), np.arange(3) < queue.length
+    return queue.settle(front, outcomes).join(front, served & (outcomes == PENDING))
+
+
+OUTCOME = st.sampled_from([PENDING, PENDING, 0, 5])
+
+
+@settings(derandomize=True, deadline=None, max_examples=60, database=None)
+@given(st.tuples(*[OUTCOME] * 7), st.lists(st.tuples(*[OUTCOME] * 3), max_size=8))
+def test_the_queue_of_draws_behaves_like_a_list(first, rounds):
+    queue, draws = jax.jit(DrawQueue.of)(np.int32(first)), list(first)
+    waiting = [position for position, draw in enumerate(draws) if draw == PENDING]
+    for outcomes in rounds:
+        queue, served = serve_three(queue, np.int32(outcomes)), waiting[:3]
+        for position, outcome in zip(served, outcomes, strict=False):
+            draws[position] = outcome
+        waiting = waiting[3:] + [position for position in served if draws[position] == PENDING]
+        assert queue.draws.tolist() == draws
+        assert queue.front(7).tolist()[: queue.length] == waiting
 
 
 def test_random_words_are_uniform_in_pairs():

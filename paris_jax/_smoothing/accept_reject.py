@@ -3,8 +3,8 @@
 A loop for each draw would make all of them wait for the slowest. Instead:
 
 1. Every draw gets a few trials at once.
-2. One loop deals a fixed number of lanes among the draws still pending, so that stragglers get
-   ever more trials a round.
+2. The pending draws queue up. One loop deals a fixed number of lanes among those at the front, so
+   that stragglers get ever more trials a round. A round touches no other draw.
 3. Draws that reach the cap get the exact categorical draw, a few rows at a time.
 
 A draw takes its first accepted trial, in trial order. That trial has the backward law however
@@ -25,20 +25,20 @@ from paris_jax._core.bits import open_uniform, random_bits
 from paris_jax._core.fusion import materialize
 from paris_jax._core.gather import IN_BOUNDS
 from paris_jax._core.keys import Seed
-from paris_jax._filtering.indexing import running_sum
 from paris_jax._smoothing.backward_law import (
     BackwardCounts,
     BackwardLaw,
     exact_draws,
     lacks_density,
 )
+from paris_jax._smoothing.draw_queue import PENDING, DrawQueue
 from paris_jax._smoothing.slot_table import SlotTable
 
-_PENDING = -1
 _OPENING_TRIALS = 4
-_DRAWS_A_LANE = 4
+_DRAWS_A_LANE = 8
 _TRIALS_A_LANE = 8
 _FALLBACK_ROWS = 4
+_MAX_TRIALS = 2**23  # past this, a float32 count of trials may stop growing
 _BOUND_ROUNDING = 1e-4
 
 
@@ -75,10 +75,10 @@ class AcceptReject(eqx.Module):
 
         shape = (min(_OPENING_TRIALS, cap), num_draws, len(law.ancestors))
         opening = _first_accepted(trials.attempt(seed, 0, shape, law.targets))
-        untrusted = jnp.where(no_density, law.ancestors, _PENDING)
+        untrusted = jnp.where(no_density, law.ancestors, PENDING)
         draws = jnp.where(bounded & ~no_density, opening, untrusted).ravel()
-        spare_trials = jnp.where(bounded, cap - shape[0], 0).astype(jnp.int32)
-        queue, num_trials = _share_lanes(seed, trials, _Queue.of(draws), spare_trials)
+        spare_trials = jnp.where(bounded, min(cap, _MAX_TRIALS) - shape[0], 0).astype(jnp.int32)
+        queue, num_trials = _share_lanes(seed, trials, DrawQueue.of(draws), spare_trials)
         counts = BackwardCounts(
             trials=count_up(num_trials, shape[0] * draws.size),
             fallbacks=queue.length,
@@ -96,76 +96,62 @@ class _Trials(NamedTuple):
     def attempt(
         self, seed: Seed, turn: Array | int, shape: tuple[int, ...], xs: PyTree
     ) -> Int[Array, "... m"]:
-        """Independent trials for the m states `xs`: the index if accepted, else _PENDING."""
+        """Independent trials for the m states `xs`: the index if accepted, else PENDING."""
         slot_bits, accept_bits = (random_bits(seed, shape, 2 * turn + part) for part in (0, 1))
         candidates = self.table.propose(slot_bits)
         ratios = jnp.exp(self.law.log_densities(candidates, xs) - self.log_bound)
         accepted = open_uniform(accept_bits) < trees.take(self.table.fills, candidates) * ratios
-        return materialize(jnp.where(accepted, candidates, _PENDING))
-
-
-class _Queue(NamedTuple):
-    draws: Int[Array, " D"]
-    waiting: Int[Array, " D+1"]  # the positions of the pending draws come first
-    length: Int[Array, ""]
-
-    @classmethod
-    def of(cls, draws: Int[Array, " D"]) -> "_Queue":
-        pending = draws == _PENDING
-        ranks = running_sum(pending)
-        places = jnp.where(pending, ranks - 1, len(draws))
-        waiting = jnp.zeros(len(draws) + 1, jnp.int32)
-        waiting = waiting.at[places].set(jnp.arange(len(draws), dtype=jnp.int32), **IN_BOUNDS)
-        return cls(draws, waiting, ranks[-1])
+        return materialize(jnp.where(accepted, candidates, PENDING))
 
 
 def _first_accepted(outcomes: Int[Array, "trials ..."]) -> Int[Array, "..."]:
-    first = jnp.full(outcomes.shape[1:], _PENDING, jnp.int32)
+    first = jnp.full(outcomes.shape[1:], PENDING, jnp.int32)
     for outcome in outcomes:
-        first = jnp.where(first == _PENDING, outcome, first)
+        first = jnp.where(first == PENDING, outcome, first)
     return first
 
 
 def _share_lanes(
-    seed: Seed, trials: _Trials, queue: _Queue, spare_trials: Int[Array, ""]
-) -> tuple[_Queue, Int[Array, ""]]:
+    seed: Seed, trials: _Trials, queue: DrawQueue, spare_trials: Int[Array, ""]
+) -> tuple[DrawQueue, Int[Array, ""]]:
     """Returns the draws still pending at the cap, and the number of trials made."""
-    num_lanes = -(-len(queue.draws) // _DRAWS_A_LANE)
+    # Odd, because a power of two runs a third slower on a CPU.
+    num_lanes = (len(queue.draws) // _DRAWS_A_LANE) | 1
     lanes = jnp.arange(num_lanes, dtype=jnp.int32)
     trials_a_round = _TRIALS_A_LANE * num_lanes
 
-    def unfinished(carry: tuple[_Queue, Array, Array]) -> Bool[Array, ""]:
+    def unfinished(carry: tuple[DrawQueue, Array, Array]) -> Bool[Array, ""]:
         queue, trials_each, _ = carry
         return (queue.length > 0) & (trials_each < spare_trials)
 
-    def one_round(carry: tuple[_Queue, Array, Array]) -> tuple[_Queue, Array, Array]:
+    def one_round(carry: tuple[DrawQueue, Array, Array]) -> tuple[DrawQueue, Array, Array]:
         queue, trials_each, rounds = carry
-        length = queue.length.astype(jnp.float32)
-        ranks = jnp.minimum((lanes * (length / num_lanes)).astype(jnp.int32), queue.length - 1)
-        served = trees.take(queue.waiting, jnp.maximum(ranks, 0))
-        xs = trees.take(trials.law.targets, served % len(trials.law.ancestors))
+        front, num_served = queue.front(num_lanes), jnp.clip(queue.length, 1, num_lanes)
+        share = num_served.astype(jnp.float32) / num_lanes
+        ranks = jnp.minimum((lanes * share).astype(jnp.int32), num_served - 1)
+        xs = trees.take(trials.law.targets, trees.take(front, ranks) % len(trials.law.ancestors))
         outcomes = _first_accepted(
             trials.attempt(seed, rounds + 1, (_TRIALS_A_LANE, num_lanes), xs)
         )
         # The lowest lane wins. A minimum, unlike a plain scatter, is the same in any order.
-        bids = jnp.where(outcomes == _PENDING, num_lanes, lanes)
-        winners = jnp.full_like(queue.draws, num_lanes).at[served].min(bids, **IN_BOUNDS)
-        won = trees.take(outcomes, jnp.minimum(winners, num_lanes - 1))
-        draws = jnp.where(winners < num_lanes, won, queue.draws)
-        return _Queue.of(draws), trials_each + trials_a_round / length, rounds + 1
+        bids = jnp.where(outcomes == PENDING, num_lanes, lanes)
+        winners = jnp.full_like(lanes, num_lanes).at[ranks].min(bids, **IN_BOUNDS)
+        won = winners < num_lanes
+        drawn = trees.take(outcomes, jnp.minimum(winners, num_lanes - 1))
+        trials_each += trials_a_round / queue.length.astype(jnp.float32)
+        queue = queue.settle(front, jnp.where(won, drawn, PENDING))
+        return queue.join(front, (lanes < num_served) & ~won), trials_each, rounds + 1
 
     start = queue, jnp.float32(0), jnp.int32(0)
     queue, _, rounds = jax.lax.while_loop(unfinished, one_round, start)
     return queue, jnp.minimum(rounds, MAX_COUNT // trials_a_round) * trials_a_round
 
 
-def _fall_back(seed: Seed, law: BackwardLaw, queue: _Queue) -> Int[Array, " D"]:
-    def one_block(block: Array, draws: Array) -> Array:
-        ranks = block * _FALLBACK_ROWS + jnp.arange(_FALLBACK_ROWS, dtype=jnp.int32)
-        served = trees.take(queue.waiting, jnp.minimum(ranks, len(draws)))
-        drawn = exact_draws(random_bits(seed, (2,), -1 - block), law, served % len(law.ancestors))
-        return draws.at[jnp.where(ranks < queue.length, served, len(draws))].set(drawn, mode="drop")
+def _fall_back(seed: Seed, law: BackwardLaw, queue: DrawQueue) -> Int[Array, " D"]:
+    def one_block(block: Array, queue: DrawQueue) -> DrawQueue:
+        front = queue.front(_FALLBACK_ROWS)
+        drawn = exact_draws(random_bits(seed, (2,), -1 - block), law, front % len(law.ancestors))
+        return queue.settle(front, drawn)
 
-    return jax.lax.fori_loop(
-        jnp.int32(0), -(-queue.length // _FALLBACK_ROWS), one_block, queue.draws
-    )
+    num_blocks = -(-queue.length // _FALLBACK_ROWS)
+    return jax.lax.fori_loop(jnp.int32(0), num_blocks, one_block, queue).draws

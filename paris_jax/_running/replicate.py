@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, make_single_device_sharding
 from jaxtyping import PRNGKeyArray, PyTree
 
 from paris_jax._core import trees
@@ -78,7 +78,7 @@ def _run_on_devices(run: Callable[..., PyTree], keys: PRNGKeyArray, *data: Any) 
     mesh, num_runs = Mesh(np.array(jax.devices()), ("runs",)), len(keys)
     padded = np.minimum(np.arange(num_runs + -num_runs % mesh.size), num_runs - 1)
     shares = [
-        _run_share(run, *eqx.filter_shard((keys[rows], *data), SingleDeviceSharding(device)))
+        _run_share(run, *eqx.filter_shard((keys[rows], *data), make_single_device_sharding(device)))
         for device, rows in zip(mesh.devices, np.split(padded, mesh.size), strict=True)
         if device.process_index == jax.process_index()
     ]

@@ -87,6 +87,7 @@ def main() -> None:
         rows = numbers[title] = measure(experiment, *case)
         ax.barh(list(rows), [row["error² × time"] for row in rows.values()], log=True)
         ax.set(title=title, xlabel="error² × time, over the first row's")
+        ax.tick_params(axis="x", which="minor", labelbottom=False)
         ax.invert_yaxis()
     show(numbers)
     experiment.save(numbers, figure)

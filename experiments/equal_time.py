@@ -27,34 +27,34 @@ def smoothers_of(study: Study, sizes: dict[str, int]) -> dict[str, Any]:
     }
 
 
-def relative_times(
-    experiment: Experiment, study: Study, smoothers: dict[str, Any], num_runs: int
-) -> dict[str, float]:
+def relative_time(experiment: Experiment, study: Study, pair: list[Any], num_runs: int) -> float:
     """Under `vmap`, as in the comparison, and from the truth, near which a run spends its time."""
     settled, ys = study._replace(start=study.truth), study.series(150)
-    calls = {
-        name: functools.partial(
-            pj.replicate, settled.estimator(smoother, 15).run, jax.random.key(1), ys, num_runs
-        )
-        for name, smoother in smoothers.items()
-    }
-    seconds = time_in_turns(calls, experiment.size(5, 1))
-    return {name: seconds[name] / seconds["accept-reject"] for name in smoothers}
+    runs = [settled.estimator(smoother, 15).run for smoother in pair]
+    calls = [functools.partial(pj.replicate, run, jax.random.key(1), ys, num_runs) for run in runs]
+    seconds = time_in_turns(dict(enumerate(calls)), experiment.size(5, 1))
+    return seconds[0] / seconds[1]
 
 
 def calibrate(
     experiment: Experiment, study: Study, num_runs: int
 ) -> tuple[dict[str, Any], dict[str, float]]:
     """Hold the paper's PaRIS, and rescale the others until they take as long."""
-    sizes = {"Metropolis": 4 * study.paris_particles, "FFBSm": 2 * study.ffbsm_particles}
-    for _ in range(experiment.size(4, 1)):
-        smoothers = smoothers_of(study, sizes)
-        times = relative_times(experiment, study, smoothers, num_runs)
-        if all(abs(time - 1) < 0.05 for time in times.values()):
-            break
-        for name, exponent in COST_EXPONENTS.items():
-            sizes[name] = round(sizes[name] / times[name] ** (1 / exponent))
-    return smoothers, times
+    sizes = {"Metropolis": 2 * study.paris_particles, "FFBSm": 2 * study.ffbsm_particles}
+    times = {"accept-reject": 1.0}
+    for name, exponent in COST_EXPONENTS.items():
+        tried = {}
+        for _ in range(experiment.size(8, 1)):
+            smoothers = smoothers_of(study, sizes)
+            pair = [smoothers[name], smoothers["accept-reject"]]
+            time = tried[sizes[name]] = relative_time(experiment, study, pair, num_runs)
+            print(f"{name}, N = {sizes[name]}: {time:.2f} of accept-reject's time", flush=True)
+            if abs(time - 1) < 0.05:
+                break
+            sizes[name] = round(sizes[name] / time ** (1 / exponent))
+        # Time is not smooth in N, so the last try need not be the closest.
+        sizes[name], times[name] = min(tried.items(), key=lambda item: abs(item[1] - 1))
+    return smoothers_of(study, sizes), times
 
 
 def main() -> None:

@@ -1,33 +1,61 @@
 """Online parameter estimation for state-space models, with PaRIS."""
 
-from paris_jax import distributions, models, plot
-from paris_jax._estimation.em import batch_em, block_online_em, online_em
-from paris_jax._estimation.recursive_ml import recursive_ml
-from paris_jax._estimation.schedules import power_decay
-from paris_jax._estimation.status import StatusWarning
+from paris_jax._estimators.em import batch_em, block_online_em, online_em
+from paris_jax._estimators.estimator import Estimator
+from paris_jax._estimators.recursive_ml import recursive_ml
+from paris_jax._estimators.result import Result
+from paris_jax._estimators.schedules import power_decay
 from paris_jax._fitting.fit import fit
+from paris_jax._fitting.result import Fit
 from paris_jax._inference.likelihood import log_likelihood
 from paris_jax._inference.simulation import forecast, simulate
 from paris_jax._inference.smoothed_sums import smooth
 from paris_jax._inference.states import filter, sample_paths
+from paris_jax._modelling.fields import (
+    bounded,
+    covariance,
+    persistence,
+    positive,
+    probabilities,
+    real,
+)
+from paris_jax._modelling.interface import StateSpaceModel, Statistics
 from paris_jax._running.checkpoints import load, save
 from paris_jax._running.replicate import replicate
 from paris_jax._running.stream import stream
 from paris_jax._smoothing.accept_reject import AcceptReject
+from paris_jax._smoothing.backward_law import BackwardLaw
+from paris_jax._smoothing.kernel import BackwardKernel
 from paris_jax._smoothing.metropolis import Metropolis
-from paris_jax._smoothing.smoothers import FFBSm, PaRIS, PathSpace
-from paris_jax.models._base import StateSpaceModel, Statistics
-from paris_jax.models._fields import bounded, covariance, positive, probabilities
+from paris_jax._smoothing.particle_smoothers import FFBSm, PaRIS, PathSpace
+from paris_jax._smoothing.smoother import Smoother
+from paris_jax._sweeping.state import State, StepInfo
+from paris_jax._sweeping.status import Status, StatusWarning
+
+# isort: split
+# The built-in models import the names above, as a user's would.
+from paris_jax import distributions, models, plot
+
+__version__ = "0.1.0"
 
 __all__ = [
     "AcceptReject",
+    "BackwardKernel",
+    "BackwardLaw",
+    "Estimator",
     "FFBSm",
+    "Fit",
     "Metropolis",
     "PaRIS",
     "PathSpace",
+    "Result",
+    "Smoother",
+    "State",
     "StateSpaceModel",
     "Statistics",
+    "Status",
     "StatusWarning",
+    "StepInfo",
     "batch_em",
     "block_online_em",
     "bounded",
@@ -40,10 +68,12 @@ __all__ = [
     "log_likelihood",
     "models",
     "online_em",
+    "persistence",
     "plot",
     "positive",
     "power_decay",
     "probabilities",
+    "real",
     "recursive_ml",
     "replicate",
     "sample_paths",

@@ -13,8 +13,8 @@ from jaxtyping import ArrayLike
 from paris_jax._core.arguments import check_choice, check_count
 from paris_jax._core.conversion import as_numbers
 from paris_jax._inference.states import FilterResult
-from paris_jax.models._base import StateSpaceModel
-from paris_jax.models._parameters import describe_leaves
+from paris_jax._modelling.interface import StateSpaceModel
+from paris_jax._modelling.parameters import describe_leaves
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -37,6 +37,11 @@ def portable_key(key: PRNGKeyArray) -> PRNGKeyArray:
     return jax.random.wrap_key_data(jax.random.key_data(key)[:2], impl="threefry2x32")
 
 
+def user_key(seed: Seed) -> PRNGKeyArray:
+    """A key to hand to the user's own code."""
+    return portable_key(fast_key(seed))
+
+
 def split_seed(seed: Seed, count: int) -> list[Seed]:
     return list(materialize(jax.random.key_data(jax.random.split(fast_key(seed), count))))
 

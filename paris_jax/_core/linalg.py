@@ -21,10 +21,6 @@ def apply(matrix: Float[Array, "m n"], vector: Float[Array, " n"]) -> Float[Arra
     return sum(rest, first)
 
 
-def symmetrize(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    return (matrix + matrix.T) / 2
-
-
 def cholesky(covariance: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """The lower factor, or NaN if the matrix is singular to within rounding."""
     factor = jnp.linalg.cholesky(covariance)

@@ -4,9 +4,11 @@ Sums of integers are exact in any order. A weight of zero therefore owns an empt
 every device, which a parallel floating-point sum does not guarantee.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from paris_jax._core import trees
 from paris_jax._core.gather import IN_BOUNDS
@@ -56,3 +58,19 @@ def search(ends: Int[Array, " n"], points: Int[Array, " m"]) -> Int[Array, " m"]
         probe = jnp.minimum(found + (2**power - 1), last)
         found += jnp.where(trees.take(ends, probe) <= points, 2**power, 0)
     return found
+
+
+def check_indices(source: str, indices: Any, shape: tuple[int, ...]) -> None:
+    """Raise unless the user's code returned integers of this shape."""
+    dtype = getattr(indices, "dtype", None)
+    if dtype is None or not jnp.issubdtype(dtype, jnp.integer) or indices.shape != shape:
+        found = type(indices).__name__ if dtype is None else f"{dtype} of shape {indices.shape}"
+        raise TypeError(f"{source} returned {found}. Return an integer array of shape {shape}.")
+
+
+def have_weight(
+    indices: Int[Array, "*shape"], weights: Float[Array, " n"]
+) -> Bool[Array, "*shape"]:
+    """Whether each index is that of a particle which could have been drawn."""
+    chosen = weights.at[indices].get(mode="fill", fill_value=0, wrap_negative_indices=False)
+    return chosen > 0

@@ -19,8 +19,8 @@ from paris_jax._core.fusion import materialize
 from paris_jax._core.keys import Seed
 from paris_jax._filtering.particles import Particles
 from paris_jax._filtering.proposals import PROPOSALS, Moves, move
-from paris_jax._filtering.resampling import SCHEMES
-from paris_jax.models._base import StateSpaceModel
+from paris_jax._filtering.resampling import Resampling, check_resampling, resample
+from paris_jax._modelling.interface import StateSpaceModel
 
 MAX_PARTICLES = 2**22
 _COLLAPSED_WEIGHT = 0.9999
@@ -34,6 +34,7 @@ class Filtered(NamedTuple):
     impossible: Bool[Array, ""]
     collapsed: Bool[Array, ""]
     not_finite: Bool[Array, ""]
+    bad_indices: Bool[Array, ""] | bool = False
 
     @property
     def observed(self) -> Bool[Array, ""]:
@@ -41,16 +42,16 @@ class Filtered(NamedTuple):
 
 
 class ParticleFilter(eqx.Module):
-    """The settings of the filter, which every smoother shares."""
+    """The settings of the filter."""
 
     num_particles: int = eqx.field(static=True, default=500)
-    resampling: str = eqx.field(static=True, default="systematic", kw_only=True)
+    resampling: Resampling = eqx.field(static=True, default="systematic", kw_only=True)
     ess_threshold: float = eqx.field(static=True, default=1.0, kw_only=True)
     proposal: str = eqx.field(static=True, default="bootstrap", kw_only=True)
 
     def __check_init__(self) -> None:
         check_count("num_particles", self.num_particles, 2, MAX_PARTICLES)
-        check_choice("resampling", self.resampling, SCHEMES)
+        check_resampling(self.resampling)
         check_choice("proposal", self.proposal, PROPOSALS)
         if not (isinstance(self.ess_threshold, numbers.Real) and 0 <= self.ess_threshold <= 1):
             raise ValueError(
@@ -81,7 +82,7 @@ def advance_filter(
     u: PyTree,
 ) -> Filtered:
     selection_seed, move_seed = seeds
-    ancestors, log_weights = _select(settings, selection_seed, model, previous, y, u)
+    ancestors, log_weights, bad_indices = _select(settings, selection_seed, model, previous, y, u)
     parents = trees.take(previous.values, ancestors)
     guide = _guide(settings, model, "proposal")
     moves = move(
@@ -94,7 +95,7 @@ def advance_filter(
         y,
         u,
     )
-    return _reweight(moves, parents, ancestors, log_weights, y)
+    return _reweight(moves, parents, ancestors, log_weights, y)._replace(bad_indices=bad_indices)
 
 
 def _guide(settings: ParticleFilter, model: StateSpaceModel, method: str) -> Any:
@@ -108,8 +109,8 @@ def _select(
     previous: Particles,
     y: PyTree,
     u: PyTree,
-) -> tuple[Int[Array, " N"], Float[Array, " N"]]:
-    """The ancestors, and the log weights that their children inherit."""
+) -> tuple[Int[Array, " N"], Float[Array, " N"], Bool[Array, ""]]:
+    """The ancestors, the log weights that their children inherit, and whether any was invalid."""
     size = settings.num_particles
     selection = previous
     if settings.proposal == "auxiliary":
@@ -121,15 +122,15 @@ def _select(
         selection = Particles(
             previous.values, jnp.where(jnp.isfinite(total), tilted - total, previous.log_weights)
         )
-    ancestors = SCHEMES[settings.resampling](seed, selection.weights)
+    ancestors, bad_indices = resample(settings.resampling, seed, selection.weights)
     inherited = jnp.full_like(previous.log_weights, -math.log(size))
     if selection is not previous:
         inherited += trees.take(previous.log_weights - selection.log_weights, ancestors)
     if settings.ess_threshold == 1:
-        return ancestors, inherited
-    unchanged = jnp.arange(size, dtype=jnp.int32), previous.log_weights
+        return ancestors, inherited, bad_indices
+    unchanged = jnp.arange(size, dtype=jnp.int32), previous.log_weights, False
     depleted = selection.ess() < settings.ess_threshold * size
-    return trees.select(depleted, (ancestors, inherited), unchanged)
+    return trees.select(depleted, (ancestors, inherited, bad_indices), unchanged)
 
 
 def _reweight(

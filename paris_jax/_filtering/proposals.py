@@ -10,9 +10,9 @@ from jaxtyping import Array, Float, PyTree
 from paris_jax._core import trees
 from paris_jax._core.fusion import materialize
 from paris_jax._core.keys import Seed, particle_keys
+from paris_jax._modelling.interface import StateSpaceModel
+from paris_jax._modelling.parameters import working_dtype
 from paris_jax.distributions._protocol import draw, observed_log_prob, state_log_prob
-from paris_jax.models._base import StateSpaceModel
-from paris_jax.models._parameters import working_dtype
 
 # What each kind of filter needs of the model.
 PROPOSALS = {"bootstrap": (), "guided": ("proposal",), "auxiliary": ("log_lookahead",)}

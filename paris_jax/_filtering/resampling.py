@@ -1,18 +1,29 @@
 """Resampling schemes: N ancestors, among which index j is expected N·weights[j] times."""
 
+import inspect
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from paris_jax._core import trees
+from paris_jax._core.arguments import check_choice
 from paris_jax._core.bits import index_below, open_uniform, random_bits
 from paris_jax._core.fusion import materialize
-from paris_jax._core.keys import Seed
-from paris_jax._filtering.indexing import interval_ends, owners, running_sum, search
+from paris_jax._core.keys import Seed, user_key
+from paris_jax._filtering.indexing import (
+    check_indices,
+    have_weight,
+    interval_ends,
+    owners,
+    running_sum,
+    search,
+)
 
 Weights = Float[Array, " N"]
 Ancestors = Int[Array, " N"]
+Resampling = str | Callable[[PRNGKeyArray, Weights], Ancestors]
 
 
 def draw_by_weight(seed: Seed, weights: Weights, count: int) -> Int[Array, " count"]:
@@ -54,3 +65,29 @@ def _one_point_a_stratum(weights: Weights, offset_in: Callable[[Array], Array]) 
 
 
 SCHEMES = {scheme.__name__: scheme for scheme in (systematic, stratified, multinomial, residual)}
+
+
+def check_resampling(resampling: Any) -> None:
+    if not callable(resampling):
+        return check_choice("resampling", resampling, SCHEMES)
+    try:
+        hash(resampling)  # it selects the compiled program
+        inspect.signature(resampling).bind("key", "weights")
+    except TypeError as error:
+        raise TypeError(
+            f"`resampling` must be a hashable function of (key, weights): {error}. "
+            "Wrap it, as in lambda key, weights: scheme(key, weights, len(weights))."
+        ) from error
+
+
+def resample(
+    resampling: Resampling, seed: Seed, weights: Weights
+) -> tuple[Ancestors, Bool[Array, ""]]:
+    """The ancestors, and whether a user's function gave any that had to be replaced."""
+    if isinstance(resampling, str):
+        return SCHEMES[resampling](seed, weights), jnp.array(False)
+    ancestors = resampling(user_key(seed), weights)
+    check_indices("`resampling`", ancestors, weights.shape)
+    valid = have_weight(ancestors, weights)
+    ancestors = jnp.where(valid, ancestors, jnp.argmax(weights)).astype(jnp.int32)
+    return materialize(ancestors), ~jnp.all(valid)

@@ -13,16 +13,17 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from paris_jax._estimation import driver
-from paris_jax._estimation.coordinates import Coordinates
-from paris_jax._estimation.engine import Engine
-from paris_jax._estimation.score import ScoreSum
-from paris_jax._estimation.state import State, StepInfo
-from paris_jax._estimation.status import Status, merge
+from paris_jax._modelling.coordinates import Coordinates
+from paris_jax._modelling.interface import StateSpaceModel
+from paris_jax._modelling.parameters import working_dtype
 from paris_jax._smoothing.metropolis import Metropolis
-from paris_jax._smoothing.smoothers import PaRIS
-from paris_jax.models._base import StateSpaceModel
-from paris_jax.models._parameters import working_dtype
+from paris_jax._smoothing.particle_smoothers import PaRIS
+from paris_jax._sweeping import driver
+from paris_jax._sweeping.engine import Engine
+from paris_jax._sweeping.score import ScoreSum
+from paris_jax._sweeping.series import Series
+from paris_jax._sweeping.state import State, StepInfo
+from paris_jax._sweeping.status import Status, merge
 
 Point = Float[np.ndarray, " D"]
 
@@ -51,7 +52,7 @@ class Evaluator:
     key: PRNGKeyArray
     frame: StateSpaceModel
     coordinates: Coordinates
-    data: list[driver.Series]
+    data: list[Series]
     on_sweep: Callable[[Evaluation], Any]
     num_particles: int = 500
     num_sweeps: int = 0
@@ -103,7 +104,7 @@ class Evaluator:
 
 
 def _increment(state: State, info: StepInfo) -> Float[Array, " D"]:
-    return ravel_pytree(state._memory.increment)[0]
+    return ravel_pytree(state.internals.memory.increment)[0]
 
 
 @eqx.filter_jit
@@ -113,7 +114,7 @@ def _sweep(
     label: Any,
     point: Any,
     frame: StateSpaceModel,
-    series: driver.Series,
+    series: Series,
 ) -> tuple[Float[Array, ""], Float[Array, "T D"], Status]:
     key = jax.random.fold_in(jax.random.fold_in(key, label[0]), label[1])
     model = engine.rule.coordinates.model_at_vector(point, frame)

@@ -12,17 +12,22 @@ from tqdm.auto import tqdm
 from paris_jax._core import trees
 from paris_jax._core.arguments import check_count, warn
 from paris_jax._core.keys import check_key
-from paris_jax._estimation.coordinates import Coordinates
-from paris_jax._estimation.series import read_several
-from paris_jax._estimation.status import StatusWarning, require_density
 from paris_jax._filtering.particle_filter import MAX_PARTICLES
 from paris_jax._fitting.evaluation import Evaluation, Evaluator
 from paris_jax._fitting.result import Fit
 from paris_jax._fitting.search import Maximum, find_maximum
-from paris_jax.models._base import StateSpaceModel
-from paris_jax.models._fields import Persistence
-from paris_jax.models._parameters import check_frozen, describe_leaves, with_leaves, working_dtype
-from paris_jax.models._probe import prepare_model
+from paris_jax._modelling.constraints import Persistence
+from paris_jax._modelling.coordinates import Coordinates
+from paris_jax._modelling.interface import StateSpaceModel
+from paris_jax._modelling.parameters import (
+    check_frozen,
+    describe_leaves,
+    with_leaves,
+    working_dtype,
+)
+from paris_jax._modelling.probe import prepare_model
+from paris_jax._sweeping.reading import read_several
+from paris_jax._sweeping.status import StatusWarning, require_density
 
 
 def fit(
@@ -80,7 +85,7 @@ def fit(
 
 
 def _stationary_coefficients(model: StateSpaceModel) -> frozenset[str]:
-    """A built-in model that starts stationary is kept so: its likelihood jumps at ±1."""
+    """A model that starts stationary is kept so: its likelihood jumps at ±1."""
     return frozenset(
         leaf.name
         for leaf in describe_leaves(model)

@@ -6,9 +6,9 @@ import math
 import jax
 import numpy as np
 
-from paris_jax._estimation.status import Status
-from paris_jax.models._base import StateSpaceModel
-from paris_jax.models._parameters import describe_leaves
+from paris_jax._modelling.interface import StateSpaceModel
+from paris_jax._modelling.parameters import describe_leaves
+from paris_jax._sweeping.status import Status
 
 
 @dataclasses.dataclass(frozen=True, repr=False)

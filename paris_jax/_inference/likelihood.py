@@ -8,17 +8,19 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from paris_jax._core.keys import check_key
-from paris_jax._estimation import driver
-from paris_jax._estimation.coordinates import Coordinates
-from paris_jax._estimation.engine import Engine
-from paris_jax._estimation.rule import FilterOnly, Rule
-from paris_jax._estimation.score import ScoreSum
-from paris_jax._estimation.series import read_series
-from paris_jax._estimation.state import State
-from paris_jax._estimation.status import Status, report
-from paris_jax._smoothing.smoothers import PaRIS, Smoother
-from paris_jax.models._base import StateSpaceModel
-from paris_jax.models._probe import prepare_model
+from paris_jax._modelling.coordinates import Coordinates
+from paris_jax._modelling.interface import StateSpaceModel
+from paris_jax._modelling.probe import prepare_model
+from paris_jax._smoothing.particle_smoothers import PaRIS
+from paris_jax._smoothing.smoother import Smoother, check_smoother
+from paris_jax._sweeping import driver
+from paris_jax._sweeping.engine import Engine
+from paris_jax._sweeping.reading import read_series
+from paris_jax._sweeping.rule import FilterOnly, Rule
+from paris_jax._sweeping.score import ScoreSum
+from paris_jax._sweeping.series import Series
+from paris_jax._sweeping.state import State
+from paris_jax._sweeping.status import Status, report
 
 
 def log_likelihood(
@@ -38,14 +40,14 @@ def log_likelihood(
     check_key(key)
     model = prepare_model(model)
     series = read_series(model, ys, inputs)
-    Engine.build(model, smoother, FilterOnly())
+    check_smoother(smoother, model)
     value, status = _value(model, key, series, smoother)
     report(status)
     return value
 
 
 def _sweep(
-    rule: Rule, model: StateSpaceModel, key: PRNGKeyArray, series: driver.Series, smoother: Smoother
+    rule: Rule, model: StateSpaceModel, key: PRNGKeyArray, series: Series, smoother: Smoother
 ) -> State:
     return driver.sweep(Engine(smoother, rule), key, model, series)[0]
 
@@ -76,7 +78,9 @@ def _value_and_tangent(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
             return None
         return jnp.sum(jnp.where(whole, score, jnp.nan) * tangent)
 
-    terms = jax.tree.map(term, tangents[0], state._memory.score.value, is_leaf=lambda x: x is None)
+    terms = jax.tree.map(
+        term, tangents[0], state.internals.memory.score.value, is_leaf=lambda x: x is None
+    )
     change = sum(jax.tree.leaves(terms), jnp.zeros_like(state.log_likelihood))
     return _outputs(state), (change, jax.tree.map(lambda _: None, state.status))
 

@@ -10,19 +10,19 @@ from jaxtyping import PRNGKeyArray, PyTree
 from paris_jax._core import trees
 from paris_jax._core.arguments import check_count, check_storage
 from paris_jax._core.keys import check_key, fast_key, seed_from
-from paris_jax._estimation.series import (
+from paris_jax._filtering.resampling import draw_by_weight
+from paris_jax._modelling.interface import StateSpaceModel
+from paris_jax._modelling.parameters import working_dtype
+from paris_jax._modelling.probe import observation_like, prepare_model
+from paris_jax._sweeping.reading import (
     check_input_length,
     check_state,
     first_input,
     match_inputs,
     read_inputs,
 )
-from paris_jax._estimation.state import State
-from paris_jax._filtering.resampling import draw_by_weight
+from paris_jax._sweeping.state import State
 from paris_jax.distributions._protocol import draw
-from paris_jax.models._base import StateSpaceModel
-from paris_jax.models._parameters import working_dtype
-from paris_jax.models._probe import observation_like, prepare_model
 
 
 def simulate(
@@ -51,7 +51,7 @@ def forecast(
     num_steps, num_paths = check_count("num_steps", num_steps), check_count("num_paths", num_paths)
     us = match_inputs("inputs", read_inputs("inputs", inputs, state.log_likelihood.dtype), state)
     check_input_length(us, num_steps)
-    size = num_paths * num_steps * trees.num_elements(state._last_y)
+    size = num_paths * num_steps * trees.num_elements(state.internals.last_y)
     check_storage("The forecast", size, "Lower `num_paths` or `num_steps`.")
     return _forecast(key, state, num_steps, num_paths, us)
 

@@ -11,15 +11,16 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from paris_jax._core import trees
 from paris_jax._core.accumulators import Total
 from paris_jax._core.keys import check_key
-from paris_jax._estimation import driver
-from paris_jax._estimation.engine import Engine
-from paris_jax._estimation.rule import Rule, Step
-from paris_jax._estimation.series import read_series
-from paris_jax._estimation.status import Status, report
-from paris_jax._smoothing.smoothers import Extend, PaRIS, Smoother
-from paris_jax.models._base import StateSpaceModel
-from paris_jax.models._parameters import working_dtype
-from paris_jax.models._probe import prepare_model
+from paris_jax._modelling.interface import StateSpaceModel
+from paris_jax._modelling.parameters import working_dtype
+from paris_jax._modelling.probe import prepare_model
+from paris_jax._smoothing.particle_smoothers import PaRIS
+from paris_jax._smoothing.smoother import Extend, Smoother
+from paris_jax._sweeping import driver
+from paris_jax._sweeping.engine import Engine
+from paris_jax._sweeping.reading import read_series
+from paris_jax._sweeping.rule import Rule, Step
+from paris_jax._sweeping.status import Status, report
 
 Functional = Callable[[PyTree, PyTree, PyTree, PyTree], PyTree]
 
@@ -79,4 +80,4 @@ def smooth(
     engine = Engine.build(model, smoother, FunctionalSum(functional))
     state, _ = driver.sweep(engine, key, model, read_series(model, ys, inputs))
     report(state.status)
-    return Smoothed(state._memory.value, state.log_likelihood, state.status)
+    return Smoothed(state.internals.memory.value, state.log_likelihood, state.status)

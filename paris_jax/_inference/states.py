@@ -10,19 +10,21 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 from paris_jax._core import trees
 from paris_jax._core.arguments import check_count, check_storage
 from paris_jax._core.keys import Seed, check_key, seed_from
-from paris_jax._estimation import driver
-from paris_jax._estimation.engine import Engine
-from paris_jax._estimation.rule import FilterOnly
-from paris_jax._estimation.series import read_series
-from paris_jax._estimation.state import State, StepInfo
-from paris_jax._estimation.status import Status, record, report
 from paris_jax._filtering.particle_filter import MAX_PARTICLES
 from paris_jax._filtering.particles import Particles
-from paris_jax._filtering.resampling import draw_by_weight
+from paris_jax._filtering.resampling import Resampling, draw_by_weight
+from paris_jax._modelling.interface import StateSpaceModel
+from paris_jax._modelling.probe import prepare_model
 from paris_jax._smoothing.backward_law import BackwardLaw
-from paris_jax._smoothing.smoothers import Kernel, PathSpace, check_kernel, choose_kernel
-from paris_jax.models._base import StateSpaceModel
-from paris_jax.models._probe import prepare_model
+from paris_jax._smoothing.kernel import BackwardKernel, check_kernel, draw_backward
+from paris_jax._smoothing.particle_smoothers import PathSpace, choose_kernel
+from paris_jax._sweeping import driver
+from paris_jax._sweeping.engine import Engine
+from paris_jax._sweeping.reading import read_series
+from paris_jax._sweeping.rule import FilterOnly
+from paris_jax._sweeping.series import Series
+from paris_jax._sweeping.state import State, StepInfo
+from paris_jax._sweeping.status import Status, record, report
 
 
 class FilterResult(eqx.Module):
@@ -55,7 +57,7 @@ def filter(
     *,
     num_particles: int = 500,
     inputs: Any = None,
-    resampling: str = "systematic",
+    resampling: Resampling = "systematic",
     ess_threshold: float = 1.0,
     proposal: str = "bootstrap",
 ) -> FilterResult:
@@ -79,8 +81,8 @@ def sample_paths(
     *,
     num_particles: int = 500,
     inputs: Any = None,
-    backward: Kernel | None = None,
-    resampling: str = "systematic",
+    backward: BackwardKernel | None = None,
+    resampling: Resampling = "systematic",
     ess_threshold: float = 1.0,
     proposal: str = "bootstrap",
 ) -> PyTree:
@@ -103,7 +105,7 @@ def sample_paths(
 
 def _prepare(
     settings: PathSpace, key: PRNGKeyArray, model: Any, ys: Any, inputs: Any
-) -> tuple[Engine, PRNGKeyArray, StateSpaceModel, driver.Series]:
+) -> tuple[Engine, PRNGKeyArray, StateSpaceModel, Series]:
     check_key(key)
     model = prepare_model(model)
     return Engine.build(model, settings, FilterOnly()), key, model, read_series(model, ys, inputs)
@@ -122,13 +124,13 @@ def _simulate_backward(
     engine: Engine,
     key: PRNGKeyArray,
     model: StateSpaceModel,
-    series: driver.Series,
-    backward: Kernel | None,
+    series: Series,
+    backward: BackwardKernel | None,
     num_paths: int,
 ) -> tuple[PyTree, Status]:
     recorder = driver.Recorder(_genealogy, cure="Lower `num_particles`, or split the series.")
     state, (clouds, ancestors) = driver.sweep(engine, key, model, series, recorder)
-    size = trees.num_elements(clouds.values) // engine.smoother.num_particles
+    size = trees.num_elements(clouds.values) // len(state.particles.log_weights)
     check_storage("The paths", num_paths * size, "Lower `num_paths`.")
     seeds = jax.vmap(seed_from)(jax.random.split(jax.random.fold_in(key, 1), series.length))
 
@@ -137,9 +139,13 @@ def _simulate_backward(
         previous, current = (trees.take(clouds, time) for time in (t - 1, t))
         xs, parents = trees.take((current.values, ancestors[t]), chosen)
         law = BackwardLaw(model, series.at(t)[1], previous, xs, parents)
-        draws, counts = choose_kernel(backward, law)._draw(seed, law, 1)
+        draws, counts = draw_backward(choose_kernel(backward, law), seed, law, 1)
         status = record(
-            status, t, bound_violations=counts.bound_violated, no_density=counts.no_density
+            status,
+            t,
+            bound_violations=counts.bound_violated,
+            no_density=counts.no_density,
+            bad_indices=counts.bad_indices,
         )
         return (draws[0], status), xs
 

@@ -1,6 +1,7 @@
 """Saving and loading a state. docs/streams.md describes the format."""
 
 import json
+import operator
 import os
 import uuid
 import zipfile
@@ -13,10 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from paris_jax._core import trees
-from paris_jax._estimation.state import State
+from paris_jax._running.checkpoint_format import VERSION, entries_of, migrate
+from paris_jax._sweeping.state import State
 
 FORMAT = "paris_jax checkpoint"
-VERSION = 1
 
 
 def save(path: str | os.PathLike[str], state: State) -> None:
@@ -30,11 +31,11 @@ def save(path: str | os.PathLike[str], state: State) -> None:
     if path.is_dir():
         raise IsADirectoryError(f"`path` is the folder {path}. Give the name of a file.")
     manifest = {"format": FORMAT, "version": VERSION, "model": type(state.model).__name__}
-    arrays: dict[str, Any] = {name: np.asarray(leaf) for name, leaf in _by_name(state).items()}
+    arrays: dict[str, Any] = {name: np.asarray(leaf) for name, leaf in entries_of(state).items()}
     draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}.tmp")
     try:
         with open(draft, "xb") as file:
-            np.savez(file, allow_pickle=False, manifest=json.dumps(manifest), **arrays)
+            np.savez(file, manifest=json.dumps(manifest), **arrays)
             file.flush()
             os.fsync(file.fileno())
         os.replace(draft, path)
@@ -51,7 +52,7 @@ def load(path: str | os.PathLike[str], like: State) -> State:
             f"`path` {path} has format version {manifest['version']}, and this release reads up "
             f"to {VERSION}. Install a newer paris_jax."
         )
-    expected = _by_name(like)
+    expected = entries_of(like)
     if difference := _first_difference(
         manifest["model"], arrays, type(like.model).__name__, expected
     ):
@@ -73,13 +74,6 @@ def _check_concrete(name: str, state: Any) -> None:
         raise TypeError(f"`{name}` is being traced. Save and load outside jax.jit.")
 
 
-def _by_name(state: State) -> dict[str, jax.Array]:
-    return {
-        jax.tree_util.keystr(path, simple=True, separator="/"): leaf
-        for path, leaf in jax.tree.leaves_with_path(state)
-    }
-
-
 def _read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     if not path.is_file():
         raise FileNotFoundError(f"`path` {path} is not a file. Give one that pj.save wrote.")
@@ -87,8 +81,9 @@ def _read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         try:
             arrays = dict(np.lib.npyio.NpzFile(file, allow_pickle=False))
             manifest = json.loads(str(arrays.pop("manifest")))
-            if manifest["format"] != FORMAT or not isinstance(manifest["version"], int):
+            if manifest["format"] != FORMAT or operator.index(manifest["version"]) < 1:
                 raise ValueError("its manifest is not ours")
+            arrays = migrate(arrays, manifest["version"])
         except (
             zipfile.BadZipFile,
             zlib.error,

@@ -14,9 +14,9 @@ from paris_jax._core import trees
 from paris_jax._core.arguments import check_count, check_storage
 from paris_jax._core.conversion import as_numbers
 from paris_jax._core.keys import check_key
-from paris_jax._estimation.estimator import Estimator
-from paris_jax._estimation.series import read_inputs, read_series
-from paris_jax._estimation.status import report
+from paris_jax._estimators.estimator import Estimator
+from paris_jax._sweeping.reading import read_inputs, read_series
+from paris_jax._sweeping.status import report
 
 _MAX_RUNS = 2**20
 
@@ -47,7 +47,7 @@ def replicate(
 def _read_data(run: Any, ys: Any, options: dict[str, Any]) -> tuple[PyTree, dict[str, Any]]:
     """Check the data while their values can still be seen."""
     if isinstance(estimator := getattr(run, "__self__", None), Estimator):
-        series = read_series(estimator._model, ys, options.get("inputs"))
+        series = read_series(estimator.internals.start, ys, options.get("inputs"))
         return series.ys, {**options, "inputs": series.us}
     dtype = jnp.result_type(float)
     if "inputs" in options:

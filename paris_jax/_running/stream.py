@@ -17,13 +17,14 @@ from tqdm.auto import tqdm
 
 from paris_jax._core.arguments import check_count, warn
 from paris_jax._core.keys import check_key
-from paris_jax._core.trees import Packed
-from paris_jax._estimation import driver
-from paris_jax._estimation.estimator import Estimator, Result, estimate_recorder, summarize
-from paris_jax._estimation.series import read_continuation, read_series
-from paris_jax._estimation.state import State
-from paris_jax._estimation.status import report
+from paris_jax._estimators.estimator import Estimator
+from paris_jax._estimators.plan import Rows, history_row
+from paris_jax._estimators.result import Result
 from paris_jax._running.checkpoints import load, save
+from paris_jax._sweeping.reading import read_continuation, read_series
+from paris_jax._sweeping.series import Series
+from paris_jax._sweeping.state import State
+from paris_jax._sweeping.status import report
 
 # Chunks are cut and padded to one length, so that one compiled program serves them all.
 _BLOCK = 1024
@@ -67,7 +68,7 @@ def stream(
         raise TypeError(
             "`chunks` must be an iterable of pieces of a series. For one array, pass [ys]."
         )
-    history = _History(estimator._record_every, check_count("max_history", max_history, 2))
+    history = _History(estimator.internals.record_every, check_count("max_history", max_history, 2))
     feed = _Feed(
         estimator, start, history, checkpoint, check_count("checkpoint_every", checkpoint_every)
     )
@@ -100,7 +101,7 @@ class _History:
         self.every, self.limit = every, limit
         self.rows: PyTree = None
 
-    def extend(self, rows: tuple[Any, Packed], count: int) -> None:
+    def extend(self, rows: Rows, count: int) -> None:
         rows = self._on_grid(jax.tree.map(lambda leaf: np.asarray(leaf)[:count], rows))
         if self.rows is not None:
             rows = jax.tree.map(lambda old, new: np.concatenate([old, new]), self.rows, rows)
@@ -109,7 +110,7 @@ class _History:
             rows = self._on_grid(rows)
         self.rows = rows
 
-    def _on_grid(self, rows: tuple[np.ndarray, Packed]) -> tuple[np.ndarray, Packed]:
+    def _on_grid(self, rows: Rows) -> Rows:
         steps = rows[0].astype(np.int64)
         return jax.tree.map(lambda leaf: leaf[steps % self.every == 0], rows)
 
@@ -121,6 +122,7 @@ class _Feed:
         self, estimator: Estimator, start: Any, history: _History, checkpoint: Any, save_every: int
     ):
         self.estimator, self.start, self.history = estimator, start, history
+        self.plan = estimator.internals
         self.checkpoint, self.save_every = checkpoint, save_every
         self.state: Any = None
         self.position = 0  # of the next observation to come out of the chunks
@@ -132,14 +134,14 @@ class _Feed:
     def take(self, ys: Any, us: Any) -> Iterator[int]:
         """Consume a chunk, and yield the number of observations in each piece of it."""
         if self.state is None:
-            self._open(read_series(self.estimator._model, ys, us))
+            self._open(read_series(self.plan.start, ys, us))
         series = read_continuation(self.state, ys, us, self.position)
         skipped = min(self.to_skip, series.length)
         self.to_skip -= skipped
         self.position += skipped
         yield skipped
         for first in range(skipped, series.length, _BLOCK):
-            piece = driver.Series(*series.at(slice(first, first + _BLOCK)))
+            piece = Series(*series.at(slice(first, first + _BLOCK)))
             with _interrupts_deferred():
                 self._advance(piece.padded_to(_BLOCK), piece.length)
             yield piece.length
@@ -148,9 +150,9 @@ class _Feed:
         with _interrupts_deferred():
             self._save()
         rows = jax.tree.map(jnp.asarray, self.history.rows)
-        return summarize(self.estimator._engine, self.state, rows)
+        return self.plan.summarize(self.state, rows)
 
-    def _open(self, series: driver.Series) -> None:
+    def _open(self, series: Series) -> None:
         state = self.estimator.init(self.start, *series.at(0))
         resuming = self.checkpoint is not None and Path(self.checkpoint).exists()
         state = load(self.checkpoint, like=state) if resuming else state
@@ -158,18 +160,14 @@ class _Feed:
         self.to_skip = int(state.position)
 
     def _begin(self, state: State, recorded: int) -> None:
-        self.estimator._engine.check_continues(state)
+        self.plan.engine.check_continues(state)
         if self.checkpoint is not None:
             save(self.checkpoint, state)  # a path that cannot be written fails now, not hours in
-        self.history.extend(
-            jax.tree.map(lambda a: a[None], (state.status.steps, state._model)), recorded
-        )
+        self.history.extend(jax.tree.map(lambda a: a[None], history_row(state)), recorded)
         self.state = state
 
-    def _advance(self, block: driver.Series, count: int) -> None:
-        state, rows = driver.carry_on(
-            self.estimator._engine, self.state, block, estimate_recorder(1)
-        )
+    def _advance(self, block: Series, count: int) -> None:
+        state, rows = self.plan.advance(self.state, block)
         self.history.extend(rows, count)
         self.state = state
         self.position += count

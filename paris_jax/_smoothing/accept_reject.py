@@ -16,7 +16,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int
 
 from paris_jax._core import trees
 from paris_jax._core.accumulators import MAX_COUNT, count_up
@@ -26,12 +26,13 @@ from paris_jax._core.fusion import materialize
 from paris_jax._core.gather import IN_BOUNDS
 from paris_jax._core.keys import Seed
 from paris_jax._smoothing.backward_law import (
-    BackwardCounts,
     BackwardLaw,
     exact_draws,
     lacks_density,
+    restricted,
 )
 from paris_jax._smoothing.draw_queue import PENDING, DrawQueue
+from paris_jax._smoothing.kernel import BackwardCounts, CountingKernel, Draws
 from paris_jax._smoothing.slot_table import SlotTable
 
 _OPENING_TRIALS = 4
@@ -42,7 +43,7 @@ _MAX_TRIALS = 2**23  # past this, a float32 count of trials may stop growing
 _BOUND_ROUNDING = 1e-4
 
 
-class AcceptReject(eqx.Module):
+class AcceptReject(CountingKernel):
     """The paper's backward kernel: exact, independent draws.
 
     A draw that `max_trials` trials have not settled is made from all N probabilities instead.
@@ -55,9 +56,9 @@ class AcceptReject(eqx.Module):
         if self.max_trials is not None:
             check_count("max_trials", self.max_trials, minimum=0)
 
-    def _draw(
+    def draw_and_count(
         self, seed: Seed, law: BackwardLaw, num_draws: int
-    ) -> tuple[Int[Array, "num_draws M"], BackwardCounts]:
+    ) -> tuple[Draws, BackwardCounts]:
         log_bound = law.log_bound()
         if log_bound is None:
             raise ValueError(
@@ -69,12 +70,12 @@ class AcceptReject(eqx.Module):
         trials = _Trials(law, SlotTable.build(law.previous.weights), log_bound)
 
         # The filter's own pairs are a sample from q, so they expose a bound that is too low.
-        at_ancestors = law.log_densities(law.ancestors, law.targets)
+        at_ancestors = law.log_densities(law.ancestors)
         no_density = lacks_density(at_ancestors)
         bounded = jnp.all(at_ancestors <= log_bound + _BOUND_ROUNDING * (1 + jnp.abs(log_bound)))
 
         shape = (min(_OPENING_TRIALS, cap), num_draws, len(law.ancestors))
-        opening = _first_accepted(trials.attempt(seed, 0, shape, law.targets))
+        opening = _first_accepted(trials.attempt(seed, 0, shape))
         untrusted = jnp.where(no_density, law.ancestors, PENDING)
         draws = jnp.where(bounded & ~no_density, opening, untrusted).ravel()
         spare_trials = jnp.where(bounded, min(cap, _MAX_TRIALS) - shape[0], 0).astype(jnp.int32)
@@ -93,13 +94,11 @@ class _Trials(NamedTuple):
     table: SlotTable
     log_bound: Float[Array, ""]
 
-    def attempt(
-        self, seed: Seed, turn: Array | int, shape: tuple[int, ...], xs: PyTree
-    ) -> Int[Array, "... m"]:
-        """Independent trials for the m states `xs`: the index if accepted, else PENDING."""
+    def attempt(self, seed: Seed, turn: Array | int, shape: tuple[int, ...]) -> Int[Array, "... M"]:
+        """Independent trials for each target: the index if accepted, else PENDING."""
         slot_bits, accept_bits = (random_bits(seed, shape, 2 * turn + part) for part in (0, 1))
         candidates = self.table.propose(slot_bits)
-        ratios = jnp.exp(self.law.log_densities(candidates, xs) - self.log_bound)
+        ratios = jnp.exp(self.law.log_densities(candidates) - self.log_bound)
         accepted = open_uniform(accept_bits) < trees.take(self.table.fills, candidates) * ratios
         return materialize(jnp.where(accepted, candidates, PENDING))
 
@@ -129,9 +128,9 @@ def _share_lanes(
         front, num_served = queue.front(num_lanes), jnp.clip(queue.length, 1, num_lanes)
         share = num_served.astype(jnp.float32) / num_lanes
         ranks = jnp.minimum((lanes * share).astype(jnp.int32), num_served - 1)
-        xs = trees.take(trials.law.targets, trees.take(front, ranks) % len(trials.law.ancestors))
+        served = restricted(trials.law, trees.take(front, ranks) % len(trials.law.ancestors))
         outcomes = _first_accepted(
-            trials.attempt(seed, rounds + 1, (_TRIALS_A_LANE, num_lanes), xs)
+            trials._replace(law=served).attempt(seed, rounds + 1, (_TRIALS_A_LANE, num_lanes))
         )
         # The lowest lane wins. A minimum, unlike a plain scatter, is the same in any order.
         bids = jnp.where(outcomes == PENDING, num_lanes, lanes)

@@ -1,20 +1,20 @@
 """The law of a particle's predecessor: P(j | x) ∝ w_j q(x_j, x)."""
 
+import functools
 import math
-from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree, UInt32
 
 from paris_jax._core import trees
-from paris_jax._core.accumulators import zero_count
 from paris_jax._core.bits import open_uniform, random_bits
 from paris_jax._core.fusion import materialize
 from paris_jax._core.keys import Seed
 from paris_jax._filtering.particles import Particles
+from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax.distributions._protocol import state_log_prob
-from paris_jax.models._base import StateSpaceModel
 
 NO_DENSITY = (
     "Backward sampling weighs each possible predecessor by the transition's density. A "
@@ -25,8 +25,16 @@ NO_DENSITY = (
 )
 
 
-class BackwardLaw(NamedTuple):
-    """The laws for M `targets`, each of which descends from one of N `previous` particles."""
+class BackwardLaw(eqx.Module):
+    """For each of M new particles x, the law P(j) ∝ w_j q(x_j, x) of its N possible predecessors.
+
+    Attributes:
+        model: The model of this step, whose transition is q.
+        u: The input of this step.
+        previous: The predecessors, with `.values`, `.weights` and `.log_weights`.
+        targets: The new particles, on a leading axis of length M.
+        ancestors: The index of each one's parent, which is itself a draw from its law.
+    """
 
     model: StateSpaceModel
     u: PyTree
@@ -34,42 +42,38 @@ class BackwardLaw(NamedTuple):
     targets: PyTree
     ancestors: Int[Array, " M"]
 
-    def log_density(self, x_prev: PyTree, x: PyTree) -> Float[Array, ""]:
-        law = self.model.transition(x_prev, self.u)
-        if not hasattr(law, "log_prob"):
-            raise ValueError(f"The `transition` of the model has no log_prob. {NO_DENSITY}")
-        return jnp.asarray(state_log_prob(law, x), self.previous.log_weights.dtype)
-
-    def log_densities(self, candidates: Int[Array, "... m"], xs: PyTree) -> Float[Array, "... m"]:
-        """log q from each candidate to the one of the m states `xs` in its column."""
-        paired = jax.vmap(self.log_density)
+    def log_densities(self, candidates: Int[Array, "... M"]) -> Float[Array, "... M"]:
+        """log q from each candidate predecessor to the target of its column."""
+        paired = jax.vmap(functools.partial(_log_density, self))
         for _ in range(candidates.ndim - 1):
             paired = jax.vmap(paired, in_axes=(0, None))
-        return paired(trees.take(self.previous.values, candidates), xs)
-
-    def masses(self, x: PyTree) -> Float[Array, " N"]:
-        """All N probabilities for one state, scaled so that the largest is 1."""
-        log_densities = jax.vmap(self.log_density, in_axes=(0, None))(self.previous.values, x)
-        logits = materialize(self.previous.log_weights + log_densities)
-        return jnp.exp(logits - jnp.max(logits))
+        return paired(trees.take(self.previous.values, candidates), self.targets)
 
     def log_bound(self) -> Float[Array, ""] | None:
-        """Only the previous particles are candidates, so the highest of their peaks is a bound."""
+        """An upper bound on `log_densities`, or None if the model knows none."""
+        # Only the previous particles are candidates, so the highest of their peaks will do.
         peaks = jax.vmap(lambda x: self.model.log_transition_bound(x, self.u))(self.previous.values)
         return None if peaks is None else jnp.max(peaks).astype(self.previous.log_weights.dtype)
 
 
-class BackwardCounts(NamedTuple):
-    """What one step's backward sampling did."""
+def restricted(law: BackwardLaw, rows: Int[Array, " m"]) -> BackwardLaw:
+    """The laws of the targets in `rows`."""
+    targets, ancestors = trees.take((law.targets, law.ancestors), rows)
+    return BackwardLaw(law.model, law.u, law.previous, targets, ancestors)
 
-    trials: Int[Array, ""]
-    fallbacks: Int[Array, ""]
-    bound_violated: Bool[Array, ""]
-    no_density: Bool[Array, ""]
 
-    @classmethod
-    def none(cls) -> "BackwardCounts":
-        return cls(zero_count(), zero_count(), jnp.array(False), jnp.array(False))
+def backward_masses(law: BackwardLaw, x: PyTree) -> Float[Array, " N"]:
+    """All N probabilities for one state, scaled so that the largest is 1."""
+    log_densities = jax.vmap(lambda x_prev: _log_density(law, x_prev, x))(law.previous.values)
+    logits = materialize(law.previous.log_weights + log_densities)
+    return jnp.exp(logits - jnp.max(logits))
+
+
+def _log_density(law: BackwardLaw, x_prev: PyTree, x: PyTree) -> Float[Array, ""]:
+    transition = law.model.transition(x_prev, law.u)
+    if not hasattr(transition, "log_prob"):
+        raise ValueError(f"The `transition` of the model has no log_prob. {NO_DENSITY}")
+    return jnp.asarray(state_log_prob(transition, x), law.previous.log_weights.dtype)
 
 
 def lacks_density(log_densities_from_ancestors: Float[Array, " M"]) -> Bool[Array, ""]:
@@ -81,7 +85,7 @@ def exact_draws(seed: Seed, law: BackwardLaw, rows: Int[Array, " m"]) -> Int[Arr
 
     def one(x: PyTree, ancestor: Array, bits: UInt32[Array, "2"]) -> Array:
         # A group of √N first and then a member of it: two short running sums for one long one.
-        masses = materialize(law.masses(x))
+        masses = materialize(backward_masses(law, x))
         width = math.isqrt(len(masses) - 1) + 1
         groups = jnp.pad(masses, (0, -len(masses) % width)).reshape(-1, width)
         totals = groups.sum(axis=1)

@@ -4,31 +4,31 @@ A chain starts at the ancestor and leaves the backward law invariant. It needs n
 cost does not depend on the data.
 """
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int
+from jaxtyping import Array
 
 from paris_jax._core import trees
 from paris_jax._core.bits import open_uniform, random_bits
 from paris_jax._core.fusion import materialize
 from paris_jax._core.keys import Seed
-from paris_jax._smoothing.backward_law import BackwardCounts, BackwardLaw, lacks_density
+from paris_jax._smoothing.backward_law import BackwardLaw, lacks_density
+from paris_jax._smoothing.kernel import BackwardCounts, CountingKernel, Draws
 from paris_jax._smoothing.slot_table import SlotTable
 
 
-class Metropolis(eqx.Module):
+class Metropolis(CountingKernel):
     """The backward kernel whose draws are the successive states of a chain from the ancestor."""
 
-    def _draw(
+    def draw_and_count(
         self, seed: Seed, law: BackwardLaw, num_draws: int
-    ) -> tuple[Int[Array, "num_draws M"], BackwardCounts]:
+    ) -> tuple[Draws, BackwardCounts]:
         table = SlotTable.build(law.previous.weights)
         slot_bits, accept_bits = (
             random_bits(seed, (num_draws, len(law.ancestors)), stream) for stream in (0, 1)
         )
         proposals = table.propose(slot_bits)
-        proposed = proposals, law.log_densities(proposals, law.targets), open_uniform(accept_bits)
+        proposed = proposals, law.log_densities(proposals), open_uniform(accept_bits)
 
         def advance(chain: tuple[Array, Array], trial: tuple[Array, ...]) -> tuple[tuple, Array]:
             (index, log_density), (candidate, candidate_log_density, uniform) = chain, trial
@@ -37,7 +37,7 @@ class Metropolis(eqx.Module):
             chain = trees.select(accepted, (candidate, candidate_log_density), chain)
             return chain, chain[0]
 
-        at_ancestors = law.log_densities(law.ancestors, law.targets)
+        at_ancestors = law.log_densities(law.ancestors)
         _, draws = jax.lax.scan(advance, (law.ancestors, at_ancestors), proposed, unroll=4)
         counts = BackwardCounts.none()._replace(
             trials=jnp.int32(proposals.size), no_density=lacks_density(at_ancestors)

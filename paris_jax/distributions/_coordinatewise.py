@@ -11,13 +11,13 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 from paris_jax._core.keys import portable_key
 from paris_jax.distributions._protocol import (
     LOG_ROOT_TWO_PI,
-    Distribution,
+    BuiltIn,
     as_floats,
     check_shape,
 )
 
 
-class _Coordinatewise(Distribution):
+class _Coordinatewise(BuiltIn):
     @abc.abstractmethod
     def _log_probs(self, x: Array) -> Float[Array, "..."]: ...
 
@@ -32,9 +32,9 @@ class _Coordinatewise(Distribution):
         return jnp.sum(jnp.where(missing, 0, self._log_probs(jnp.where(missing, mode, x))))
 
     def max_log_prob(self) -> Float[Array, ""]:
-        return self._complete_log_prob(self._mode())
+        return self.complete_log_prob(self._mode())
 
-    def _complete_log_prob(self, x: Array) -> Float[Array, ""]:
+    def complete_log_prob(self, x: Array) -> Float[Array, ""]:
         return jnp.sum(self._log_probs(x))
 
 

@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from paris_jax._core import trees
 from paris_jax.distributions._protocol import (
-    Distribution,
+    BuiltIn,
     draw,
     observed_log_prob,
     peak_log_prob,
@@ -15,7 +16,7 @@ from paris_jax.distributions._protocol import (
 )
 
 
-class Joint(Distribution):
+class Joint(BuiltIn):
     """Independent `parts`, in a dict or tuple: the law of a pytree of that structure."""
 
     parts: PyTree
@@ -26,15 +27,27 @@ class Joint(Distribution):
 
     def log_prob(self, x: PyTree) -> Float[Array, ""]:
         parts, layout = self._flatten()
-        return jnp.asarray(sum(map(observed_log_prob, parts, layout.flatten_up_to(x))))
+        return jnp.asarray(sum(map(_part_log_prob, parts, layout.flatten_up_to(x))))
 
     def max_log_prob(self) -> Float[Array, ""] | None:
         peaks: list[Any] = [peak_log_prob(part) for part in self._flatten()[0]]
         return None if any(peak is None for peak in peaks) else jnp.asarray(sum(peaks))
 
-    def _complete_log_prob(self, x: PyTree) -> Float[Array, ""]:
+    def complete_log_prob(self, x: PyTree) -> Float[Array, ""]:
         parts, layout = self._flatten()
         return jnp.asarray(sum(map(state_log_prob, parts, layout.flatten_up_to(x))))
 
     def _flatten(self) -> tuple[list[Any], Any]:
         return jax.tree.flatten(self.parts, is_leaf=lambda node: hasattr(node, "sample"))
+
+
+def _part_log_prob(law: Any, y: PyTree) -> Float[Array, ""]:
+    if isinstance(law, BuiltIn):
+        return law.log_prob(y)
+
+    def present() -> Float[Array, ""]:
+        return observed_log_prob(law, y)
+
+    # Unlike `where`, a branch keeps the NaN of a missing part out of the gradient.
+    zero = jnp.zeros_like(jax.eval_shape(present))
+    return jax.lax.cond(trees.everywhere(jnp.isnan, y), lambda: zero, present)

@@ -7,10 +7,10 @@ from jax.scipy import linalg as jax_linalg
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from paris_jax._core import linalg
-from paris_jax.distributions._protocol import LOG_ROOT_TWO_PI, Distribution, as_floats, check_shape
+from paris_jax.distributions._protocol import LOG_ROOT_TWO_PI, BuiltIn, as_floats, check_shape
 
 
-class MultivariateNormal(Distribution):
+class MultivariateNormal(BuiltIn):
     """Gaussian vector. With a singular `covariance` it can be sampled but has no density."""
 
     loc: Float[Array, " d"] = eqx.field(converter=as_floats)
@@ -36,7 +36,7 @@ class MultivariateNormal(Distribution):
     def max_log_prob(self) -> Float[Array, ""]:
         return _gaussian_log_prob(jnp.zeros_like(self.loc), self.covariance, self.loc.size)
 
-    def _complete_log_prob(self, x: Array) -> Float[Array, ""]:
+    def complete_log_prob(self, x: Array) -> Float[Array, ""]:
         return _gaussian_log_prob(x - self.loc, self.covariance, self.loc.size)
 
 

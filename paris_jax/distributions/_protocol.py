@@ -21,21 +21,34 @@ def as_floats(value: ArrayLike) -> Float[Array, "..."]:
 
 
 class Distribution(eqx.Module):
+    """The law of a state or an observation. Subclass it for a law of your own.
+
+    Every method sees one value, in the types that `sample` draws. An observation that is wholly
+    missing adds nothing, whatever `log_prob` makes of it.
+    """
+
     @abc.abstractmethod
     def sample(self, key: PRNGKeyArray) -> PyTree:
         """One draw."""
 
     @abc.abstractmethod
     def log_prob(self, x: PyTree) -> Float[Array, ""]:
-        """The log density of the coordinates of `x` that are not NaN."""
+        """The log density of `x`, a scalar, and -inf outside the support.
 
-    @abc.abstractmethod
+        To accept an observation with some floats missing, leave out those that are NaN.
+        """
+
     def max_log_prob(self) -> Float[Array, ""] | None:
-        """The highest value of `log_prob` at a point with no coordinate missing."""
+        """An upper bound on `log_prob`, for accept-reject sampling, or None if none is known."""
+        return None
+
+
+class BuiltIn(Distribution):
+    """A law whose `log_prob` takes floats whatever it draws, and leaves out those that are NaN."""
 
     @abc.abstractmethod
-    def _complete_log_prob(self, x: PyTree) -> Float[Array, ""]:
-        """`log_prob` without the cost of looking for NaN, for states."""
+    def complete_log_prob(self, x: PyTree) -> Float[Array, ""]:
+        """`log_prob` without the cost of looking for NaN, for states. Not part of the API."""
 
 
 def check_shape(law: Distribution, x: ArrayLike, shape: tuple[int, ...]) -> None:
@@ -55,12 +68,12 @@ def peak_log_prob(law: Any) -> Float[Array, ""] | None:
 
 
 def state_log_prob(law: Any, x: PyTree) -> Float[Array, ""]:
-    return law._complete_log_prob(x) if _is_ours(law) else law.log_prob(x)
+    return law.complete_log_prob(x) if _is_ours(law) else law.log_prob(x)
 
 
 def observed_log_prob(law: Any, y: PyTree) -> Float[Array, ""]:
     """The log density of an observation, which is held in floats so that it can be NaN."""
-    if isinstance(law, Distribution):
+    if isinstance(law, BuiltIn):
         return law.log_prob(y)
 
     def in_own_type(leaf: Array, own: jax.ShapeDtypeStruct) -> Array:

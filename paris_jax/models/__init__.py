@@ -1,11 +1,11 @@
-"""Built-in models. Write your own by subclassing `paris_jax.StateSpaceModel`."""
+"""Built-in models. They use public names alone, so a copy of one is a start for your own."""
 
-from paris_jax.models._counts import PoissonCounts
-from paris_jax.models._finite_chain import FiniteChain
-from paris_jax.models._growth import NonlinearGrowth
-from paris_jax.models._linear_gaussian import LinearGaussian
-from paris_jax.models._vector_linear_gaussian import VectorLinearGaussian
-from paris_jax.models._volatility import StochasticVolatility, StudentTVolatility
+from ._counts import PoissonCounts
+from ._finite_chain import FiniteChain
+from ._growth import NonlinearGrowth
+from ._linear_gaussian import LinearGaussian
+from ._vector_linear_gaussian import VectorLinearGaussian
+from ._volatility import StochasticVolatility, StudentTVolatility
 
 __all__ = [
     "FiniteChain",

@@ -3,12 +3,16 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from paris_jax._core import trees
+from paris_jax import (
+    StateSpaceModel,
+    persistence,
+    positive,
+    real,
+)
 from paris_jax.distributions import Normal, Poisson
-from paris_jax.models import _autoregression as autoregression
-from paris_jax.models._autoregression import Scalar
-from paris_jax.models._base import StateSpaceModel
-from paris_jax.models._fields import Constraint, Persistence, declare, positive
+
+from . import _autoregression as autoregression
+from ._autoregression import Scalar
 
 
 class PoissonCounts(StateSpaceModel):
@@ -18,8 +22,8 @@ class PoissonCounts(StateSpaceModel):
     stationary law, or N(0, sigma2) where |phi| ≥ 1. Estimate it with `fit` or `recursive_ml`.
     """
 
-    coefficients: Float[Array, "..."] = declare(Constraint())
-    phi: Scalar = declare(Persistence())
+    coefficients: Float[Array, "..."] = real()
+    phi: Scalar = persistence()
     sigma2: Scalar = positive()
 
     def initial(self, u: PyTree) -> Normal:
@@ -33,6 +37,7 @@ class PoissonCounts(StateSpaceModel):
         if covariates.size != self.coefficients.size:
             raise ValueError(
                 f"`coefficients` has shape {self.coefficients.shape}, but one step of `inputs` has "
-                f"shape {trees.shapes(u)}. Give one column of inputs for each coefficient."
+                f"shape {getattr(u, 'shape', None)}. Give one column of inputs for each "
+                "coefficient."
             )
         return Poisson(jnp.exp(jnp.sum(covariates.ravel() * self.coefficients.ravel()) + x))

@@ -6,10 +6,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
+from paris_jax import (
+    StateSpaceModel,
+    Statistics,
+    positive,
+    probabilities,
+    real,
+)
 from paris_jax.distributions import Categorical, Normal
-from paris_jax.models._base import StateSpaceModel, Statistics
-from paris_jax.models._fields import Constraint, declare, positive, probabilities
-from paris_jax.models._parameters import updated
+
+from ._updates import updated
 
 Regime = Int[Array, ""]
 
@@ -21,7 +27,7 @@ class FiniteChain(StateSpaceModel):
     """
 
     transition_matrix: Float[Array, "K K"] = probabilities()
-    means: Float[Array, " K"] = declare(Constraint())
+    means: Float[Array, " K"] = real()
     variances: Float[Array, " K"] = positive()
 
     def __check_init__(self) -> None:

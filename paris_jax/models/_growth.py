@@ -6,12 +6,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from paris_jax._core import linalg
+from paris_jax import (
+    StateSpaceModel,
+    Statistics,
+    positive,
+    real,
+)
 from paris_jax.distributions import Normal
-from paris_jax.models._autoregression import Scalar
-from paris_jax.models._base import StateSpaceModel, Statistics
-from paris_jax.models._fields import Constraint, declare, positive
-from paris_jax.models._parameters import updated
+
+from ._autoregression import Scalar
+from ._matrices import matmul, restrict
+from ._updates import updated
 
 _DRIFT_FIELDS = ("a", "b", "c")
 
@@ -22,10 +27,10 @@ class NonlinearGrowth(StateSpaceModel):
     The input is the time: pass `inputs=jnp.arange(len(ys))`. The first state is N(0, 5).
     """
 
-    a: Scalar = declare(Constraint(), default=0.5)
-    b: Scalar = declare(Constraint(), default=25.0)
-    c: Scalar = declare(Constraint(), default=8.0)
-    d: Scalar = declare(Constraint(), default=0.05)
+    a: Scalar = real(default=0.5)
+    b: Scalar = real(default=25.0)
+    c: Scalar = real(default=8.0)
+    d: Scalar = real(default=0.05)
     state_var: Scalar = positive(default=10.0)
     obs_var: Scalar = positive(default=1.0)
 
@@ -56,10 +61,10 @@ class NonlinearGrowth(StateSpaceModel):
         free = jnp.asarray(np.array([name not in frozen for name in names]))
         held = jnp.where(free, 0, jnp.stack([getattr(self, name) for name in names]))
         gram, cross = moments[:-1, :-1], moments[:-1, -1]
-        unexplained = jnp.where(free, cross - linalg.matmul(gram, held), 0)
-        slopes = held + jnp.linalg.solve(linalg.restrict(gram, free), unexplained)
+        unexplained = jnp.where(free, cross - matmul(gram, held), 0)
+        slopes = held + jnp.linalg.solve(restrict(gram, free), unexplained)
         residual = jnp.append(-slopes, 1)
-        return slopes, linalg.matmul(residual, moments, residual)
+        return slopes, matmul(residual, moments, residual)
 
 
 def _regressors(x: Scalar, time: Scalar | None) -> tuple[Scalar, Scalar, Scalar]:

@@ -5,12 +5,17 @@ from collections.abc import Collection
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
+from paris_jax import (
+    StateSpaceModel,
+    Statistics,
+    persistence,
+    positive,
+)
 from paris_jax.distributions import Normal
-from paris_jax.models import _autoregression as autoregression
-from paris_jax.models._autoregression import Scalar
-from paris_jax.models._base import StateSpaceModel, Statistics
-from paris_jax.models._fields import Persistence, declare, positive
-from paris_jax.models._parameters import updated
+
+from . import _autoregression as autoregression
+from ._autoregression import Scalar
+from ._updates import updated
 
 
 class LinearGaussian(StateSpaceModel):
@@ -19,7 +24,7 @@ class LinearGaussian(StateSpaceModel):
     The first state has the stationary law, or N(0, state_var) where |a| ≥ 1.
     """
 
-    a: Scalar = declare(Persistence())
+    a: Scalar = persistence()
     state_var: Scalar = positive()
     obs_var: Scalar = positive()
 

@@ -6,12 +6,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from paris_jax._core import linalg
-from paris_jax._core.linalg import apply, matmul
+from paris_jax import (
+    StateSpaceModel,
+    Statistics,
+    covariance,
+    real,
+)
 from paris_jax.distributions import MultivariateNormal
-from paris_jax.models._base import StateSpaceModel, Statistics
-from paris_jax.models._fields import Constraint, covariance, declare
-from paris_jax.models._parameters import updated
+
+from ._matrices import apply, divide, matmul, restrict, symmetrize
+from ._updates import updated
 
 StateVector = Float[Array, " n"]
 Reading = Float[Array, " m"]
@@ -24,9 +28,9 @@ class VectorLinearGaussian(StateSpaceModel):
     The first state has the stationary law, or N(0, Q) where there is none.
     """
 
-    A: Float[Array, "n n"] = declare(Constraint())
+    A: Float[Array, "n n"] = real()
     Q: Float[Array, "n n"] = covariance()
-    C: Float[Array, "m n"] = declare(Constraint())
+    C: Float[Array, "m n"] = real()
     R: Float[Array, "m m"] = covariance()
 
     def __check_init__(self) -> None:
@@ -53,7 +57,7 @@ class VectorLinearGaussian(StateSpaceModel):
         # Missing coordinates are integrated out given x and the others (Shumway and Stoffer 1982).
         seen = ~jnp.isnan(y)
         fitted = apply(self.C, x)
-        gain = linalg.divide(self.R * seen, linalg.restrict(self.R, seen))
+        gain = divide(self.R * seen, restrict(self.R, seen))
         noise = apply(gain, jnp.where(seen, y - fitted, 0))
         spread = jnp.where(seen[:, None] | seen, 0, self.R - matmul(gain, self.R))
         full = fitted + noise
@@ -67,7 +71,7 @@ class VectorLinearGaussian(StateSpaceModel):
         identity = jnp.eye(len(self.A), dtype=self.A.dtype)
         drift, Q = _regress(statistics.transition, self.A - identity if "A" in frozen else None)
         moments, noise = statistics.emission
-        C, R = (self.C, linalg.symmetrize(noise)) if "C" in frozen else _regress(moments, None)
+        C, R = (self.C, symmetrize(noise)) if "C" in frozen else _regress(moments, None)
         return updated(self, frozen, A=identity + drift, Q=Q, C=C, R=R)
 
     def initial_proposal(self, y: Reading, u: PyTree) -> MultivariateNormal:
@@ -83,12 +87,12 @@ class VectorLinearGaussian(StateSpaceModel):
     def _given(self, y: Reading, prior: MultivariateNormal) -> MultivariateNormal:
         """The Kalman update, in Joseph's form, which stays positive when R is tiny."""
         seen = ~jnp.isnan(y)
-        C, R, P = self.C * seen[:, None], linalg.restrict(self.R, seen), prior.covariance
-        gain = linalg.divide(matmul(P, C.T), matmul(C, P, C.T) + R)
+        C, R, P = self.C * seen[:, None], restrict(self.R, seen), prior.covariance
+        gain = divide(matmul(P, C.T), matmul(C, P, C.T) + R)
         kept = jnp.eye(len(P), dtype=P.dtype) - matmul(gain, C)
         return MultivariateNormal(
             prior.loc + apply(gain, jnp.where(seen, y, 0) - apply(C, prior.loc)),
-            linalg.symmetrize(matmul(kept, P, kept.T) + matmul(gain, R, gain.T)),
+            symmetrize(matmul(kept, P, kept.T) + matmul(gain, R, gain.T)),
         )
 
     def _initial_covariance(self) -> Float[Array, "n n"]:
@@ -101,12 +105,12 @@ class VectorLinearGaussian(StateSpaceModel):
 
         # Σ Aᵏ Q Aᵏᵀ over 2²² terms. It is summed only if it converges, to keep gradients finite.
         stable = jnp.all(jnp.abs(doubled(jax.lax.stop_gradient(self.A))[0]) < 1e-3)
-        return linalg.symmetrize(doubled(jnp.where(stable, self.A, 0))[1])
+        return symmetrize(doubled(jnp.where(stable, self.A, 0))[1])
 
 
 def _regress(moments: Moments, held: Float[Array, "k n"] | None) -> tuple[Array, Array]:
     """The slopes and the residual covariance of a multivariate regression."""
     gram, cross, response = moments
-    slopes = linalg.divide(cross, gram) if held is None else held
+    slopes = divide(cross, gram) if held is None else held
     residual = response - 2 * matmul(slopes, cross.T) + matmul(slopes, gram, slopes.T)
-    return slopes, linalg.symmetrize(residual)
+    return slopes, symmetrize(residual)

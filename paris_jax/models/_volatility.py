@@ -5,16 +5,21 @@ from collections.abc import Collection
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
+from paris_jax import (
+    StateSpaceModel,
+    Statistics,
+    persistence,
+    positive,
+)
 from paris_jax.distributions import Normal, StudentT
-from paris_jax.models import _autoregression as autoregression
-from paris_jax.models._autoregression import Scalar
-from paris_jax.models._base import StateSpaceModel, Statistics
-from paris_jax.models._fields import Persistence, declare, positive
-from paris_jax.models._parameters import updated
+
+from . import _autoregression as autoregression
+from ._autoregression import Scalar
+from ._updates import updated
 
 
 class _Volatility(StateSpaceModel):
-    phi: Scalar = declare(Persistence())
+    phi: Scalar = persistence()
     sigma2: Scalar = positive()
     beta2: Scalar = positive()
 

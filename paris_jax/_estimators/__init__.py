@@ -1,0 +1,1 @@
+"""The update rules that make an estimator of a sweep."""

@@ -1,0 +1,99 @@
+"""The M-step: the model's closed form, or Newton's method on its Q function."""
+
+import inspect
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PyTree
+
+from paris_jax._core.linalg import matmul
+from paris_jax._modelling.coordinates import Coordinates
+from paris_jax._modelling.interface import StateSpaceModel
+
+_MAX_NEWTON_STEPS = 25
+_NUM_STEP_LENGTHS = 12
+
+
+def check_m_step(model: StateSpaceModel, frozen: frozenset[str]) -> None:
+    name = type(model).__name__
+    if not hasattr(model, "statistics") or not (
+        hasattr(model, "maximize") or hasattr(model, "q_function")
+    ):
+        raise TypeError(
+            f"EM needs `model` to define `statistics`, and `maximize` or `q_function`, and {name} "
+            "does not. Use pj.recursive_ml or pj.fit, which need none of them."
+        )
+    if frozen and not _closed_form_serves(model, frozen) and not hasattr(model, "q_function"):
+        raise TypeError(
+            f"`frozen` changes the M-step, but {name}.maximize does not take it. "
+            "Define maximize(self, statistics, frozen), or a q_function."
+        )
+    if not _closed_form_serves(model, frozen):
+        Coordinates(frozen).check_interior(model)
+
+
+def m_step(model: Any, statistics: PyTree, frozen: frozenset[str], due: Bool[Array, ""]) -> Any:
+    if not _closed_form_serves(model, frozen):
+        return _maximize_numerically(model, statistics, Coordinates(frozen), due)
+    new = (
+        model.maximize(statistics, frozen=frozen)
+        if _takes_frozen(model)
+        else model.maximize(statistics)
+    )
+    if len({jax.tree.structure(new), jax.tree.structure(model)}) > 1:
+        raise TypeError(f"`maximize` returned {type(new).__name__}. Return a model like `self`.")
+    return new
+
+
+def _takes_frozen(model: Any) -> bool:
+    return "frozen" in inspect.signature(type(model).maximize).parameters
+
+
+def _closed_form_serves(model: Any, frozen: frozenset[str]) -> bool:
+    return hasattr(model, "maximize") and (not frozen or _takes_frozen(model))
+
+
+def _maximize_numerically(
+    model: StateSpaceModel, statistics: PyTree, coordinates: Coordinates, due: Bool[Array, ""]
+) -> StateSpaceModel:
+    """Damped Newton steps from the current estimate, which is usually close already."""
+
+    def q(vector: Float[Array, " D"]) -> Float[Array, ""]:
+        candidate: Any = coordinates.model_at_vector(vector, model)
+        return candidate.q_function(statistics)
+
+    start = coordinates.vector_of(model)
+    eps = jnp.finfo(start.dtype).eps
+    lengths = 0.25 ** jnp.arange(_NUM_STEP_LENGTHS, dtype=start.dtype)
+
+    def newton(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        vector, count, _ = carry
+        value, gradient = jax.value_and_grad(q)(vector)
+        direction = _ascent_direction(gradient, jax.hessian(q)(vector))
+        values = jax.vmap(q)(vector + lengths[:, None] * direction)
+        # Near the top, Q is flat to within rounding, and the whole step is the right one.
+        rounding = 8 * eps * (1 + jnp.abs(value))
+        values = jnp.where(jnp.isfinite(values), values, -jnp.inf).at[0].add(rounding)
+        moved = vector + lengths[jnp.argmax(values)] * direction
+        improved = jnp.max(values) >= value
+        # A Q that is not finite becomes an estimate that is not, which the driver rejects.
+        stuck = jnp.where(jnp.isfinite(value + jnp.sum(direction)), vector, jnp.nan)
+        unfinished = improved & (jnp.sum(gradient * direction) > jnp.sqrt(eps))
+        return jnp.where(improved, moved, stuck), count + 1, unfinished
+
+    best, _, _ = jax.lax.while_loop(
+        lambda carry: carry[2] & (carry[1] < _MAX_NEWTON_STEPS), newton, (start, jnp.int32(0), due)
+    )
+    return coordinates.model_at_vector(best, model)
+
+
+def _ascent_direction(
+    gradient: Float[Array, " D"], hessian: Float[Array, "D D"]
+) -> Float[Array, " D"]:
+    """Newton's direction with every curvature made negative, whatever the parameters' units."""
+    diagonal = jnp.abs(jnp.diag(hessian))
+    scales = jnp.where(diagonal > 0, diagonal, 1) ** -0.5
+    curvatures, axes = jnp.linalg.eigh(hessian * scales[:, None] * scales)
+    curvatures = jnp.maximum(jnp.abs(curvatures), 10 * jnp.finfo(gradient.dtype).eps)
+    return scales * matmul(axes, matmul(scales * gradient, axes) / curvatures)

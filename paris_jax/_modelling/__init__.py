@@ -1,0 +1,1 @@
+"""What a model is, and how its parameters are declared, found, checked and unconstrained."""

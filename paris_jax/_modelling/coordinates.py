@@ -1,0 +1,73 @@
+"""A model's free parameters as unconstrained numbers."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float, PyTree
+
+from paris_jax._modelling.constraints import Constraint, Interval, Persistence
+from paris_jax._modelling.interface import StateSpaceModel
+from paris_jax._modelling.parameters import Leaf, describe_leaves, with_leaves
+
+
+class Coordinates(eqx.Module):
+    """The map between a model and a tree of its shape, with None for what is not estimated.
+
+    The autoregressive coefficients named in `stationary` are kept inside (-1, 1). Without
+    `unconstrained`, the coordinates are the parameters themselves.
+    """
+
+    frozen: frozenset[str] = eqx.field(static=True)
+    stationary: frozenset[str] = eqx.field(static=True, default=frozenset())
+    unconstrained: bool = eqx.field(static=True, default=True)
+
+    def of(self, model: StateSpaceModel) -> PyTree:
+        return with_leaves(
+            model,
+            [
+                self._constraint(leaf).to_free(leaf.value) if leaf.is_free(self.frozen) else None
+                for leaf in describe_leaves(model)
+            ],
+        )
+
+    def model_at(self, free: PyTree, frame: StateSpaceModel) -> StateSpaceModel:
+        """`frame` with its free parameters taken from the coordinates."""
+        values = iter(jax.tree.leaves(free))
+        return with_leaves(
+            frame,
+            [
+                self._constraint(leaf).from_free(next(values))
+                if leaf.is_free(self.frozen)
+                else leaf.value
+                for leaf in describe_leaves(frame)
+            ],
+        )
+
+    def vector_of(self, model: StateSpaceModel) -> Float[Array, " D"]:
+        return ravel_pytree(self.of(model))[0]
+
+    def model_at_vector(
+        self, vector: Float[Array, " D"], frame: StateSpaceModel
+    ) -> StateSpaceModel:
+        return self.model_at(ravel_pytree(self.of(frame))[1](vector), frame)
+
+    def check_interior(self, model: StateSpaceModel) -> None:
+        """Raise if there is nothing to estimate, or a start that has no coordinates."""
+        free = [leaf for leaf in describe_leaves(model) if leaf.is_free(self.frozen)]
+        if not free:
+            raise ValueError("`frozen` leaves no parameter to estimate. Free at least one field.")
+        for leaf in free:
+            with jax.ensure_compile_time_eval():
+                inside = jnp.all(jnp.isfinite(self._constraint(leaf).to_free(leaf.value)))
+            if not isinstance(inside, jax.core.Tracer) and not inside:
+                raise ValueError(
+                    f"`{leaf.name}` starts on the edge of its range (a singular matrix, or a "
+                    "probability of zero). Start it inside, or name it in `frozen`."
+                )
+
+    def _constraint(self, leaf: Leaf) -> Constraint:
+        if not self.unconstrained:
+            return Constraint()
+        held_inside = isinstance(leaf.constraint, Persistence) and leaf.name in self.stationary
+        return Interval(-1, 1) if held_inside else leaf.constraint

@@ -1,0 +1,73 @@
+"""Declaring a model's fields."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from paris_jax._core import trees
+from paris_jax._modelling.constraints import (
+    Constraint,
+    Covariance,
+    Interval,
+    Persistence,
+    Probabilities,
+)
+
+METADATA_KEY = "paris_jax.constraint"
+
+
+def real(**options: Any) -> Any:
+    """Declare a field of any finite numbers. Unlike a bare field, it turns a list into an array."""
+    return _declare(Constraint(), **options)
+
+
+def persistence(**options: Any) -> Any:
+    """Declare an autoregressive coefficient: any number, in a model that changes at ±1.
+
+    `fit` keeps it inside (-1, 1) if it starts there. The online estimators leave it free.
+    """
+    return _declare(Persistence(), **options)
+
+
+def positive(**options: Any) -> Any:
+    """Declare a field whose entries are all above zero. `options` go to `equinox.field`."""
+    return _declare(Interval(0, math.inf), **options)
+
+
+def bounded(low: float, high: float, **options: Any) -> Any:
+    """Declare a field whose entries lie strictly between `low` and `high`; one may be infinite."""
+    if not low < high or (math.isinf(low) and math.isinf(high)):
+        raise ValueError(
+            f"`low` is {low} and `high` is {high}. Give low < high, with at least one finite."
+        )
+    return _declare(Interval(low, high), **options)
+
+
+def covariance(**options: Any) -> Any:
+    """Declare a field that is a covariance matrix."""
+    return _declare(Covariance(), **options)
+
+
+def probabilities(**options: Any) -> Any:
+    """Declare a field whose last axis holds probabilities that sum to one."""
+    return _declare(Probabilities(), **options)
+
+
+def _declare(constraint: Constraint, **options: Any) -> Any:
+    metadata = {**options.pop("metadata", {}), METADATA_KEY: constraint}
+    return eqx.field(**{"converter": as_parameter, **options}, metadata=metadata)
+
+
+def as_parameter(value: ArrayLike) -> Float[Array, "..."]:
+    """A float array that stays concrete inside `jit`, so that its value can still be checked."""
+    if trees.is_traced(value):
+        array = jnp.asarray(value)
+        return array if eqx.is_inexact_array(array) else array.astype(float)
+    with jax.ensure_compile_time_eval():
+        host = np.asarray(value)
+        return jnp.asarray(host if host.dtype.kind == "f" else host.astype(float))

@@ -1,0 +1,128 @@
+"""Finding, converting and checking the parameters among a model's leaves."""
+
+import dataclasses
+import re
+from collections.abc import Iterable
+from typing import Any, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
+
+from paris_jax._core import trees
+from paris_jax._core.arguments import check_choice
+from paris_jax._modelling.constraints import Constraint
+from paris_jax._modelling.fields import METADATA_KEY, as_parameter
+
+Module = TypeVar("Module", bound=eqx.Module)
+
+_INTEGER_ANNOTATION = re.compile(r"\b(int|U?Int\d*|Integer)\b")
+
+
+class Leaf(NamedTuple):
+    name: str
+    field: str
+    value: Any
+    constraint: Constraint
+    is_parameter: bool
+
+    def is_free(self, frozen: Iterable[str]) -> bool:
+        return self.is_parameter and self.field not in frozen
+
+
+def describe_leaves(model: eqx.Module) -> list[Leaf]:
+    """Every leaf, in the order of `jax.tree.leaves`, with what its field declares."""
+    leaves = []
+    for path, value in jax.tree.leaves_with_path(model):
+        field = _innermost_field(model, path)
+        name = jax.tree_util.keystr(path).removeprefix(".")
+        constraint = field.metadata.get(METADATA_KEY, Constraint())
+        leaves.append(Leaf(name, path[0].name, value, constraint, _is_parameter(value, field)))
+    return leaves
+
+
+def with_leaves(model: Module, values: Iterable[Any]) -> Module:
+    return jax.tree.unflatten(jax.tree.structure(model), values)
+
+
+def check_values(model: eqx.Module) -> None:
+    for leaf in describe_leaves(model):
+        if leaf.is_parameter and not trees.is_traced(leaf.value):
+            value = np.asarray(leaf.value) * 1.0
+            if not leaf.constraint.admits(value):
+                raise ValueError(
+                    f"`{leaf.name}` of {type(model).__name__} is {value}. "
+                    f"Give a value that is {leaf.constraint.describe()}."
+                )
+
+
+def with_float_parameters(model: Module) -> Module:
+    """The model with every parameter an array of one floating type."""
+    leaves = describe_leaves(model)
+    values = [as_parameter(leaf.value) if leaf.is_parameter else leaf.value for leaf in leaves]
+    # A bare Python number follows the precision of the arrays beside it.
+    arrays = [leaf.value for leaf in leaves if eqx.is_inexact_array(leaf.value)]
+    dtype = jnp.promote_types(jnp.result_type(float, *arrays), jnp.float32)
+    with jax.ensure_compile_time_eval():
+        values = [
+            jnp.asarray(value, dtype) if leaf.is_parameter else value
+            for leaf, value in zip(leaves, values, strict=True)
+        ]
+    return with_leaves(model, values)
+
+
+def working_dtype(model: eqx.Module) -> np.dtype:
+    """The precision of every computation on this model."""
+    return jnp.result_type(float, *filter(eqx.is_inexact_array, jax.tree.leaves(model)))
+
+
+def check_frozen(model: eqx.Module, frozen: str | Iterable[str]) -> frozenset[str]:
+    names = [frozen] if isinstance(frozen, str) else list(frozen)
+    fields = list(dict.fromkeys(leaf.field for leaf in describe_leaves(model)))
+    for name in names:
+        check_choice("frozen", name, fields)
+    return frozenset(names)
+
+
+def restore_frozen(new: Module, old: Module, frozen: frozenset[str]) -> Module:
+    """The free parameters of `new` in the frame of `old`."""
+    values = []
+    for leaf, value in zip(describe_leaves(old), jax.tree.leaves(new), strict=True):
+        if leaf.is_free(frozen) and jnp.shape(value) != leaf.value.shape:
+            raise ValueError(
+                f"`maximize` gave `{leaf.name}` the shape {jnp.shape(value)}. "
+                f"Keep its shape, {leaf.value.shape}."
+            )
+        values.append(jnp.asarray(value, leaf.value.dtype) if leaf.is_free(frozen) else leaf.value)
+    return with_leaves(old, values)
+
+
+def is_valid(model: eqx.Module, frozen: frozenset[str]) -> Bool[Array, ""]:
+    free = [leaf for leaf in describe_leaves(model) if leaf.is_free(frozen)]
+    return trees.everywhere(jnp.asarray, [leaf.constraint.contains(leaf.value) for leaf in free])
+
+
+def _innermost_field(model: eqx.Module, path: tuple[Any, ...]) -> dataclasses.Field:
+    node: Any = model
+    fields = []
+    for entry in path:
+        if isinstance(entry, jax.tree_util.GetAttrKey):
+            fields.append(getattr(node, "__dataclass_fields__", {}).get(entry.name))
+            node = getattr(node, entry.name, None)
+        elif isinstance(entry, jax.tree_util.SequenceKey) and isinstance(node, list | tuple):
+            node = node[entry.idx]
+        elif isinstance(entry, jax.tree_util.DictKey) and isinstance(node, dict):
+            node = node[entry.key]
+    return [field for field in fields if field is not None][-1]
+
+
+def _is_parameter(value: Any, field: dataclasses.Field) -> bool:
+    """Floats are parameters. So are integers, unless their field is annotated as integer."""
+    if isinstance(value, bool) or not (eqx.is_array(value) or isinstance(value, int | float)):
+        return False
+    dtype = getattr(value, "dtype", type(value))
+    if jnp.issubdtype(dtype, jnp.signedinteger):
+        return not _INTEGER_ANNOTATION.search(str(field.type))
+    return jnp.issubdtype(dtype, jnp.floating)

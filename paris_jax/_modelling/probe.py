@@ -1,0 +1,67 @@
+"""Trying a model's methods on shapes alone, before anything runs."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import PyTree
+
+from paris_jax._core import trees
+from paris_jax._modelling.interface import StateSpaceModel
+from paris_jax._modelling.parameters import check_values, with_float_parameters, working_dtype
+from paris_jax.distributions._protocol import draw, observed_log_prob, state_log_prob
+
+
+def prepare_model(model: Any) -> StateSpaceModel:
+    """Check a model given by the user, and make its parameters arrays of one floating type."""
+    if not isinstance(model, StateSpaceModel):
+        raise TypeError(
+            f"`model` is {model!r}. Pass an instance of a subclass of pj.StateSpaceModel."
+        )
+    check_values(model)
+    return with_float_parameters(model)
+
+
+def observation_like(model: StateSpaceModel, u: PyTree) -> PyTree:
+    """The shapes of one observation. Raises if the model's methods do not fit together."""
+    try:
+        return eqx.filter_eval_shape(_try_methods, model, u)
+    except (TypeError, ValueError, AttributeError) as error:
+        if u is None and "None" in str(error):
+            error.add_note("`u` is None because no `inputs` were given. Does the model need them?")
+        raise
+
+
+@eqx.filter_jit  # for its cache of traces
+def _try_methods(model: StateSpaceModel, u: PyTree) -> PyTree:
+    dtype = working_dtype(model)
+
+    def sample(method: str, law: Any) -> PyTree:
+        if not hasattr(law, "sample"):
+            raise TypeError(
+                f"`{method}` returned {type(law).__name__}. Return a distribution: one of "
+                "pj.distributions, or any object with sample(key) and log_prob(x)."
+            )
+        return trees.cast_floats(draw(law, jax.random.key(0)), dtype)
+
+    x = sample("initial", initial := model.initial(u))
+    x_next = sample("transition", transition := model.transition(x, u))
+    first, later = (jax.tree.map(lambda a: f"{a.dtype}{list(a.shape)}", s) for s in (x, x_next))
+    if first != later:
+        raise ValueError(
+            f"`initial` draws {first}, but `transition` draws {later}. "
+            "Make both draw states of one shape and type."
+        )
+    y = trees.cast(sample("emission", emission := model.emission(x, u)), dtype)
+    for method, law, log_prob, value in (
+        ("initial", initial, state_log_prob, x),
+        ("transition", transition, state_log_prob, x),
+        ("emission", emission, observed_log_prob, y),
+    ):
+        if hasattr(law, "log_prob") and (shape := jnp.shape(log_prob(law, value))) != ():
+            raise ValueError(
+                f"The log_prob of `{method}` has shape {shape}, but must be a scalar. "
+                "Sum it over the coordinates (in NumPyro, with .to_event(1))."
+            )
+    return y

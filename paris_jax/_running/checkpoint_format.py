@@ -1,0 +1,103 @@
+"""The names of a checkpoint's entries, and the migrations from every earlier version.
+
+To rename a field, change its key below. To add, drop or redefine one, also append a migration,
+which raises the version. docs/streams.md describes the format.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from paris_jax._core.accumulators import Total
+from paris_jax._core.trees import Packed
+from paris_jax._estimators.em import Clock, EMMemory
+from paris_jax._estimators.natural_gradient import Information
+from paris_jax._estimators.recursive_ml import RecursiveMLMemory
+from paris_jax._filtering.particles import Particles
+from paris_jax._sweeping.estimate import Estimate
+from paris_jax._sweeping.score import Scores
+from paris_jax._sweeping.state import Internals, State
+from paris_jax._sweeping.status import Status
+
+Entries = dict[str, Any]
+
+# For each of our containers, field → stored name. An empty name adds no level. Other containers
+# (the model, its statistics, an optax state) are stored under their own keys.
+STORED_NAMES: dict[type, dict[str, str]] = {
+    State: {"particles": "particles", "position": "position", "status": "status", "internals": ""},
+    Particles: {"values": "values", "log_weights": "log_weights"},
+    Status: {
+        "steps": "steps",
+        "missing": "missing",
+        "repeats": "repeats",
+        "fallbacks": "fallbacks",
+        "impossible": "impossible",
+        "collapsed": "collapsed",
+        "not_finite": "not_finite",
+        "rejected_updates": "rejected_updates",
+        "bound_violations": "bound_violations",
+        "no_density": "no_density",
+        "bad_indices": "bad_indices",
+        "first_troubled_step": "_first_problem",
+    },
+    Internals: {
+        "seed": "_seed",
+        "estimate": "",
+        "log_likelihood": "_log_likelihood",
+        "deviations": "_deviations",
+        "memory": "_memory",
+        "last_y": "_last_y",
+        "last_u": "_last_u",
+    },
+    Estimate: {"latest": "_model", "average": "_average", "num_updates": "_num_updates"},
+    Packed: {"arrays": "arrays"},
+    Total: {"value": "value", "remainder": "remainder"},
+    EMMemory: {
+        "statistics": "statistics",
+        "all_steps": "all_steps",
+        "observed_steps": "observed_steps",
+        "num_blocks": "num_blocks",
+    },
+    Clock: {"num_terms": "num_terms", "mass": "mass"},
+    RecursiveMLMemory: {
+        "point": "point",
+        "optimizer_state": "optimizer_state",
+        "num_observed": "num_observed",
+    },
+    Information: {"num_steps": "num_steps", "observed": "observed", "complete": "complete"},
+    Scores: {"total": "total", "extra": "extra"},
+}
+
+
+def _count_bad_indices(saved: Entries) -> Entries:
+    return {**saved, "status/bad_indices": np.zeros_like(saved["status/steps"])}
+
+
+# The k-th takes the entries of version k to those of version k + 1. Never edit one.
+_MIGRATIONS: list[Callable[[Entries], Entries]] = [_count_bad_indices]
+VERSION = len(_MIGRATIONS) + 1
+
+
+def migrate(saved: Entries, version: int) -> Entries:
+    for migration in _MIGRATIONS[version - 1 :]:
+        saved = migration(saved)
+    return saved
+
+
+def entries_of(state: State) -> Entries:
+    """The leaves by their stored names, in the order of `jax.tree.leaves`."""
+    return {"/".join(path): leaf for path, leaf in _walk(state, ())}
+
+
+def _walk(node: Any, path: tuple[str, ...]) -> Iterator[tuple[tuple[str, ...], Any]]:
+    for keys, child in jax.tree.leaves_with_path(node, is_leaf=lambda part: part is not node):
+        if not keys:
+            yield path, child
+            continue
+        name = jax.tree_util.keystr(keys, simple=True)
+        if type(node) in STORED_NAMES and not (name := STORED_NAMES[type(node)][name]):
+            yield from _walk(child, path)
+        else:
+            yield from _walk(child, (*path, name))

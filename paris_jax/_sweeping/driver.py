@@ -1,0 +1,117 @@
+"""The one loop over a series, shared by every estimator and smoother."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from paris_jax._core import trees
+from paris_jax._core.arguments import check_storage
+from paris_jax._modelling.interface import StateSpaceModel
+from paris_jax._sweeping.engine import Engine
+from paris_jax._sweeping.series import Series
+from paris_jax._sweeping.state import State, StepInfo
+
+
+class Recorder(NamedTuple):
+    """Keeps `extract(state, info)` after every `every`-th observation."""
+
+    extract: Callable[[State, StepInfo], PyTree]
+    every: int = 1
+    cure: str = "Split the series."
+
+    def allocate(self, engine: Engine, state: State, series: Series, passes: int) -> PyTree:
+        entry = jax.eval_shape(lambda: self.extract(*engine.start(state, *series.at(0))))
+        rows = passes * series.length // self.every
+        check_storage("The record of the run", rows * trees.num_elements(entry), self.cure)
+        # The spare row takes the steps after the last full stretch.
+        return jax.tree.map(lambda leaf: jnp.zeros((rows + 1, *leaf.shape), leaf.dtype), entry)
+
+    def write(self, rows: PyTree, t: Array, state: State, info: StepInfo) -> PyTree:
+        row = jax.lax.div(t, jnp.asarray(self.every, t.dtype))
+        return jax.tree.map(
+            lambda buffer, leaf: jax.lax.dynamic_update_index_in_dim(
+                buffer, leaf, row, 0, allow_negative_indices=False
+            ),
+            rows,
+            self.extract(state, info),
+        )
+
+
+def _nothing(state: State, info: StepInfo) -> None:
+    return None
+
+
+NO_RECORD = Recorder(_nothing)
+
+
+@eqx.filter_jit
+def begin(engine: Engine, key: PRNGKeyArray, model: StateSpaceModel, y: PyTree, u: PyTree) -> State:
+    return engine.start(engine.blank(key, model, y, u), y, u)[0]
+
+
+@eqx.filter_jit
+def step(engine: Engine, state: State, y: PyTree, u: PyTree) -> tuple[State, StepInfo]:
+    return engine.step(state, y, u)
+
+
+@eqx.filter_jit
+def sweep(
+    engine: Engine,
+    key: PRNGKeyArray,
+    model: StateSpaceModel,
+    series: Series,
+    recorder: Recorder = NO_RECORD,
+    passes: int = 1,
+) -> tuple[State, PyTree]:
+    """Run over the series from its first observation, `passes` times."""
+
+    def one_pass(carry: tuple[State, PyTree], offset: Array) -> tuple[tuple[State, PyTree], None]:
+        state, rows = carry
+        state, info = engine.start(state, *series.at(0))
+        rows = recorder.write(rows, offset, state, info)
+        return _loop(engine, recorder, state, rows, series, 1, offset), None
+
+    # The barrier stops the compiler from folding a constant model into different roundings.
+    state = jax.lax.optimization_barrier(engine.blank(key, model, *series.at(0)))
+    rows = recorder.allocate(engine, state, series, passes)
+    offsets = jnp.arange(passes, dtype=jnp.int32) * series.length
+    (state, rows), _ = jax.lax.scan(one_pass, (state, rows), offsets)
+    return state, _drop_spare(rows)
+
+
+@eqx.filter_jit
+def carry_on(
+    engine: Engine, state: State, series: Series, recorder: Recorder = NO_RECORD
+) -> tuple[State, PyTree]:
+    """Go on from a state with further observations."""
+    rows = recorder.allocate(engine, state, series, 1)
+    state, rows = _loop(engine, recorder, state, rows, series, 0, jnp.int32(0))
+    return state, _drop_spare(rows)
+
+
+def _loop(
+    engine: Engine,
+    recorder: Recorder,
+    state: State,
+    rows: PyTree,
+    series: Series,
+    first: int,
+    offset: Array,
+) -> tuple[State, PyTree]:
+    def body(t: Array, carry: tuple[State, PyTree]) -> tuple[State, PyTree]:
+        state, info = engine.step(carry[0], *series.at(t))
+        return state, recorder.write(carry[1], offset + t, state, info)
+
+    if series.num_valid is not None:
+        return jax.lax.fori_loop(jnp.int32(first), series.num_valid, body, (state, rows))
+    # With bounds that are known when it is traced, this loop is a lax.scan.
+    return jax.lax.fori_loop(np.int32(first), np.int32(series.length), body, (state, rows))
+
+
+def _drop_spare(rows: PyTree) -> PyTree:
+    return jax.tree.map(lambda buffer: buffer[:-1], rows)

@@ -1,0 +1,170 @@
+"""One step of the paper's Algorithm 2, for any smoother and any update rule."""
+
+from dataclasses import replace
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
+
+from paris_jax._core import trees
+from paris_jax._core.accumulators import Total, count_up, zero_count
+from paris_jax._core.arguments import check_storage
+from paris_jax._core.keys import Seed, seed_from, split_seed
+from paris_jax._filtering.particle_filter import Filtered
+from paris_jax._modelling.interface import StateSpaceModel
+from paris_jax._modelling.parameters import is_valid, restore_frozen, working_dtype
+from paris_jax._smoothing.backward_law import BackwardLaw
+from paris_jax._smoothing.kernel import BackwardCounts
+from paris_jax._smoothing.smoother import Smoother, check_smoother
+from paris_jax._sweeping.estimate import Estimate
+from paris_jax._sweeping.rule import Rule, Step, Update
+from paris_jax._sweeping.state import Internals, State, StepInfo
+from paris_jax._sweeping.status import clean_status, record
+
+
+class Engine(eqx.Module):
+    smoother: Smoother
+    rule: Rule
+
+    @classmethod
+    def build(cls, model: StateSpaceModel, smoother: Smoother, rule: Rule) -> "Engine":
+        check_smoother(smoother, model)
+        return cls(smoother, rule)
+
+    def check_continues(self, state: State) -> None:
+        self.smoother.check_continues(state.particles)
+        if not isinstance(state.internals.memory, self.rule.Memory):
+            raise ValueError(
+                "`state` is not from this estimator. Resume it with the same method, or start a "
+                "new run from its `.model`."
+            )
+
+    def blank(self, key: PRNGKeyArray, model: StateSpaceModel, y: PyTree, u: PyTree) -> State:
+        """A state that has seen nothing. `y` and `u` give only shapes."""
+        seed = seed_from(key)
+        shapes = jax.eval_shape(lambda: self.smoother.start(seed, model, y, u))
+        particles = trees.zeros_like(shapes.particles)
+        x, size = jax.tree.map(lambda leaf: leaf[0], particles.values), len(particles.log_weights)
+        memory, zero_sum = self.rule.blank(Step(model, y, u, jnp.array(True)), x)
+        check_storage(
+            "The particles", size * trees.num_elements((x, zero_sum)), "Lower `num_particles`."
+        )
+        internals = Internals(
+            seed=seed,
+            estimate=Estimate.starting_at(model),
+            log_likelihood=Total.starting_at(jnp.zeros((), working_dtype(model))),
+            deviations=jax.tree.map(lambda z: jnp.broadcast_to(z, (size, *z.shape)), zero_sum),
+            memory=memory,
+            last_y=jax.tree.map(lambda leaf: jnp.full_like(leaf, jnp.nan), y),
+            last_u=u,
+        )
+        return State(particles, zero_count(), clean_status(), internals)
+
+    def start(self, state: State, y: PyTree, u: PyTree) -> tuple[State, StepInfo]:
+        """Begin a pass: restart the filter and keep the estimate."""
+        state = self.conclude(state)
+        inner = state.internals
+        next_seed, filter_seed = split_seed(inner.seed, 2)
+        filtered = self.smoother.start(filter_seed, state.model, y, u)
+        step = Step(state.model, y, u, filtered.observed)
+        sums = jax.vmap(lambda x: self.rule.opening_term(inner.memory, step, x))(
+            filtered.particles.values
+        )
+        state = _with_internals(
+            replace(state, position=zero_count()),
+            log_likelihood=trees.zeros_like(inner.log_likelihood),
+            deviations=trees.zeros_like(inner.deviations),
+        )
+        return self._finish(state, next_seed, step, filtered, sums, BackwardCounts.none())
+
+    def step(self, state: State, y: PyTree, u: PyTree) -> tuple[State, StepInfo]:
+        model, previous, inner = state.model, state.particles, state.internals
+        next_seed, selection_seed, move_seed, backward_seed = split_seed(inner.seed, 4)
+        filtered = self.smoother.advance((selection_seed, move_seed), model, previous, y, u)
+        step = Step(model, y, u, filtered.observed)
+        law = BackwardLaw(model, u, previous, filtered.particles.values, filtered.ancestors)
+        sums, counts = None, BackwardCounts.none()
+        if (extend := self.rule.extension(inner.memory, step)) is not None:
+            sums, counts = self.smoother.average(backward_seed, law, inner.deviations, extend)
+        return self._finish(state, next_seed, step, filtered, sums, counts)
+
+    def conclude(self, state: State) -> State:
+        """The state once its pass has ended."""
+        memory, update = self.rule.conclude(state.internals.memory, state.model)
+        return self._adopt(_with_internals(state, memory=memory), update, state.position - 1)
+
+    def _finish(
+        self,
+        state: State,
+        next_seed: Seed,
+        step: Step,
+        filtered: Filtered,
+        sums: PyTree | None,
+        counts: BackwardCounts,
+    ) -> tuple[State, StepInfo]:
+        index, particles, finite = state.position, filtered.particles, jnp.array(True)
+        if sums is not None:
+            increment, deviations, finite = _centre(particles.weights, sums)
+            memory, update = self.rule.absorb(state.internals.memory, step, increment)
+            state = self._adopt(
+                _with_internals(state, deviations=deviations, memory=memory), update, index
+            )
+        status = record(
+            state.status,
+            index,
+            steps=1,
+            missing=filtered.missing,
+            repeats=self._is_repeat(state, step),
+            fallbacks=counts.fallbacks,
+            impossible=filtered.impossible,
+            collapsed=filtered.collapsed,
+            not_finite=filtered.not_finite | ~finite,
+            bound_violations=counts.bound_violated,
+            no_density=counts.no_density,
+            bad_indices=filtered.bad_indices | counts.bad_indices,
+        )
+        internals = state.internals._replace(
+            seed=next_seed,
+            log_likelihood=state.internals.log_likelihood.add(filtered.log_likelihood),
+            last_y=trees.select(step.observed, step.y, state.internals.last_y),
+            last_u=step.u,
+        )
+        return State(particles, count_up(index), status, internals), StepInfo(
+            particles.ess(),
+            filtered.log_likelihood,
+            particles.mean(),
+            counts.trials,
+            counts.fallbacks,
+            filtered.ancestors,
+        )
+
+    def _adopt(self, state: State, update: Update | None, index: Array) -> State:
+        if update is None or self.rule.frozen is None:
+            return state
+        candidate = restore_frozen(update.model, state.model, self.rule.frozen)
+        valid = update.sound & is_valid(candidate, self.rule.frozen)
+        status = record(state.status, index, rejected_updates=update.due & ~valid)
+        estimate = state.internals.estimate.updated(candidate, update.due & valid)
+        return _with_internals(replace(state, status=status), estimate=estimate)
+
+    def _is_repeat(self, state: State, step: Step) -> Bool[Array, ""]:
+        if self.rule.frozen is None:
+            return jnp.array(False)
+        return step.observed & trees.everywhere(jnp.equal, step.y, state.internals.last_y)
+
+
+def _with_internals(state: State, **changes: PyTree) -> State:
+    return replace(state, internals=state.internals._replace(**changes))
+
+
+def _centre(weights: Array, sums: PyTree) -> tuple[PyTree, PyTree, Bool[Array, ""]]:
+    """Split the particles' sums into their mean and their deviations from it.
+
+    An entry whose mean is not finite is dropped, and starts afresh.
+    """
+    sums = trees.select(weights > 0, sums, trees.zeros_like(sums))
+    means = trees.weighted_sum(weights, sums)
+    increment = jax.tree.map(lambda mean: jnp.where(jnp.isfinite(mean), mean, 0), means)
+    deviations = jax.tree.map(lambda s, m: jnp.where(jnp.isfinite(m), s - m, 0), sums, means)
+    return increment, deviations, trees.all_finite(means)

@@ -1,0 +1,76 @@
+"""What an update rule is. A smoother and a rule make an estimator."""
+
+import abc
+from typing import ClassVar, NamedTuple
+
+import equinox as eqx
+from jaxtyping import Array, Bool, PyTree
+
+from paris_jax._modelling.interface import StateSpaceModel
+from paris_jax._smoothing.smoother import Extend
+
+
+class Step(NamedTuple):
+    """What a rule knows of the current step."""
+
+    model: StateSpaceModel
+    y: PyTree
+    u: PyTree
+    observed: Bool[Array, ""]
+
+
+class Update(NamedTuple):
+    """A new estimate. The driver adopts it if it is `due`, `sound` and valid."""
+
+    model: StateSpaceModel
+    due: Bool[Array, ""]
+    sound: Bool[Array, ""] | bool = True
+
+
+class Rule(eqx.Module):
+    """Says what the smoother adds up, and what to do with each increment of the smoothed sum.
+
+    Particles carry only their deviations from the smoothed sum, which stay small. The sum
+    itself, if the rule needs it, is in the rule's `memory`.
+    """
+
+    frozen: frozenset[str] | None = eqx.field(static=True)  # None: nothing is estimated
+    Memory: ClassVar[type] = object
+
+    @abc.abstractmethod
+    def blank(self, step: Step, x: PyTree) -> tuple[PyTree, PyTree]:
+        """The first memory, and zeros shaped like one particle's sum. `x` is some state."""
+
+    @abc.abstractmethod
+    def extension(self, memory: PyTree, step: Step) -> Extend | None:
+        """How a particle's deviation follows from its predecessor's."""
+
+    @abc.abstractmethod
+    def absorb(self, memory: PyTree, step: Step, increment: PyTree) -> tuple[PyTree, Update | None]:
+        """Take in the change of the smoothed sum."""
+
+    def opening_term(self, memory: PyTree, step: Step, x: PyTree) -> PyTree | None:
+        """The term of the first state, if the sum has one."""
+        return None
+
+    def conclude(self, memory: PyTree, model: StateSpaceModel) -> tuple[PyTree, Update | None]:
+        """What happens at the end of a pass."""
+        return memory, None
+
+    def check_length(self, length: int) -> None:
+        """Raise or warn if the rule does not suit a run of this many steps."""
+
+
+class FilterOnly(Rule):
+    """Adds up nothing, and so makes no backward draws."""
+
+    frozen: None = eqx.field(static=True, default=None, kw_only=True)
+
+    def blank(self, step: Step, x: PyTree) -> tuple[None, None]:
+        return None, None
+
+    def extension(self, memory: None, step: Step) -> None:
+        return None
+
+    def absorb(self, memory: None, step: Step, increment: None) -> tuple[None, None]:
+        return None, None

@@ -1,0 +1,90 @@
+"""The score as a smoothed sum, by Fisher's identity:
+
+    ∇ log p(y_0, ..., y_t) = E[∇ log p(x_0, y_0, ..., x_t, y_t) | y_0, ..., y_t].
+
+Each increment of the sum is then ∇ log p(y_t | earlier ys).
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import PyTree
+
+from paris_jax._core import trees
+from paris_jax._core.accumulators import Total
+from paris_jax._modelling.coordinates import Coordinates
+from paris_jax._modelling.interface import StateSpaceModel
+from paris_jax._smoothing.smoother import Extend
+from paris_jax._sweeping.rule import Rule, Step
+from paris_jax.distributions._protocol import observed_log_prob, state_log_prob
+
+
+class Scores(NamedTuple):
+    total: PyTree
+    extra: PyTree
+
+
+class ScoreRule(Rule):
+    """The base of the rules that smooth the gradient in the given coordinates."""
+
+    coordinates: Coordinates
+
+    def point(self, memory: PyTree, model: StateSpaceModel) -> PyTree:
+        return self.coordinates.of(model)
+
+    def opening_term(self, memory: PyTree, step: Step, x: PyTree) -> PyTree:
+        term = self._term(memory, step, lambda model: model.initial(step.u), x)
+        return Scores(term, self.extra(term))
+
+    def extension(self, memory: PyTree, step: Step) -> Extend:
+        def extend(carried: Scores, x_prev: PyTree, x: PyTree) -> Scores:
+            term = self._term(memory, step, lambda model: model.transition(x_prev, step.u), x)
+            return Scores(jax.tree.map(jnp.add, carried.total, term), self.extra(term))
+
+        return extend
+
+    def extra(self, term: PyTree) -> PyTree:
+        """A function of the latest term, to average as well."""
+        return None
+
+    def _term(
+        self, memory: PyTree, step: Step, law_of: Callable[[StateSpaceModel], Any], x: PyTree
+    ) -> PyTree:
+        if not hasattr(law_of(step.model), "log_prob"):
+            raise ValueError(
+                "The score needs a log_prob from both `initial` and `transition`. Add them, or "
+                "use pj.online_em with pj.PathSpace."
+            )
+
+        def gradient(log_density: Callable[[StateSpaceModel], Any]) -> PyTree:
+            return jax.grad(
+                lambda point: log_density(self.coordinates.model_at(point, step.model))
+            )(self.point(memory, step.model))
+
+        state = gradient(lambda model: state_log_prob(law_of(model), x))
+        emission = gradient(lambda model: observed_log_prob(model.emission(x, step.u), step.y))
+        # Masking the gradient, not the density, keeps a missing value's NaN out of it.
+        return trees.select(step.observed, jax.tree.map(jnp.add, state, emission), state)
+
+
+class ScoreMemory(NamedTuple):
+    score: Total
+    increment: PyTree
+
+
+class ScoreSum(ScoreRule):
+    """The score at a fixed model."""
+
+    frozen: None = eqx.field(static=True, default=None, kw_only=True)
+
+    def blank(self, step: Step, x: PyTree) -> tuple[ScoreMemory, PyTree]:
+        zeros = trees.zeros_like(self.coordinates.of(step.model))
+        return ScoreMemory(Total.starting_at(zeros), zeros), Scores(zeros, None)
+
+    def absorb(
+        self, memory: ScoreMemory, step: Step, increment: Scores
+    ) -> tuple[ScoreMemory, None]:
+        return ScoreMemory(memory.score.add(increment.total), increment.total), None

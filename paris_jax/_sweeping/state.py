@@ -1,0 +1,82 @@
+"""What a sweep carries from one observation to the next."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+from jaxtyping import Array, Float, Int, PyTree
+
+from paris_jax._core.accumulators import Total
+from paris_jax._core.keys import Seed
+from paris_jax._filtering.particles import Particles
+from paris_jax._modelling.interface import StateSpaceModel
+from paris_jax._sweeping.estimate import Estimate
+from paris_jax._sweeping.status import Status
+
+
+class Internals(NamedTuple):
+    """The part of a state that only the library reads.
+
+    Attributes:
+        deviations: Of each particle's sum from the smoothed sum.
+        memory: The rule's.
+        last_y: The last observation that was not missing.
+    """
+
+    seed: Seed
+    estimate: Estimate
+    log_likelihood: Total
+    deviations: PyTree
+    memory: PyTree
+    last_y: PyTree
+    last_u: PyTree
+
+
+class State(eqx.Module):
+    """Everything needed to go on: an immutable pytree of plain arrays, of fixed size.
+
+    Attributes:
+        particles: The filter, with `.values`, `.weights`, `.mean()` and `.variance()`.
+        position: The index in the series of the next observation.
+        status: What has happened so far.
+        internals: The rest, which is not part of the API.
+    """
+
+    particles: Particles
+    position: Int[Array, ""]
+    status: Status
+    internals: Internals
+
+    @property
+    def model(self) -> StateSpaceModel:
+        """The latest estimate."""
+        return self.internals.estimate.latest.unpack()
+
+    @property
+    def averaged(self) -> StateSpaceModel:
+        """The average of the estimates, with the k-th update weighted like k³."""
+        return self.internals.estimate.average.value.unpack()
+
+    @property
+    def log_likelihood(self) -> Float[Array, ""]:
+        """The sum over this pass of log p(y_t | earlier ys), each under the estimate then."""
+        return self.internals.log_likelihood.value
+
+
+class StepInfo(eqx.Module):
+    """Diagnostics of one step.
+
+    Attributes:
+        ess: The effective sample size after reweighting.
+        log_likelihood: log p(y | earlier observations), or 0 if `y` is missing.
+        mean: The filter mean.
+        trials: Backward proposals made.
+        fallbacks: Backward draws that reached the cap and were made from all N probabilities.
+        ancestors: The index of each particle's parent.
+    """
+
+    ess: Float[Array, ""]
+    log_likelihood: Float[Array, ""]
+    mean: PyTree
+    trials: Int[Array, ""]
+    fallbacks: Int[Array, ""]
+    ancestors: Int[Array, " N"]

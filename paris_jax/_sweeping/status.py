@@ -1,0 +1,155 @@
+"""The record of what went wrong in a run, and what to do about it."""
+
+import dataclasses
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Int
+
+from paris_jax._core import trees
+from paris_jax._core.accumulators import count_up, zero_count
+from paris_jax._core.arguments import warn
+from paris_jax._smoothing.backward_law import NO_DENSITY
+
+Count = Int[Array, ""]
+
+_ADVICE = {
+    "impossible": "No particle could explain the observation, so it was treated as missing. Check "
+    "the data there, or use an emission with wider support.",
+    "collapsed": "One particle took all the weight. Look for an outlier or a start on the wrong "
+    "scale; for precise observations use proposal='guided'; or raise num_particles.",
+    "not_finite": "A state, a density or a statistic was not finite, and was left out. Check the "
+    "inputs, and the model's methods for overflow or the root or log of a negative number.",
+    "rejected_updates": "The update was not finite or left the parameter space, so the last good "
+    "estimate was kept. Try a longer burn_in, a smaller step_size (for EM, in (0, 1]), or "
+    "freezing a field that the data do not determine.",
+    "bound_violations": "The transition density exceeded its bound, so the backward draws were "
+    "made at quadratic cost. Raise log_transition_bound, or use backward=pj.Metropolis().",
+    "no_density": NO_DENSITY,
+    "bad_indices": "Your `resampling` function or `backward` kernel gave an index out of range, or "
+    "that of a particle without weight, and it was replaced. If it searches a cumulative sum, "
+    "scale the points by the last sum, which rounding keeps from being 1.",
+}
+
+
+class StatusWarning(UserWarning):
+    """A run finished, but its status is not ok."""
+
+
+class Status(eqx.Module):
+    """Counts of steps by what happened in them, over all passes.
+
+    Attributes:
+        steps: Observations seen.
+        missing: Observations that were wholly NaN. Not a problem unless all are.
+        repeats: Observations equal to the one before. Not a problem unless an estimator saw
+            nothing else.
+        fallbacks: Backward draws that reached the cap on trials. Not a problem: they are exact.
+        impossible: Observations that no particle explained. They are treated as missing.
+        collapsed: Steps in which one particle took all the weight.
+        not_finite: Steps in which a state, density or statistic was NaN or infinite.
+        rejected_updates: Updates that were not finite or left the parameter space.
+        bound_violations: Steps in which the transition density exceeded its bound.
+        no_density: Steps in which the transition had no density.
+        bad_indices: Steps in which your own resampling or kernel chose no particle with weight.
+        first_troubled_step: The index of the first of those problem steps, or -1. Prefer
+            `first_problem`, which also judges the series as a whole.
+    """
+
+    steps: Count
+    missing: Count
+    repeats: Count
+    fallbacks: Count
+    impossible: Count
+    collapsed: Count
+    not_finite: Count
+    rejected_updates: Count
+    bound_violations: Count
+    no_density: Count
+    bad_indices: Count
+    first_troubled_step: Count
+
+    @property
+    def ok(self) -> Bool[Array, ""]:
+        """Whether the run met no problem."""
+        return self.first_problem < 0
+
+    @property
+    def first_problem(self) -> Count:
+        """The index in the series of the first problem, or -1."""
+        uninformative = (self.missing == self.steps) | self._constant
+        return jnp.where(
+            (self.first_troubled_step < 0) & uninformative, 0, self.first_troubled_step
+        )
+
+    @property
+    def message(self) -> str:
+        """What happened and what to try. Not available inside `jit`."""
+        if np.all(self.ok):
+            return "ok"
+        lines = [
+            f"{cause} ({np.sum(getattr(self, cause)):,} steps): {advice}"
+            for cause, advice in _ADVICE.items()
+            if np.any(getattr(self, cause))
+        ]
+        if np.any(self.missing == self.steps):
+            lines.append("missing: Every observation is missing. Check how the data were read.")
+        if np.any(self._constant):
+            lines.append("repeats: The series is constant, so it determines no variance.")
+        first = np.asarray(self.first_problem)[~np.asarray(self.ok)].min()
+        return "\n".join([f"The first problem is at index {first}.", *lines])
+
+    @property
+    def _constant(self) -> Bool[Array, ""]:
+        observed = self.steps - self.missing - self.impossible
+        return (self.repeats > 0) & (self.repeats == observed - 1)
+
+
+def clean_status() -> Status:
+    counts = [zero_count() for _ in dataclasses.fields(Status)[:-1]]
+    return Status(*counts, jnp.int32(-1))  # type: ignore[call-arg]
+
+
+def record(status: Status, index: Count, **events: ArrayLike) -> Status:
+    """Add the events of the step at `index` to their counts."""
+    troubled = ~trees.everywhere(jnp.logical_not, [events[c] for c in _ADVICE if c in events])
+    first = jnp.where(
+        (status.first_troubled_step < 0) & troubled, index, status.first_troubled_step
+    )
+    counts = {cause: count_up(getattr(status, cause), by) for cause, by in events.items()}
+    return dataclasses.replace(status, **counts, first_troubled_step=first)
+
+
+def merge(statuses: list[Status]) -> Status:
+    """The status of several series, with the indices of their concatenation."""
+    total, offset, first = jax.tree.map(lambda *counts: sum(counts), *statuses), 0, -1
+    for status in statuses:
+        if first < 0 <= status.first_troubled_step:
+            first = offset + int(status.first_troubled_step)
+        offset += int(status.steps)
+    return dataclasses.replace(total, first_troubled_step=jnp.int32(first))
+
+
+def require_density(status: Status) -> None:
+    if np.all(np.asarray(status.no_density) >= np.maximum(np.asarray(status.steps) // 2, 1)):
+        raise ValueError(f"The `transition` of the model has no density. {NO_DENSITY}")
+
+
+def report(status: Status) -> None:
+    """Tell the user of a status that is not ok. Inside `jit` they must read it themselves."""
+    if trees.is_traced(status):
+        return
+    require_density(status)
+    with jax.ensure_compile_time_eval():
+        if not np.all(status.ok):
+            warn(status.message, StatusWarning)
+
+
+def report_if_first(before: Status, after: Status) -> None:
+    """Report the step of a live run in which its first problem came."""
+    if trees.is_traced(after):
+        return
+    if int(before.first_troubled_step) < 0 <= int(after.first_troubled_step):
+        report(after)

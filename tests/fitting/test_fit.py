@@ -1,0 +1,34 @@
+"""`fit`, against exact maxima."""
+
+import numpy as np
+import pytest
+from helpers import KEY, flat, series
+from statsmodels.tsa.statespace.sarimax import SARIMAX
+
+import paris_jax as pj
+
+START = pj.models.LinearGaussian(0.4, 0.5, 1.0)
+
+
+def test_fit_matches_statsmodels_on_two_series():
+    ys = series(pj.models.LinearGaussian(0.8, 1, 1), 400, gaps=[5])
+    # Across so long a gap the two parts are independent.
+    joined = np.concatenate([ys[:250], np.full(100, np.nan), ys[250:]]).astype(float)
+    exact = SARIMAX(joined, order=(1, 0, 0), measurement_error=True).fit(
+        disp=False, cov_type="approx"
+    )
+    fitted = pj.fit(KEY, START, [ys[:250], ys[250:]], progress=False)
+    best, errors = exact.params[[0, 2, 1]], exact.bse[[0, 2, 1]]
+    assert fitted.converged
+    assert np.all(np.abs(flat(fitted.model) - best) < 0.25 * errors)
+    np.testing.assert_allclose(flat(fitted.standard_errors), errors, rtol=0.2)
+    assert fitted.log_likelihood == pytest.approx(exact.llf, abs=0.25)
+    assert f"AIC {6 - 2 * fitted.log_likelihood:.1f}" in str(fitted)
+
+
+@pytest.mark.slow
+def test_fit_reports_a_flat_direction():
+    model = pj.models.VectorLinearGaussian([[0.8]], [[1]], [[1]], [[1]])
+    with pytest.warns(pj.StatusWarning, match="flat"):
+        fitted = pj.fit(KEY, model, series(model, 300), num_particles=1000, progress=False)
+    assert fitted.flat == ("Q", "C") and not fitted.converged

@@ -1,0 +1,51 @@
+"""Filtered moments, forecasts and smoothed paths, against Kalman's."""
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from exact import kalman
+from helpers import KEY, LG, assert_unbiased, flat, over_keys, series
+
+import paris_jax as pj
+
+YS = series(LG, 25, gaps=[0, 11, 12])
+EXACT = kalman.smooth(flat(LG), YS)
+
+
+def test_filter_and_forecast_match_kalman():
+    def run(key):
+        filtered = pj.filter(key, LG, YS, num_particles=2000)
+        _, ys = pj.forecast(jax.random.fold_in(key, 1), filtered.state, 2)
+        return filtered.mean, filtered.variance, ys[:, 1].mean(), ys[:, 1].var(ddof=1)
+
+    ahead = kalman.smooth(flat(LG), [*YS, np.nan, np.nan])
+    exact = EXACT.filter_mean, EXACT.filter_var, ahead.mean[-1], ahead.var[-1] + 0.81
+    for runs, value in zip(over_keys(run), exact, strict=True):
+        assert_unbiased(runs, value)
+
+
+@pytest.mark.parametrize("backward", [None, pj.Metropolis()])
+def test_paths_match_the_kalman_smoother(backward):
+    paths = over_keys(
+        lambda key: pj.sample_paths(key, LG, YS, 300, num_particles=1500, backward=backward)
+    )
+    assert paths.shape == (32, 300, 25)
+    errors = np.asarray(paths) - EXACT.mean
+    assert_unbiased(errors.mean(axis=1), 0)
+    assert_unbiased((errors[..., 1:] * errors[..., :-1]).mean(axis=1), EXACT.lag_cov)
+
+
+class TestUnderTransformations(chex.TestCase):
+    @chex.variants(with_jit=True, without_jit=True)
+    def test_shapes_and_values_do_not_depend_on_jit(self):
+        def run(key, ys):
+            filtered = pj.filter(key, LG, ys, num_particles=2000)
+            return filtered, pj.forecast(key, filtered.state, 3, num_paths=7)
+
+        filtered, future = self.variant(run)(KEY, YS)
+        chex.assert_shape([filtered.mean, filtered.variance, filtered.ess], (25,))
+        chex.assert_shape(future, (7, 3))
+        chex.assert_type([filtered.mean, filtered.log_likelihood], jnp.float32)
+        chex.assert_trees_all_close(filtered.mean, EXACT.filter_mean, atol=0.1)

@@ -1,0 +1,63 @@
+"""The M-steps of the built-in models, against Q itself."""
+
+import itertools
+
+import equinox as eqx
+import jax
+import numpy as np
+import pytest
+from helpers import CHAIN, KEY, LG, SV, VECTOR, flat
+from scipy import optimize
+
+import paris_jax as pj
+from paris_jax._modelling.coordinates import Coordinates
+
+
+def fields(model):
+    return list(model.__dataclass_fields__)
+
+
+def frozen_sets(model):
+    sizes = range(4) if model is VECTOR else range(2)
+    return [names for size in sizes for names in itertools.combinations(fields(model), size)]
+
+
+@pytest.mark.parametrize(
+    "model", [LG, SV, VECTOR, CHAIN, pj.models.NonlinearGrowth()], ids=lambda m: type(m).__name__
+)
+def test_m_step_maximises_q(model):
+    times = np.arange(300)
+    xs, ys = pj.simulate(KEY, model, 300, inputs=times)
+    subsets = frozen_sets(model)
+    with jax.enable_x64():
+        model, xs, ys = jax.tree.map(
+            lambda a: a.astype(float) if eqx.is_inexact_array(a) else a, (model, xs, ys)
+        )
+        steps = xs[:-1], xs[1:], ys[1:], times[1:]
+        statistics = jax.tree.map(lambda s: s.mean(0), jax.jit(jax.vmap(model.statistics))(*steps))
+        coordinates = Coordinates(frozenset())
+
+        @jax.jit
+        @jax.value_and_grad
+        def loss(vector):
+            m = coordinates.model_at_vector(vector, model)
+            return -jax.vmap(
+                lambda a, b, y, u: m.transition(a, u).log_prob(b) + m.emission(b, u).log_prob(y)
+            )(*steps).mean()
+
+        start = np.asarray(coordinates.vector_of(model))
+        owners = np.repeat(
+            fields(model), [leaf.size for leaf in jax.tree.leaves(coordinates.of(model))]
+        )
+        for frozen in subsets:
+            bounds = [
+                (z, z) if name in frozen else (None, None)
+                for z, name in zip(start, owners, strict=True)
+            ]
+            best = optimize.minimize(
+                loss, start, jac=True, bounds=bounds, method="L-BFGS-B", tol=1e-14
+            ).x
+            expected = flat(coordinates.model_at_vector(best, model))
+            np.testing.assert_allclose(
+                flat(model.maximize(statistics, frozen)), expected, rtol=2e-3, atol=2e-4
+            )

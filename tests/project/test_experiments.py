@@ -1,0 +1,52 @@
+"""The experiments run."""
+
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from exact import grid
+from helpers import ROOT
+
+EXPERIMENTS = (
+    "benchmark efficiency equal_time estimators fits linear_gaussian long_run theory volatility"
+)
+
+
+@pytest.mark.slow
+def test_quickstart_ends_near_the_maximum(tmp_path):
+    from arch.data import sp500
+
+    subprocess.run(
+        [sys.executable, ROOT / "experiments/quickstart.py", "--output", tmp_path], check=True
+    )
+    estimate = json.loads((tmp_path / "quickstart.json").read_text())["averaged"]
+    returns = 100 * np.diff(np.log(sp500.load()["Adj Close"]))
+    maximum = grid.volatility([0.98360, 0.03364, 0.82246], returns - returns.mean()).filter()[0]
+    assert grid.volatility(estimate, returns - returns.mean()).filter()[0] > maximum - 5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", EXPERIMENTS.split())
+def test_experiment_runs_quickly(name, tmp_path):
+    subprocess.run(
+        [sys.executable, ROOT / f"experiments/{name}.py", "--quick", "--output", tmp_path],
+        check=True,
+    )
+    assert json.loads((tmp_path / f"{name}_quick.json").read_text())
+    assert (tmp_path / f"{name}_quick.png").stat().st_size > 1000
+
+
+@pytest.mark.slow
+def test_long_run_resumes_where_it_stopped(tmp_path):
+    command = [sys.executable, ROOT / "experiments/long_run.py", "--quick", "--output", tmp_path]
+    subprocess.run(command, check=True)
+    uninterrupted = (tmp_path / "long_run_quick.json").read_text()
+    first, *later = sorted(tmp_path.glob("*PaRIS*"))
+    written = first.stat().st_mtime_ns
+    for stage in later:
+        stage.unlink()
+    subprocess.run(command, check=True)
+    assert (tmp_path / "long_run_quick.json").read_text() == uninterrupted
+    assert first.stat().st_mtime_ns == written

@@ -1,0 +1,50 @@
+"""Saving and loading."""
+
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from helpers import KEY, LG, SV, assert_identical, series
+
+import paris_jax as pj
+
+ESTIMATOR = pj.online_em(SV, pj.PaRIS(32), record_every=10)
+YS = series(SV, 3000, gaps=[0, 1500])
+
+
+@pytest.fixture(scope="module")
+def whole():
+    return ESTIMATOR.run(KEY, YS)
+
+
+def test_a_kill_while_saving_leaves_the_old_checkpoint(whole, tmp_path):
+    path = tmp_path / "run.npz"
+    pj.save(path, whole.state)
+    script = """if True:
+        import os, sys, jax, paris_jax as pj
+        model = pj.models.LinearGaussian(.5, 1, 1)
+        state = pj.online_em(model, pj.PaRIS(8)).init(jax.random.key(0), 0)
+        os.fsync = lambda file: os._exit(9)
+        pj.save(sys.argv[1], state)
+    """
+    assert subprocess.run([sys.executable, "-c", script, path]).returncode == 9
+    assert_identical(pj.load(path, like=whole.state), whole.state)
+
+
+def test_unsuitable_files_are_explained(whole, tmp_path):
+    path = tmp_path / "run.npz"
+    pj.save(path, whole.state)
+    for other, message in (
+        (pj.online_em(LG, pj.PaRIS(32)), "StochasticVolatility"),
+        (pj.online_em(SV), "32"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            pj.load(path, like=other.init(KEY, 0.0))
+    path.write_bytes(path.read_bytes()[:-100])
+    with pytest.raises(ValueError, match="truncated"):
+        pj.load(path, like=whole.state)
+    np.savez(path, manifest=json.dumps({"format": "paris_jax checkpoint", "version": 99}))
+    with pytest.raises(ValueError, match="newer"):
+        pj.load(path, like=whole.state)

@@ -1,0 +1,58 @@
+"""A stream gives one long run, and loses nothing."""
+
+import signal
+import tracemalloc
+
+import jax
+import numpy as np
+import pytest
+from helpers import KEY, SV, assert_identical, series
+
+import paris_jax as pj
+
+ESTIMATOR = pj.online_em(SV, pj.PaRIS(32), record_every=10)
+YS = series(SV, 3000, gaps=[0, 1500])
+
+
+def stream(start, chunks, **options):
+    return pj.stream(ESTIMATOR, start, chunks, progress=False, **options)
+
+
+@pytest.fixture(scope="module")
+def whole():
+    return ESTIMATOR.run(KEY, YS)
+
+
+def test_any_chunks_give_the_long_run_bit_for_bit(whole, caplog):
+    assert_identical(stream(KEY, np.split(YS, [1, 1, 8, 2500])), whole)
+    with jax.log_compiles():
+        assert_identical(stream(KEY, np.split(YS, [3, 700, 1777])), whole)
+    assert "Compiling" not in caplog.text
+
+
+def test_ctrl_c_and_errors_lose_nothing(whole, tmp_path):
+    path = tmp_path / "run.npz"
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
+
+    def chunks(stop, trouble):
+        yield YS[:stop]
+        trouble()
+
+    with pytest.warns(UserWarning, match="index 700"):
+        stream(KEY, chunks(700, lambda: signal.raise_signal(signal.SIGINT)), checkpoint=path)
+    with pytest.raises(ZeroDivisionError) as caught:
+        stream(KEY, chunks(1900, lambda: 1 / 0), checkpoint=path)
+    assert caught.value.result.state.position == pj.load(path, like=whole.state).position == 1900
+    assert_identical(stream(KEY, [YS], checkpoint=path).state, whole.state)
+
+
+def test_memory_does_not_grow_with_the_stream():
+    def peak(num_chunks):
+        tracemalloc.start()
+        stream(KEY, (YS[:1000] for _ in range(num_chunks)), max_history=100)
+        size = tracemalloc.get_traced_memory()[1] + sum(array.nbytes for array in jax.live_arrays())
+        tracemalloc.stop()
+        return size
+
+    stream(KEY, [YS], max_history=100)
+    assert peak(100) < 1.5 * peak(10) + 500_000

@@ -1,0 +1,110 @@
+"""The backward kernels, against enumerated probabilities."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from exact import kalman
+from helpers import KEY, LG, SV, UNEVEN, assert_unbiased, flat, over_keys, seeded, series
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+import paris_jax as pj
+from paris_jax._filtering.particles import Particles
+from paris_jax._filtering.resampling import SCHEMES
+from paris_jax._smoothing.backward_law import BackwardLaw
+
+STATES = np.linspace(-1, 1, 12, dtype=np.float32)
+KERNELS = {
+    "accept-reject": pj.AcceptReject(),
+    "many rounds": pj.AcceptReject(1000),
+    "one trial": pj.AcceptReject(1),
+    "Metropolis": pj.Metropolis(),
+}
+
+
+def plain_backward_probabilities(weights, target):
+    masses = weights * stats.norm.pdf(target, 0.8 * STATES, 0.4)
+    return masses / masses.sum()
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def backward_draws(name, seed, weights, targets, ancestors):
+    law = BackwardLaw(
+        LG, None, Particles(jnp.asarray(STATES), jnp.log(weights)), targets, ancestors
+    )
+    return KERNELS[name].draw_and_count(seed, law, 2)
+
+
+def assert_columns_follow(draws, laws):
+    for column, law in zip(draws.T, laws, strict=True):
+        seen, expected = np.bincount(column, minlength=12), len(column) * law
+        assert not seen[law == 0].any()
+        cells = expected > 5
+        statistic = np.sum((seen - expected)[cells] ** 2 / expected[cells])
+        assert stats.chi2.sf(statistic, cells.sum()) > 1e-4
+
+
+@pytest.mark.parametrize("name", KERNELS)
+def test_backward_draws_have_the_enumerated_law(name):
+    rng, targets = np.random.default_rng(0), np.float32([-0.3, 1.4])
+    laws = [plain_backward_probabilities(UNEVEN, target) for target in targets]
+    # Metropolis must keep the law. The others must reach it from anywhere.
+    starts = laws if name == "Metropolis" else [UNEVEN] * 2
+    ancestors = np.stack([rng.choice(12, 20_000, p=p) for p in starts], axis=1).astype(np.int32)
+    draws, counts = backward_draws(
+        name, np.uint32([1, 2]), UNEVEN, np.tile(targets, 20_000), ancestors.ravel()
+    )
+    assert np.mean(draws[0] != ancestors.ravel()) > 0.05
+    assert name != "one trial" or counts.fallbacks > 20_000
+    for row in np.asarray(draws):
+        assert_columns_follow(row.reshape(-1, 2), laws)
+
+
+def test_stragglers_that_share_the_lanes_keep_their_own_laws():
+    # Two hard targets among many easy ones, so that each gets several lanes.
+    targets, ancestors = np.float32([-1.7, 1.2] + [0] * 62), np.full(64, 6, np.int32)
+    seeds = np.random.default_rng(0).integers(2**32, size=(5000, 2), dtype=np.uint32)
+    draws, _ = jax.vmap(lambda s: backward_draws("many rounds", s, UNEVEN, targets, ancestors))(
+        seeds
+    )
+    laws = [plain_backward_probabilities(UNEVEN, target) for target in targets[:2]]
+    assert_columns_follow(np.reshape(draws, (-1, 64))[:, :2], laws)
+
+
+@seeded(60)
+@given(
+    st.lists(st.sampled_from([0, 0, 1e-30, 1e-7, 0.3, 1, 1e6]), min_size=12, max_size=12).filter(
+        any
+    ),
+    st.tuples(*[st.integers(0, 2**32 - 1)] * 2),
+    st.floats(-50, 50),
+)
+def test_only_particles_with_weight_are_chosen(masses, words, target):
+    weights, seed = np.float32(np.array(masses) / sum(masses)), np.uint32(words)
+    chosen = [jax.jit(scheme)(seed, weights) for scheme in SCHEMES.values()]
+    targets = np.full(12, target, np.float32)
+    chosen += [backward_draws(name, seed, weights, targets, chosen[0])[0] for name in KERNELS]
+    for indices in chosen:
+        assert set(np.ravel(indices)) <= set(np.flatnonzero(weights))
+
+
+class LowBound(pj.models.LinearGaussian):
+    def log_transition_bound(self, x, u):
+        return jnp.array(-3.0)
+
+
+def test_a_bound_that_is_too_low_is_counted_and_biases_nothing():
+    ys, model = series(LG, 8), LowBound(0.8, 0.16, 0.81)
+    runs = over_keys(lambda key: pj.smooth(key, model, ys, lambda a, b, y, u: a * b))
+    exact = kalman.smooth(flat(LG), ys)
+    assert np.all(runs.status.bound_violations == 7)
+    assert_unbiased(runs.value, np.sum(exact.mean[:-1] * exact.mean[1:] + exact.lag_cov))
+
+
+def test_pairs_of_zero_density_are_never_drawn():
+    model = pj.models.FiniteChain(np.roll(np.eye(30), 1, axis=1), np.zeros(30), np.ones(30))
+    assert pj.smooth(KEY, model, series(SV, 20), lambda a, b, y, u: (a + 1) % 30 != b).value == 0

@@ -1,0 +1,65 @@
+"""Smoothed sums and likelihoods, against the Kalman smoother and a grid."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from exact import grid, kalman
+from helpers import KEY, LG, SV, assert_unbiased, flat, over_keys, series
+
+import paris_jax as pj
+
+YS = series(LG, 25, gaps=[0, 11, 12])
+EXACT = kalman.smooth(flat(LG), YS)
+SMOOTHERS = {
+    "accept-reject": pj.PaRIS(1500),
+    "fresh draws": pj.PaRIS(1500, reuse_ancestor=False, resampling="multinomial"),
+    "Metropolis": pj.PaRIS(1500, backward=pj.Metropolis(), resampling="stratified"),
+    "FFBSm": pj.FFBSm(400, resampling="residual"),
+    "path space, never resampling": pj.PathSpace(20_000, ess_threshold=0),
+    "guided, adaptive": pj.PaRIS(1500, proposal="guided", ess_threshold=0.5),
+    "auxiliary": pj.PaRIS(1500, backward=pj.Metropolis(), proposal="auxiliary"),
+}
+
+
+@pytest.mark.parametrize("name", SMOOTHERS)
+def test_sums_and_likelihood_match_kalman(name):
+    previous = np.nan_to_num(np.roll(YS, 1))
+
+    def terms(x_prev, x, y, u):
+        return jnp.stack([x_prev * u, x_prev * x, x * y])
+
+    runs = over_keys(lambda key: pj.smooth(key, LG, YS, terms, SMOOTHERS[name], inputs=previous))
+    m = EXACT.mean
+    sums = [
+        m[:-1] @ previous[1:],
+        np.sum(m[:-1] * m[1:] + EXACT.lag_cov),
+        np.nansum(m[1:] * YS[1:]),
+    ]
+    assert_unbiased(runs.value, np.array(sums))
+    assert_unbiased(runs.log_likelihood, EXACT.log_likelihood)
+
+
+def test_volatility_matches_the_grid_in_float64():
+    ys = series(SV, 30)
+    chain = grid.volatility(flat(SV), ys)
+    with jax.enable_x64():
+        model = pj.models.StochasticVolatility(0.8, 0.1, 1)
+        runs = over_keys(
+            lambda key: pj.smooth(key, model, ys, lambda a, b, y, u: a * y**2, pj.PaRIS(1500))
+        )
+    assert runs.value.dtype == np.float64
+    assert_unbiased(runs.value, chain.smoothed_sum(lambda a, b, t: a * ys[t] ** 2))
+    assert_unbiased(runs.log_likelihood, chain.filter()[0])
+
+
+def test_singular_transition_is_explained_and_path_space_serves():
+    model = pj.models.VectorLinearGaussian([[0.5, 0], [1, 0]], [[1, 0], [0, 0]], [[1, 0]], [[1]])
+    ys = series(model, 10)
+
+    def lagged(x_prev, x, y, u):
+        return jnp.abs(x[1] - x_prev[0])
+
+    with pytest.raises(ValueError, match=r"no density.*PathSpace"):
+        pj.smooth(KEY, model, ys, lagged)
+    assert pj.smooth(KEY, model, ys, lagged, pj.PathSpace(100)).value < 1e-5

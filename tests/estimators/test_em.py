@@ -91,6 +91,31 @@ class Mean(pj.StateSpaceModel):
         return eqx.tree_at(lambda model: model.mean, self, statistics)
 
 
+GAPPY = np.float32([9, 1, np.nan, 4, 2, np.nan, np.nan, 8, 3, 5, 7, 6])
+TERMS = GAPPY[1:][~np.isnan(GAPPY[1:])]
+
+
+def test_a_constant_step_size_gives_the_exponentially_weighted_mean():
+    result = pj.online_em(Mean(0), SMALL, step_size=0.1, burn_in=0).run(KEY, GAPPY)
+    weights = 0.9 ** np.arange(len(TERMS))[::-1]
+    assert result.model.mean == pytest.approx(np.average(TERMS, weights=weights), rel=1e-5)
+
+
+def test_missing_steps_do_not_count_and_update_k_weighs_like_k_cubed():
+    estimator = pj.online_em(Mean(0), SMALL, step_size=pj.power_decay(1), burn_in=0)
+    result = estimator.run(KEY, GAPPY)
+    means = np.nancumsum(GAPPY[1:]) / np.cumsum(~np.isnan(GAPPY[1:]))
+    np.testing.assert_allclose(result.history.mean[1:], means, rtol=1e-5)
+    k = np.arange(1, len(GAPPY))
+    weights = k * (k + 1) * (k + 2)
+    assert result.averaged.mean == pytest.approx(np.average(means, weights=weights), rel=1e-5)
+
+
+def test_block_em_averages_the_last_whole_block():
+    result = pj.block_online_em(Mean(0), SMALL, block_size=3).run(KEY, GAPPY)
+    assert result.model.mean == pytest.approx(TERMS[3:6].mean(), rel=1e-5)
+
+
 @pytest.mark.slow
 def test_float32_past_two_to_the_24_steps():
     length = 2**24 + 2**20

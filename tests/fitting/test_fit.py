@@ -24,6 +24,8 @@ def test_fit_matches_statsmodels_on_two_series():
     np.testing.assert_allclose(flat(fitted.standard_errors), errors, rtol=0.2)
     assert fitted.log_likelihood == pytest.approx(exact.llf, abs=0.25)
     assert f"AIC {6 - 2 * fitted.log_likelihood:.1f}" in str(fitted)
+    assert fitted.num_observations == 399
+    assert fitted.bic == pytest.approx(3 * np.log(399) - 2 * exact.llf, abs=0.5)
 
 
 @pytest.mark.slow

@@ -25,3 +25,8 @@ def test_derivatives_that_do_not_exist_are_refused():
         jax.grad(lambda ys: pj.log_likelihood(KEY, LG, ys))(YS)
     with pytest.raises(TypeError, match="second derivative"):
         jax.hessian(lambda model: pj.log_likelihood(KEY, model, YS))(LG)
+
+
+def test_one_impossible_observation_makes_it_minus_infinity():
+    with pytest.warns(pj.StatusWarning, match="impossible"):
+        assert pj.log_likelihood(KEY, pj.models.PoissonCounts(0, 0.5, 1), [1, -1, 2]) == -np.inf

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from exact import kalman
 from helpers import KEY, LG, assert_unbiased, flat, over_keys, series
+from scipy import signal
 
 import paris_jax as pj
 
@@ -49,3 +50,19 @@ class TestUnderTransformations(chex.TestCase):
         chex.assert_shape(future, (7, 3))
         chex.assert_type([filtered.mean, filtered.log_likelihood], jnp.float32)
         chex.assert_trees_all_close(filtered.mean, EXACT.filter_mean, atol=0.1)
+
+
+class Pushed(pj.models.LinearGaussian):
+    def transition(self, x, u):
+        return super().transition(x + u / self.a, u)
+
+
+def test_paths_take_the_input_of_the_step_that_they_enter():
+    pushes = np.float32(np.arange(25) % 2)
+    drift = signal.lfilter([1], [1, -0.8], pushes)
+    paths = over_keys(
+        lambda key: pj.sample_paths(
+            key, Pushed(0.8, 0.16, 0.81), YS + drift, 100, num_particles=1500, inputs=pushes
+        )
+    )
+    assert_unbiased(paths.mean(axis=1), EXACT.mean + drift)

@@ -61,3 +61,16 @@ def test_m_step_maximises_q(model):
             np.testing.assert_allclose(
                 flat(model.maximize(statistics, frozen)), expected, rtol=2e-3, atol=2e-4
             )
+
+
+def test_statistics_integrate_a_missing_coordinate_out():
+    x, seen = np.float32([0.3, -1]), 0.5
+    fitted, R = np.array(VECTOR.C @ x), np.array(VECTOR.R)
+    mean = fitted[1] + R[1, 0] / R[0, 0] * (seen - fitted[0])
+    spread = np.sqrt(R[1, 1] - R[1, 0] ** 2 / R[0, 0])
+    # The statistics are quadratic, so two points give their expectation exactly.
+    below, above, missing = (
+        flat(VECTOR.statistics(x, x, np.float32([seen, other]), None))
+        for other in (mean - spread, mean + spread, np.nan)
+    )
+    np.testing.assert_allclose(missing, (below + above) / 2, atol=1e-5)

@@ -48,3 +48,16 @@ def test_unsuitable_files_are_explained(whole, tmp_path):
     np.savez(path, manifest=json.dumps({"format": "paris_jax checkpoint", "version": 99}))
     with pytest.raises(ValueError, match="newer"):
         pj.load(path, like=whole.state)
+
+
+def test_a_file_with_more_than_like_holds_is_refused(tmp_path):
+    pj.save(tmp_path / "run.npz", ESTIMATOR.init(KEY, 0.0, 1.0))
+    with pytest.raises(ValueError, match="absent in `like`"):
+        pj.load(tmp_path / "run.npz", like=ESTIMATOR.init(KEY, 0.0))
+
+
+def test_the_two_clocks_of_em_are_stored_under_their_own_names(whole, tmp_path):
+    pj.save(tmp_path / "run.npz", whole.state)
+    with np.load(tmp_path / "run.npz") as saved:
+        assert saved["_memory/all_steps/num_terms"] == 2999
+        assert saved["_memory/observed_steps/num_terms"] == 2998

@@ -56,3 +56,15 @@ def test_memory_does_not_grow_with_the_stream():
 
     stream(KEY, [YS], max_history=100)
     assert peak(100) < 1.5 * peak(10) + 500_000
+
+
+def test_it_saves_on_the_way(whole, tmp_path):
+    path, saved = tmp_path / "run.npz", []
+
+    def chunks():
+        for ys in np.split(YS, 5):
+            yield ys
+            saved.append(pj.load(path, like=whole.state).position)
+
+    stream(KEY, chunks(), checkpoint=path, checkpoint_every=1000)
+    assert saved == [1, 1200, 1200, 2400, 2400]

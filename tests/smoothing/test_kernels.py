@@ -108,3 +108,14 @@ def test_a_bound_that_is_too_low_is_counted_and_biases_nothing():
 def test_pairs_of_zero_density_are_never_drawn():
     model = pj.models.FiniteChain(np.roll(np.eye(30), 1, axis=1), np.zeros(30), np.ones(30))
     assert pj.smooth(KEY, model, series(SV, 20), lambda a, b, y, u: (a + 1) % 30 != b).value == 0
+
+
+class Fanning(pj.models.LinearGaussian):
+    def transition(self, x, u):
+        return pj.distributions.Normal(x, jnp.exp(x))
+
+
+def test_the_bound_is_the_highest_peak_among_the_predecessors():
+    previous = Particles(jnp.asarray(STATES), jnp.full(12, -np.log(12)))
+    law = BackwardLaw(Fanning(0.8, 1, 1), None, previous, previous.values, jnp.arange(12))
+    assert law.log_bound() == pytest.approx(stats.norm.logpdf(0, scale=np.exp(-1)), abs=1e-5)

@@ -15,6 +15,7 @@ SMOOTHERS = {
     "accept-reject": pj.PaRIS(1500),
     "fresh draws": pj.PaRIS(1500, reuse_ancestor=False, resampling="multinomial"),
     "Metropolis": pj.PaRIS(1500, backward=pj.Metropolis(), resampling="stratified"),
+    "many draws": pj.PaRIS(800, 10, backward=pj.Metropolis()),
     "FFBSm": pj.FFBSm(400, resampling="residual"),
     "path space, never resampling": pj.PathSpace(20_000, ess_threshold=0),
     "guided, adaptive": pj.PaRIS(1500, proposal="guided", ess_threshold=0.5),

@@ -63,7 +63,8 @@ class AcceptReject(CountingKernel):
         if log_bound is None:
             raise ValueError(
                 "`backward`=AcceptReject() needs a bound on the transition density. Define "
-                "log_transition_bound(x, u) on the model, or use backward=pj.Metropolis()."
+                "log_transition_bound(x, u) on the model or max_log_prob() on the law, or use "
+                "backward=pj.Metropolis()."
             )
         num_particles = len(law.previous.log_weights)
         cap = max(num_particles // 4, 1) if self.max_trials is None else self.max_trials

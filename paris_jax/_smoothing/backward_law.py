@@ -44,6 +44,10 @@ class BackwardLaw(eqx.Module):
 
     def log_densities(self, candidates: Int[Array, "... M"]) -> Float[Array, "... M"]:
         """log q from each candidate predecessor to the target of its column."""
+        shape = (*jnp.shape(candidates)[:-1], len(self.ancestors))
+        if not jnp.issubdtype(jnp.result_type(candidates), jnp.integer):
+            raise TypeError("`candidates` holds no integers. Pass indices into `law.previous`.")
+        candidates = jnp.broadcast_to(candidates, shape)
         paired = jax.vmap(functools.partial(_log_density, self))
         for _ in range(candidates.ndim - 1):
             paired = jax.vmap(paired, in_axes=(0, None))

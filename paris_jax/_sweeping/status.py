@@ -17,16 +17,19 @@ Count = Int[Array, ""]
 
 _ADVICE = {
     "impossible": "No particle could explain the observation, so it was treated as missing. Check "
-    "the data there, or use an emission with wider support.",
+    "the data there, or use an emission with wider support. If it is partly missing, the "
+    "emission's log_prob must leave out the NaN, as those of pj.distributions do.",
     "collapsed": "One particle took all the weight. Look for an outlier or a start on the wrong "
     "scale; for precise observations use proposal='guided'; or raise num_particles.",
     "not_finite": "A state, a density or a statistic was not finite, and was left out. Check the "
-    "inputs, and the model's methods for overflow or the root or log of a negative number.",
+    "inputs, and the model's methods for overflow or the root or log of a negative number. A "
+    "law of your own must fill in missing coordinates before it takes their density.",
     "rejected_updates": "The update was not finite or left the parameter space, so the last good "
     "estimate was kept. Try a longer burn_in, a smaller step_size (for EM, in (0, 1]), or "
     "freezing a field that the data do not determine.",
     "bound_violations": "The transition density exceeded its bound, so the backward draws were "
-    "made at quadratic cost. Raise log_transition_bound, or use backward=pj.Metropolis().",
+    "made at quadratic cost. Raise log_transition_bound or your law's max_log_prob, or use "
+    "backward=pj.Metropolis().",
     "no_density": NO_DENSITY,
     "bad_indices": "Your `resampling` function or `backward` kernel gave an index out of range, or "
     "that of a particle without weight, and it was replaced. If it searches a cumulative sum, "

@@ -67,3 +67,9 @@ def test_a_missing_part_adds_nothing_to_the_likelihood_or_its_gradient():
     )
     np.testing.assert_allclose(gradient.loc, np.tanh(0.25) + np.tanh(0.75), 1e-5)
     np.testing.assert_allclose(gradient.heads, 4 - 4 / 3, 1e-5)
+
+
+def test_the_manuals_vector_law_leaves_a_gap_out_of_its_gradient():
+    law = from_manual("docs/extending.md", "LogisticVector")
+    gradient = jax.grad(lambda loc: law(loc, 1.0).log_prob(jnp.array([1, np.nan])))(jnp.zeros(2))
+    np.testing.assert_allclose(gradient, [np.tanh(0.5), 0], 1e-5)

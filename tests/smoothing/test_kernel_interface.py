@@ -1,5 +1,6 @@
 """Backward kernels written outside the package."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -64,3 +65,16 @@ def test_a_kernel_of_the_wrong_form_is_named():
         pj.smooth(KEY, LG, YS, product, pj.PaRIS(backward=Flat()))
     with pytest.raises(TypeError, match=r"`backward`.*an instance"):
         pj.PaRIS(backward=Flat)
+
+
+class Enumerating(pj.BackwardKernel):
+    def draw(self, key, law, num_draws):
+        table = law.log_densities(jnp.arange(len(law.previous.weights))[:, None])
+        logits = table.T + law.previous.log_weights
+        return jax.random.categorical(key, logits, shape=(num_draws, len(logits)))
+
+
+def test_a_column_of_candidates_gives_the_whole_table():
+    smoother = pj.PaRIS(200, backward=Enumerating())
+    runs = over_keys(lambda key: pj.smooth(key, LG, YS, product, smoother), 16)
+    assert_unbiased(runs.value, np.sum(EXACT.mean[:-1] * EXACT.mean[1:] + EXACT.lag_cov))

@@ -1,7 +1,6 @@
 """Running totals and counts that stay right over billions of steps."""
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Int, PyTree
 
@@ -21,9 +20,10 @@ class Total(eqx.Module):
         return cls(value, trees.zeros_like(value))
 
     def add(self, increment: PyTree) -> "Total":
-        owed = jax.tree.map(jnp.add, increment, self.remainder)
-        value = jax.tree.map(jnp.add, self.value, owed)
-        remainder = jax.tree.map(lambda o, new, old: o - (new - old), owed, value, self.value)
+        """Leaves that are not floats stay as they are."""
+        owed = trees.map_floats(jnp.add, self.remainder, increment)
+        value = trees.map_floats(jnp.add, self.value, owed)
+        remainder = trees.map_floats(lambda o, new, old: o - (new - old), owed, value, self.value)
         return Total(value, remainder)
 
 

@@ -30,11 +30,11 @@ def check_count(name: str, value: Any, minimum: int = 1, maximum: int = MAX_COUN
     return count
 
 
-def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
+def check_choice(name: str, value: Any, choices: Collection[str], hint: str = "") -> None:
     if isinstance(value, str) and value in choices:
         return
     close = difflib.get_close_matches(str(value), choices, n=1)
-    hint = f" Did you mean {close[0]!r}?" if close else ""
+    hint = f" Did you mean {close[0]!r}?" if close and not hint else hint
     raise ValueError(f"`{name}` has no option {value!r}. Choose from {list(choices)}.{hint}")
 
 

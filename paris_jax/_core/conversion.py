@@ -11,11 +11,16 @@ from jaxtyping import Array
 from paris_jax._core import trees
 
 
+def as_array(name: str, data: Any) -> Array | np.ndarray:
+    """An array in the type that the data came in."""
+    return jnp.asarray(data) if _holds_tracers(data) else _to_numpy(name, data)
+
+
 def as_numbers(
     name: str, data: Any, dtype: DTypeLike, keep_integers: bool = False
 ) -> Array | np.ndarray:
     """An array of `dtype`. Concrete data stay on the host, where their values can be checked."""
-    array = jnp.asarray(data) if _holds_tracers(data) else _to_numpy(name, data)
+    array = as_array(name, data)
     if jnp.issubdtype(array.dtype, jnp.complexfloating):
         raise TypeError(f"`{name}` is complex. Pass real and imaginary parts as two columns.")
     if keep_integers and array.dtype.kind in "biu" and _fits_default_integer(array):
@@ -66,3 +71,11 @@ def _number(item: Any) -> float:
     if isinstance(item, str | bytes):
         raise TypeError(f"it holds the text {item!r}")
     return float(item)
+
+
+def first_row(test: Any, array: Any) -> int | None:
+    """The first row in which the test holds anywhere. Traced values cannot be looked at."""
+    if not isinstance(array, np.ndarray):
+        return None
+    rows = np.flatnonzero(test(array).reshape(len(array), -1).any(axis=1))
+    return int(rows[0]) if len(rows) else None

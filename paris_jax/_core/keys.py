@@ -13,8 +13,7 @@ Seed = UInt32[Array, "2"]
 
 def check_key(key: Any) -> None:
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
-    typed = dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key)
-    if (typed and shape == ()) or (dtype == jnp.uint32 and shape in ((2,), (4,))):
+    if (_is_typed(key) and shape == ()) or (dtype == jnp.uint32 and shape in ((2,), (4,))):
         return
     found = type(key).__name__ if shape is None else f"an array of {dtype} with shape {shape}"
     raise TypeError(
@@ -50,3 +49,21 @@ def particle_keys(seed: Seed, count: int) -> PRNGKeyArray:
     """Consecutive keys. Philox and Threefry give unrelated streams for any two that differ."""
     low = seed[1] + jnp.arange(count, dtype=jnp.uint32)
     return fast_key(jnp.stack([jnp.broadcast_to(seed[0], low.shape), low], axis=1))
+
+
+def key_kind(leaf: Any) -> Any:
+    """The generator of a typed key, or None for any other array."""
+    return jax.random.key_impl(leaf) if _is_typed(leaf) else None
+
+
+def raw_words(leaf: Any) -> Any:
+    """A typed key as plain integers, which NumPy can hold. Any other array stays as it is."""
+    return jax.random.key_data(leaf) if _is_typed(leaf) else leaf
+
+
+def as_key(leaf: Any, kind: Any) -> Any:
+    return leaf if kind is None else jax.random.wrap_key_data(leaf, impl=kind)
+
+
+def _is_typed(key: Any) -> bool:
+    return isinstance(key, jax.Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)

@@ -29,11 +29,12 @@ def cholesky(covariance: Float[Array, "n n"]) -> Float[Array, "n n"]:
 
 
 def square_root(covariance: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """A matrix S with S Sᵀ = covariance, which may be singular."""
+    """A matrix S with S Sᵀ = covariance, which may be singular. NaN if it is indefinite."""
 
     def by_eigenvalues() -> Array:
         values, vectors = jnp.linalg.eigh(covariance)
-        return vectors * jnp.sqrt(jnp.maximum(values, 0))
+        rounding = jnp.sqrt(jnp.finfo(values.dtype).eps) * values[-1]
+        return vectors * jnp.sqrt(jnp.where(values < -rounding, jnp.nan, jnp.maximum(values, 0)))
 
     factor = cholesky(covariance)
     return jax.lax.cond(jnp.isnan(factor[0, 0]), by_eigenvalues, lambda: factor)

@@ -11,6 +11,21 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from paris_jax._core.gather import gather
+from paris_jax._core.keys import as_key, key_kind, raw_words
+
+# What a draw of integers holds where one of floats would hold NaN.
+NO_INTEGER = -(2**31)
+
+
+def is_float(leaf: Any) -> bool:
+    return eqx.is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating)
+
+
+def map_floats(function: Callable[..., Array], tree: PyTree, *others: PyTree) -> PyTree:
+    """`jax.tree.map` on the floating leaves of `tree`. The rest stay as they are."""
+    return jax.tree.map(
+        lambda leaf, *rest: function(leaf, *rest) if is_float(leaf) else leaf, tree, *others
+    )
 
 
 def take(tree: PyTree, indices: Int[Array, "..."]) -> PyTree:
@@ -40,8 +55,12 @@ def everywhere(test: Callable[..., Array], *trees: PyTree) -> Bool[Array, ""]:
     return functools.reduce(jnp.logical_and, verdicts, jnp.array(True))
 
 
+def is_finite(leaf: Array) -> Bool[Array, "..."]:
+    return leaf != NO_INTEGER if leaf.dtype == jnp.int32 else jnp.isfinite(raw_words(leaf))
+
+
 def all_finite(tree: PyTree) -> Bool[Array, ""]:
-    return everywhere(jnp.isfinite, tree)
+    return everywhere(is_finite, tree)
 
 
 def cast(tree: PyTree, dtype: DTypeLike) -> PyTree:
@@ -81,17 +100,25 @@ class Packed(eqx.Module):
     It can be carried through a loop and returned from plain `jax.jit`.
     """
 
-    arrays: PyTree
+    arrays: PyTree  # with the raw words of any random keys
     others: tuple[Any, ...] = eqx.field(static=True)
     layout: Any = eqx.field(static=True)
+    key_kinds: tuple[Any, ...] = eqx.field(static=True)
 
     def __init__(self, tree: PyTree):
-        self.arrays, rest = eqx.partition(tree, eqx.is_array)
+        arrays, rest = eqx.partition(tree, eqx.is_array)
         others, self.layout = jax.tree.flatten(rest)
-        self.others = tuple(others)
+        self.arrays, self.others = jax.tree.map(raw_words, arrays), tuple(others)
+        self.key_kinds = tuple(map(key_kind, jax.tree.leaves(arrays)))
 
     def unpack(self) -> PyTree:
-        return eqx.combine(self.arrays, jax.tree.unflatten(self.layout, self.others))
+        leaves, layout = jax.tree.flatten(self.arrays)
+        arrays = jax.tree.unflatten(layout, map(as_key, leaves, self.key_kinds))
+        return eqx.combine(arrays, jax.tree.unflatten(self.layout, self.others))
+
+    def __reduce__(self) -> tuple:
+        # A copied layout is broken: Equinox knows a marker in it by identity.
+        return Packed, (self.unpack(),)
 
 
 def _against_leading_axes(array: ArrayLike, leaf: ArrayLike) -> Array:

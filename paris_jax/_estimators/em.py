@@ -26,8 +26,9 @@ from paris_jax._estimators.schedules import (
     power_decay,
     warn_if_never_updated,
 )
+from paris_jax._modelling.frozen import Frozen, check_frozen
 from paris_jax._modelling.interface import StateSpaceModel, Statistics
-from paris_jax._modelling.parameters import check_frozen, working_dtype
+from paris_jax._modelling.parameters import working_dtype
 from paris_jax._modelling.probe import prepare_model
 from paris_jax._smoothing.particle_smoothers import PaRIS
 from paris_jax._smoothing.smoother import Extend, Smoother
@@ -49,7 +50,7 @@ class EMMemory(NamedTuple):
 
 
 class _EM(Rule):
-    frozen: frozenset[str] = eqx.field(static=True)
+    frozen: Frozen = eqx.field(static=True)
     Memory: ClassVar[type] = EMMemory
 
     def step_size_at(self, count: Int[Array, ""]) -> Array:
@@ -134,6 +135,8 @@ class _OnlineEM(_EM):
 
     def check_length(self, length: int) -> None:
         check_schedule("step_size", self.step_size, length, 0, 1)
+
+    def warn_if_short(self, length: int) -> None:
         warn_if_never_updated(length, self.burn_in + 1, "burn_in")
 
 
@@ -143,7 +146,7 @@ class _BlockEM(_EM):
     def is_due(self, memory: EMMemory, step: Step) -> Bool[Array, ""]:
         return memory.observed_steps.num_terms >= evaluate(self.block_size, memory.num_blocks + 1)
 
-    def check_length(self, length: int) -> None:
+    def warn_if_short(self, length: int) -> None:
         with jax.ensure_compile_time_eval():
             first = evaluate(self.block_size, jnp.int32(1))
         if not trees.is_traced(first):
@@ -167,11 +170,9 @@ def _growing_blocks(block: Int[Array, ""]) -> Float[Array, ""]:
     return 20 + block**1.1
 
 
-def _prepare(model: Any, frozen: Iterable[str]) -> tuple[StateSpaceModel, frozenset[str]]:
+def _prepare(model: Any, frozen: Iterable[str]) -> tuple[StateSpaceModel, Frozen]:
     model = prepare_model(model)
-    names = check_frozen(model, frozen)
-    check_m_step(model, names)
-    return model, names
+    return model, check_m_step(model, check_frozen(model, frozen))
 
 
 def online_em(
@@ -190,12 +191,12 @@ def online_em(
         smoother: `PaRIS`, `FFBSm` or `PathSpace`.
         step_size: γ, in (0, 1]: a number, or a function of the step count 1, 2, ...
         burn_in: Observed steps before the first M-step.
-        frozen: Names of the fields to hold.
+        frozen: What to hold at its start: fields, nested fields or entries, such as "A[1, 0]".
         record_every: Keep every so-manyth estimate in the history.
     """
-    model, names = _prepare(model, frozen)
+    model, held = _prepare(model, frozen)
     check_schedule("step_size", step_size, 1, 0, 1)
-    rule = _OnlineEM(names, step_size, check_count("burn_in", burn_in, minimum=0))
+    rule = _OnlineEM(held, step_size, check_count("burn_in", burn_in, minimum=0))
     return Estimator(model, smoother, rule, record_every)
 
 
@@ -212,9 +213,9 @@ def block_online_em(
     `block_size` is a number, or a function of the block's number k = 1, 2, ... The default is
     20 + k ** 1.1 observed steps. The other arguments are those of `online_em`.
     """
-    model, names = _prepare(model, frozen)
+    model, held = _prepare(model, frozen)
     check_schedule("block_size", block_size, 1, 0, MAX_COUNT)
-    return Estimator(model, smoother, _BlockEM(names, block_size), record_every)
+    return Estimator(model, smoother, _BlockEM(held, block_size), record_every)
 
 
 def batch_em(
@@ -228,5 +229,5 @@ def batch_em(
 
     The arguments are those of `online_em`.
     """
-    model, names = _prepare(model, frozen)
-    return Estimator(model, smoother, _BatchEM(names), record_every)
+    model, held = _prepare(model, frozen)
+    return Estimator(model, smoother, _BatchEM(held), record_every)

@@ -54,6 +54,7 @@ class Estimator:
         series = read_series(self._model, ys, inputs)
         passes = check_count("passes", passes, 1, MAX_COUNT // series.length)
         self._engine.rule.check_length(passes * series.length)
+        self._engine.rule.warn_if_short(passes * series.length)
         result = self.internals.run(key, series, passes)
         report(result.status)
         return result

@@ -9,13 +9,15 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from paris_jax._core.linalg import matmul
 from paris_jax._modelling.coordinates import Coordinates
+from paris_jax._modelling.frozen import Frozen, with_structural_zeros
 from paris_jax._modelling.interface import StateSpaceModel
 
 _MAX_NEWTON_STEPS = 25
 _NUM_STEP_LENGTHS = 12
 
 
-def check_m_step(model: StateSpaceModel, frozen: frozenset[str]) -> None:
+def check_m_step(model: StateSpaceModel, frozen: Frozen) -> Frozen:
+    """Raise if the model has no M-step for this `frozen`, and return all that it holds."""
     name = type(model).__name__
     if not hasattr(model, "statistics") or not (
         hasattr(model, "maximize") or hasattr(model, "q_function")
@@ -24,20 +26,28 @@ def check_m_step(model: StateSpaceModel, frozen: frozenset[str]) -> None:
             f"EM needs `model` to define `statistics`, and `maximize` or `q_function`, and {name} "
             "does not. Use pj.recursive_ml or pj.fit, which need none of them."
         )
-    if frozen and not _closed_form_serves(model, frozen) and not hasattr(model, "q_function"):
-        raise TypeError(
-            f"`frozen` changes the M-step, but {name}.maximize does not take it. "
-            "Define maximize(self, statistics, frozen), or a q_function."
+    if _closed_form_serves(model, frozen):
+        return frozen
+    if not _has_own_q(model):
+        cure = (
+            "a q_function"
+            if frozen.parts
+            else "maximize(self, statistics, frozen), or a q_function"
         )
-    if not _closed_form_serves(model, frozen):
-        Coordinates(frozen).check_interior(model)
+        raise TypeError(
+            f"`frozen` changes the M-step in a way that {name}.maximize does not know of. "
+            f"Define {cure}, or use pj.recursive_ml or pj.fit."
+        )
+    frozen = with_structural_zeros(frozen, model)
+    Coordinates(frozen).check_interior(model)
+    return frozen
 
 
-def m_step(model: Any, statistics: PyTree, frozen: frozenset[str], due: Bool[Array, ""]) -> Any:
+def m_step(model: Any, statistics: PyTree, frozen: Frozen, due: Bool[Array, ""]) -> Any:
     if not _closed_form_serves(model, frozen):
         return _maximize_numerically(model, statistics, Coordinates(frozen), due)
     new = (
-        model.maximize(statistics, frozen=frozen)
+        model.maximize(statistics, frozen=frozen.fields)
         if _takes_frozen(model)
         else model.maximize(statistics)
     )
@@ -50,8 +60,20 @@ def _takes_frozen(model: Any) -> bool:
     return "frozen" in inspect.signature(type(model).maximize).parameters
 
 
-def _closed_form_serves(model: Any, frozen: frozenset[str]) -> bool:
-    return hasattr(model, "maximize") and (not frozen or _takes_frozen(model))
+def _closed_form_serves(model: Any, frozen: Frozen) -> bool:
+    """`maximize` is told only of whole fields, so it would overwrite a frozen part."""
+    if frozen.parts or not hasattr(model, "maximize"):
+        return False
+    return not frozen.fields or _takes_frozen(model)
+
+
+def _has_own_q(model: Any) -> bool:
+    """A built-in model's Q is not that of a subclass with another M-step."""
+    owner = next((kind for kind in type(model).__mro__ if "q_function" in vars(kind)), None)
+    if owner is None or not owner.__module__.startswith("paris_jax."):
+        return owner is not None
+    below = type(model).__mro__[: type(model).__mro__.index(owner)]
+    return not any({"statistics", "maximize"} & set(vars(kind)) for kind in below)
 
 
 def _maximize_numerically(

@@ -18,10 +18,11 @@ from paris_jax._core.accumulators import Total, count_up, zero_count
 from paris_jax._core.arguments import check_count
 from paris_jax._estimators.estimator import Estimator
 from paris_jax._estimators.natural_gradient import default_step_size, natural_gradient
+from paris_jax._estimators.optimizers import check_optimizer
 from paris_jax._estimators.schedules import Schedule, check_schedule, warn_if_never_updated
 from paris_jax._modelling.coordinates import Coordinates
+from paris_jax._modelling.frozen import Frozen, check_frozen, is_valid, with_structural_zeros
 from paris_jax._modelling.interface import StateSpaceModel
-from paris_jax._modelling.parameters import check_frozen, is_valid
 from paris_jax._modelling.probe import prepare_model
 from paris_jax._smoothing.particle_smoothers import PaRIS
 from paris_jax._smoothing.smoother import Smoother
@@ -36,9 +37,9 @@ class RecursiveMLMemory(NamedTuple):
 
 
 class _RecursiveML(ScoreRule):
-    frozen: frozenset[str] = eqx.field(static=True)
+    frozen: Frozen = eqx.field(static=True)
     step_size: Schedule
-    optimizer: optax.GradientTransformation | None
+    optimizer: optax.GradientTransformationExtraArgs | None
     burn_in: int = eqx.field(static=True)
     Memory: ClassVar[type] = RecursiveMLMemory
 
@@ -59,8 +60,9 @@ class _RecursiveML(ScoreRule):
         self, memory: RecursiveMLMemory, step: Step, increment: Scores
     ) -> tuple[RecursiveMLMemory, Update]:
         descent = jax.tree.map(jnp.negative, increment.total)  # optax minimises
+        extras = {"value": -step.log_likelihood} if self.optimizer else {"squares": increment.extra}
         change, optimizer_state = self._optimizer.update(
-            descent, memory.optimizer_state, memory.point.value, squares=increment.extra
+            descent, memory.optimizer_state, memory.point.value, **extras
         )
         point = memory.point.add(trees.cast_like(change, descent))
         candidate = self.coordinates.model_at(point.value, step.model)
@@ -68,7 +70,13 @@ class _RecursiveML(ScoreRule):
 
         num_observed = count_up(memory.num_observed, step.observed)
         due = step.observed & (num_observed > self.burn_in)
-        sound = step.observed & is_valid(candidate, self.frozen) & trees.all_finite(optimizer_state)
+        # Some optimisers keep an infinity as "no best value yet".
+        intact = trees.everywhere(
+            lambda new, old: trees.is_finite(new) | jnp.all(new == old),
+            optimizer_state,
+            memory.optimizer_state,
+        )
+        sound = step.observed & is_valid(candidate, self.frozen) & intact
         memory = RecursiveMLMemory(
             trees.select(sound & due, point, memory.point),
             trees.select(sound, optimizer_state, memory.optimizer_state),
@@ -76,21 +84,19 @@ class _RecursiveML(ScoreRule):
         )
         return memory, Update(candidate, due, sound)
 
-    def check_length(self, length: int) -> None:
+    def warn_if_short(self, length: int) -> None:
         warn_if_never_updated(length, self.burn_in, "burn_in")
 
     @property
     def _optimizer(self) -> optax.GradientTransformationExtraArgs:
-        if self.optimizer is None:
-            return natural_gradient(self.step_size)
-        return optax.with_extra_args_support(self.optimizer)
+        return self.optimizer or natural_gradient(self.step_size)
 
 
 def recursive_ml(
     model: StateSpaceModel,
     smoother: Smoother = PaRIS(),
     *,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: optax.GradientTransformation | optax.MultiSteps | None = None,
     step_size: Schedule | None = None,
     burn_in: int = 60,
     frozen: Iterable[str] = (),
@@ -101,19 +107,18 @@ def recursive_ml(
     Args:
         model: The starting point. Declare its constrained fields, with `pj.positive()` and so on.
         smoother: `PaRIS`, `FFBSm` or `PathSpace`.
-        optimizer: Any optax optimiser. It minimises, on a tree shaped like the model, of
-            unconstrained coordinates. None takes guarded stochastic Newton steps.
+        optimizer: An optax optimiser without a line search. It minimises, on a tree shaped like
+            the model, of unconstrained coordinates, and gets -log p(y | earlier ys) as `value`.
+            None takes guarded stochastic Newton steps.
         step_size: The length of those Newton steps, where 1 is a whole one: a number, or a
             function of the step count. None takes 6 / (count + 1000).
         burn_in: Observed steps in which the optimiser sees gradients but the model stays.
-        frozen: Names of the fields to hold.
+        frozen: What to hold at its start: fields, nested fields or entries, such as "A[1, 0]".
         record_every: Keep every so-manyth estimate in the history.
     """
     model = prepare_model(model)
-    coordinates = Coordinates(check_frozen(model, frozen))
+    coordinates = Coordinates(with_structural_zeros(check_frozen(model, frozen), model))
     coordinates.check_interior(model)
-    if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
-        raise TypeError(f"`optimizer` is {optimizer!r}. Pass one such as optax.adam(1e-3).")
     if optimizer is not None and step_size is not None:
         raise ValueError(
             "`step_size` belongs to the default optimiser. Give `optimizer` its own learning rate."
@@ -124,7 +129,7 @@ def recursive_ml(
         frozen=coordinates.frozen,
         coordinates=coordinates,
         step_size=step_size,
-        optimizer=optimizer,
+        optimizer=None if optimizer is None else check_optimizer(optimizer, coordinates.of(model)),
         burn_in=check_count("burn_in", burn_in, minimum=0),
     )
     return Estimator(model, smoother, rule, record_every)

@@ -53,5 +53,5 @@ def warn_if_never_updated(length: int, wait: float, name: str) -> None:
     if length <= wait:
         warn(
             f"The run has {length} steps, too few to get past `{name}`, so the estimate stays at "
-            f"its start. Lower `{name}`, raise `passes`, or use pj.fit for a short series."
+            f"its start. Lower `{name}`, give `run` more `passes`, or use pj.fit instead."
         )

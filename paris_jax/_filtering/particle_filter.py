@@ -18,9 +18,11 @@ from paris_jax._core.arguments import check_choice, check_count
 from paris_jax._core.fusion import materialize
 from paris_jax._core.keys import Seed
 from paris_jax._filtering.particles import Particles
-from paris_jax._filtering.proposals import PROPOSALS, Moves, move
+from paris_jax._filtering.proposals import PROPOSALS, Laws, draw_children, log_gains
 from paris_jax._filtering.resampling import Resampling, check_resampling, resample
+from paris_jax._filtering.resolution import noise_is_unresolved
 from paris_jax._modelling.interface import StateSpaceModel
+from paris_jax._modelling.parameters import working_dtype
 
 MAX_PARTICLES = 2**22
 _COLLAPSED_WEIGHT = 0.9999
@@ -34,7 +36,8 @@ class Filtered(NamedTuple):
     impossible: Bool[Array, ""]
     collapsed: Bool[Array, ""]
     not_finite: Bool[Array, ""]
-    bad_indices: Bool[Array, ""] | bool = False
+    unresolved: Bool[Array, ""]
+    bad_indices: Bool[Array, ""]
 
     @property
     def observed(self) -> Bool[Array, ""]:
@@ -60,108 +63,116 @@ class ParticleFilter(eqx.Module):
             )
 
 
+class _Parents(NamedTuple):
+    """The ancestors, the log weights that their children inherit, and whether any was invalid."""
+
+    ancestors: Int[Array, " N"]
+    log_weights: Float[Array, " N"]
+    bad_indices: Bool[Array, ""]
+    values: PyTree
+
+
 def start_filter(
     settings: ParticleFilter, seed: Seed, model: StateSpaceModel, y: PyTree, u: PyTree
 ) -> Filtered:
     size = settings.num_particles
+    uniform = jnp.full(size, -math.log(size), working_dtype(model))
+    nobody = _Parents(jnp.arange(size, dtype=jnp.int32), uniform, jnp.array(False), None)
     guide = _guide(settings, model, "initial_proposal")
-    moves = move(
-        seed, model, lambda _: model.initial(u), guide and (lambda _: guide(y, u)), None, size, y, u
-    )
-    uniform = jnp.full_like(moves.log_gains, -math.log(size))
-    stand_ins = trees.zeros_like(moves.values)
-    return _reweight(moves, stand_ins, jnp.arange(size, dtype=jnp.int32), uniform, y)
+    laws = Laws(lambda _: model.initial(u), guide and (lambda _: guide(y, u)))
+    return _move_and_weigh(seed, model, laws, nobody, nobody, y, u)
 
 
 def advance_filter(
     settings: ParticleFilter,
     seeds: tuple[Seed, Seed],
-    model: StateSpaceModel,
+    model: Any,
     previous: Particles,
     y: PyTree,
     u: PyTree,
 ) -> Filtered:
     selection_seed, move_seed = seeds
-    ancestors, log_weights, bad_indices = _select(settings, selection_seed, model, previous, y, u)
-    parents = trees.take(previous.values, ancestors)
+    blind = informed = _select(settings, selection_seed, previous, previous)
+    if settings.proposal == "auxiliary":
+        lookahead = jax.vmap(lambda x: model.log_lookahead(x, y, u))(previous.values)
+        informed = _select(settings, selection_seed, previous, _tilted(previous, lookahead))
     guide = _guide(settings, model, "proposal")
-    moves = move(
-        move_seed,
-        model,
-        lambda parent: model.transition(parent, u),
-        guide and (lambda parent: guide(parent, y, u)),
-        parents,
-        settings.num_particles,
-        y,
-        u,
-    )
-    return _reweight(moves, parents, ancestors, log_weights, y)._replace(bad_indices=bad_indices)
+    laws = Laws(lambda x: model.transition(x, u), guide and (lambda x: guide(x, y, u)))
+    return _move_and_weigh(move_seed, model, laws, blind, informed, y, u)
 
 
 def _guide(settings: ParticleFilter, model: StateSpaceModel, method: str) -> Any:
     return None if settings.proposal == "bootstrap" else getattr(model, method, None)
 
 
+def _tilted(previous: Particles, lookahead: Float[Array, " N"]) -> Particles:
+    tilted = previous.log_weights + (lookahead - jnp.max(lookahead)).astype(previous.weights.dtype)
+    total = logsumexp(tilted)
+    return Particles(
+        previous.values, jnp.where(jnp.isfinite(total), tilted - total, previous.log_weights)
+    )
+
+
 def _select(
-    settings: ParticleFilter,
-    seed: Seed,
-    model: Any,
-    previous: Particles,
-    y: PyTree,
-    u: PyTree,
-) -> tuple[Int[Array, " N"], Float[Array, " N"], Bool[Array, ""]]:
-    """The ancestors, the log weights that their children inherit, and whether any was invalid."""
+    settings: ParticleFilter, seed: Seed, previous: Particles, selection: Particles
+) -> _Parents:
+    """Draw parents by the weights of `selection`, and correct for those of `previous`."""
     size = settings.num_particles
-    selection = previous
-    if settings.proposal == "auxiliary":
-        lookahead = jax.vmap(lambda x: model.log_lookahead(x, y, u))(previous.values)
-        tilted = previous.log_weights + (lookahead - jnp.max(lookahead)).astype(
-            previous.weights.dtype
-        )
-        total = logsumexp(tilted)
-        selection = Particles(
-            previous.values, jnp.where(jnp.isfinite(total), tilted - total, previous.log_weights)
-        )
     ancestors, bad_indices = resample(settings.resampling, seed, selection.weights)
     inherited = jnp.full_like(previous.log_weights, -math.log(size))
     if selection is not previous:
         inherited += trees.take(previous.log_weights - selection.log_weights, ancestors)
-    if settings.ess_threshold == 1:
-        return ancestors, inherited, bad_indices
-    unchanged = jnp.arange(size, dtype=jnp.int32), previous.log_weights, False
-    depleted = selection.ess() < settings.ess_threshold * size
-    return trees.select(depleted, (ancestors, inherited, bad_indices), unchanged)
+    chosen = ancestors, inherited, bad_indices
+    if settings.ess_threshold < 1:
+        unchanged = jnp.arange(size, dtype=jnp.int32), previous.log_weights, False
+        chosen = trees.select(selection.ess() < settings.ess_threshold * size, chosen, unchanged)
+    return _Parents(*chosen, trees.take(previous.values, chosen[0]))
 
 
-def _reweight(
-    moves: Moves,
-    stand_ins: PyTree,
-    ancestors: Int[Array, " N"],
-    inherited: Float[Array, " N"],
+def _move_and_weigh(
+    seed: Seed,
+    model: StateSpaceModel,
+    laws: Laws,
+    blind: _Parents,
+    informed: _Parents,
     y: PyTree,
+    u: PyTree,
 ) -> Filtered:
+    """If `y` is missing or impossible, the blind parents move by the prior instead."""
+    size, dtype = len(blind.ancestors), working_dtype(model)
+    # Only one of the two sets of draws is kept, so they can share a seed.
+    unguided = values = draw_children(seed, laws.prior, blind.values, size, dtype)
+    if laws.guide is not None or informed is not blind:
+        values = draw_children(seed, laws.guide or laws.prior, informed.values, size, dtype)
+        values = trees.cast_like(values, unguided)
+    gains = log_gains(model, laws, informed.values, values, y, u)
+
     missing = trees.everywhere(jnp.isnan, y)
     finite = jax.vmap(trees.all_finite)
-    broken = ~finite(moves.values) | ~(moves.log_gains < jnp.inf)
-    gained = materialize(jnp.where(broken, -jnp.inf, inherited + moves.log_gains))
+    broken = ~finite(values) | ~(gains < jnp.inf)
+    gained = materialize(jnp.where(broken, -jnp.inf, informed.log_weights + gains))
     peak = jnp.max(gained)
     observed = ~missing & jnp.isfinite(peak)
 
+    parents = blind if informed is blind else trees.select(observed, informed, blind)
+    values = trees.select(observed, values, unguided)
     # A state that is not finite would poison every later step, so its parent takes its place.
-    values = trees.select(observed, moves.values, moves.unguided)
     lost = ~finite(values)
+    stand_ins = trees.zeros_like(values) if parents.values is None else parents.values
     values = trees.select(lost, stand_ins, values)
 
-    log_weights = jnp.where(observed, gained - peak, inherited)
+    log_weights = jnp.where(observed, gained - peak, blind.log_weights)
     log_total = jnp.log(jnp.sum(jnp.exp(log_weights)))
     # Past 1/eps, rounding hides the differences between log weights and they look even.
-    unresolved = jnp.abs(peak) * jnp.finfo(peak.dtype).eps > 1
+    looks_even = jnp.abs(peak) * jnp.finfo(peak.dtype).eps > 1
     return Filtered(
         Particles(values, log_weights - log_total),
-        ancestors,
+        parents.ancestors,
         log_likelihood=jnp.where(observed, peak + log_total, 0),
         missing=missing,
         impossible=~missing & ~observed,
-        collapsed=observed & ((log_total < -math.log(_COLLAPSED_WEIGHT)) | unresolved),
+        collapsed=observed & ((log_total < -math.log(_COLLAPSED_WEIGHT)) | looks_even),
         not_finite=jnp.any(lost | (observed & broken)),
+        unresolved=noise_is_unresolved(model, parents.values, values, y, u, observed),
+        bad_indices=parents.bad_indices,
     )

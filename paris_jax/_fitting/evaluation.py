@@ -31,9 +31,13 @@ Point = Float[np.ndarray, " D"]
 class Evaluation(NamedTuple):
     """One sweep at one point. `increments` holds ∇ log p(y_t | earlier ys) for every step."""
 
-    log_likelihood: float
+    log_densities: Float[np.ndarray, " T"]
     increments: Float[np.ndarray, "T D"]
     status: Status
+
+    @property
+    def log_likelihood(self) -> float:
+        return float(self.log_densities.sum())
 
     @property
     def score(self) -> Point:
@@ -91,20 +95,20 @@ class Evaluator:
     def _sweep_all(self, engine: Engine, number: int, point: Point) -> Evaluation:
         longest = max(series.length for series in self.data)
         point = point.astype(working_dtype(self.frame))
-        log_likelihood, increments, statuses = 0.0, [], []
+        steps, statuses = [], []
         for index, series in enumerate(self.data):
             label = np.array([number, index], np.uint32)
-            value, rows, status = jax.device_get(
+            rows, status = jax.device_get(
                 _sweep(engine, self.key, label, point, self.frame, series.padded_to(longest))
             )
-            log_likelihood += float(value)
-            increments.append(rows[: series.length].astype(float))
+            steps.append(rows[: series.length].astype(float))
             statuses.append(status)
-        return Evaluation(log_likelihood, np.concatenate(increments), merge(statuses))
+        table = np.concatenate(steps)
+        return Evaluation(table[:, 0], table[:, 1:], merge(statuses))
 
 
-def _increment(state: State, info: StepInfo) -> Float[Array, " D"]:
-    return ravel_pytree(state.internals.memory.increment)[0]
+def _increment(state: State, info: StepInfo) -> Float[Array, " 1+D"]:
+    return ravel_pytree((info.log_likelihood, state.internals.memory.increment))[0]
 
 
 @eqx.filter_jit
@@ -115,9 +119,9 @@ def _sweep(
     point: Any,
     frame: StateSpaceModel,
     series: Series,
-) -> tuple[Float[Array, ""], Float[Array, "T D"], Status]:
+) -> tuple[Float[Array, "T 1+D"], Status]:
     key = jax.random.fold_in(jax.random.fold_in(key, label[0]), label[1])
     model = engine.rule.coordinates.model_at_vector(point, frame)
     recorder = driver.Recorder(_increment, cure="Freeze some fields, or use pj.recursive_ml.")
     state, increments = driver.sweep(engine, key, model, series, recorder)
-    return state.log_likelihood, increments, state.status
+    return increments, state.status

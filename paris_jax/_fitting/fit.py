@@ -16,11 +16,12 @@ from paris_jax._filtering.particle_filter import MAX_PARTICLES
 from paris_jax._fitting.evaluation import Evaluation, Evaluator
 from paris_jax._fitting.result import Fit
 from paris_jax._fitting.search import Maximum, find_maximum
+from paris_jax._fitting.trust import judge
 from paris_jax._modelling.constraints import Persistence
 from paris_jax._modelling.coordinates import Coordinates
+from paris_jax._modelling.frozen import Frozen, check_frozen, with_structural_zeros
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.parameters import (
-    check_frozen,
     describe_leaves,
     with_leaves,
     working_dtype,
@@ -48,7 +49,7 @@ def fit(
     Args:
         ys: One series, or a list of independent series of any lengths.
         inputs: The inputs, or a list with those of each series.
-        frozen: Names of the fields to hold.
+        frozen: What to hold at its start: fields, nested fields or entries, such as "A[1, 0]".
         num_particles: For the last stage. None chooses it from the noise of the score.
         progress: Show a progress bar.
     """
@@ -61,7 +62,8 @@ def fit(
     if num_particles is not None:
         check_count("num_particles", num_particles, 2, MAX_PARTICLES)
     model = prepare_model(model)
-    coordinates = Coordinates(check_frozen(model, frozen), _stationary_coefficients(model))
+    held = with_structural_zeros(check_frozen(model, frozen), model)
+    coordinates = Coordinates(held, _stationary_coefficients(model, held))
     coordinates.check_interior(model)
     data = read_several(model, ys, inputs)
 
@@ -84,17 +86,18 @@ def fit(
     return result
 
 
-def _stationary_coefficients(model: StateSpaceModel) -> frozenset[str]:
+def _stationary_coefficients(model: StateSpaceModel, frozen: Frozen) -> frozenset[str]:
     """A model that starts stationary is kept so: its likelihood jumps at ±1."""
     return frozenset(
         leaf.name
         for leaf in describe_leaves(model)
-        if isinstance(leaf.constraint, Persistence) and np.all(np.abs(leaf.value) < 1)
+        if isinstance(leaf.constraint, Persistence)
+        and np.all((np.abs(leaf.value) < 1) | frozen.held(leaf))
     )
 
 
 def _conclude(evaluate: Evaluator, maximum: Maximum) -> Fit:
-    status = min((e.status for e in maximum.survey.evaluations), key=lambda status: not status.ok)
+    noise, status = judge(maximum.survey.evaluations)
     errors = _standard_errors(evaluate, maximum)
     flat = tuple(
         leaf.name
@@ -109,7 +112,6 @@ def _conclude(evaluate: Evaluator, maximum: Maximum) -> Fit:
             "`num_particles`."
         )
     failures += [maximum.failure] if maximum.failure else []
-    values = maximum.survey.log_likelihoods
     return Fit(
         model=evaluate.model_at(maximum.point),
         standard_errors=errors,
@@ -118,7 +120,8 @@ def _conclude(evaluate: Evaluator, maximum: Maximum) -> Fit:
         message="\n".join(failures) or "converged",
         flat=flat,
         monte_carlo_error=maximum.error,
-        log_likelihood_error=float(np.std(values, ddof=1) / np.sqrt(len(values))),
+        # The value is carried from the last sweeps to the estimate along a noisy slope.
+        log_likelihood_error=float(np.hypot(noise, 2 * maximum.error)),
         num_parameters=len(maximum.point),
         num_observations=int(status.steps - status.missing - status.impossible),
         status=status,
@@ -136,18 +139,21 @@ def _standard_errors(evaluate: Evaluator, maximum: Maximum) -> StateSpaceModel:
     jacobians = iter(jax.jit(jax.jacfwd(parameters))(maximum.point.astype(dtype)))
     flat_axes = maximum.survey.complement(maximum.axes)
 
-    def error(jacobian: np.ndarray) -> jax.Array:
+    def error(jacobian: np.ndarray, held: np.ndarray) -> jax.Array:
         finite = np.linalg.norm(jacobian @ maximum.axes, axis=-1)
         # Flat axes are as long as the noise allows. One that adds little is not this parameter's.
         along_flat = np.linalg.norm(jacobian @ flat_axes, axis=-1)
-        return jnp.asarray(
-            np.where(along_flat > finite / 2, np.inf, np.hypot(finite, along_flat)), dtype
-        )
+        errors = np.hypot(finite, along_flat).astype(dtype)
+        # A free parameter has an error of zero only once it has run into the edge of its range.
+        unbounded = (along_flat > finite / 2) | (errors < np.finfo(dtype).tiny)
+        return jnp.asarray(np.where(held, 0, np.where(unbounded, np.inf, errors)), dtype)
 
     return with_leaves(
         evaluate.frame,
         [
-            error(np.asarray(next(jacobians), float)) if leaf.is_parameter else leaf.value
+            error(np.asarray(next(jacobians), float), evaluate.coordinates.frozen.held(leaf))
+            if leaf.is_parameter
+            else leaf.value
             for leaf in describe_leaves(evaluate.frame)
         ],
     )

@@ -17,12 +17,12 @@ class Fit:
 
     Attributes:
         standard_errors: Shaped like the model, on the fields' own scale, from the observed
-            information. Zero for a frozen field, and infinite along a flat direction.
+            information. Zero for a frozen entry alone, and infinite along a flat direction.
         converged: Whether a unique maximum was placed to within 0.1 nats, with an ok status.
         message: "converged", or what went wrong and what to try.
         flat: The parameters that the data do not determine.
         monte_carlo_error: The nats by which `model` is expected to miss the exact maximum.
-        log_likelihood_error: The Monte Carlo standard error of `log_likelihood`.
+        log_likelihood_error: The root mean square Monte Carlo error of `log_likelihood`.
         num_parameters: The number of free coordinates.
         num_observations: The steps that were not missing.
         status: That of a sweep near the estimate.

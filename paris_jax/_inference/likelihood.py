@@ -9,7 +9,9 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from paris_jax._core.keys import check_key
 from paris_jax._modelling.coordinates import Coordinates
+from paris_jax._modelling.frozen import Frozen
 from paris_jax._modelling.interface import StateSpaceModel
+from paris_jax._modelling.parameters import describe_leaves
 from paris_jax._modelling.probe import prepare_model
 from paris_jax._smoothing.particle_smoothers import PaRIS
 from paris_jax._smoothing.smoother import Smoother, check_smoother
@@ -35,7 +37,7 @@ def log_likelihood(
 
     Only first derivatives exist, and none in `ys` or `inputs`. As there is no status to read,
     the value is -inf if an observation is impossible, and the gradient is NaN if a term of it was
-    lost. `filter` tells where.
+    lost. Inside `jit` nothing else warns, so check the model once with `filter`.
     """
     check_key(key)
     model = prepare_model(model)
@@ -49,7 +51,7 @@ def log_likelihood(
 def _sweep(
     rule: Rule, model: StateSpaceModel, key: PRNGKeyArray, series: Series, smoother: Smoother
 ) -> State:
-    return driver.sweep(Engine(smoother, rule), key, model, series)[0]
+    return driver.sweep(Engine.build(model, smoother, rule), key, model, series)[0]
 
 
 def _outputs(state: State) -> tuple[Float[Array, ""], Status]:
@@ -69,9 +71,14 @@ def _value_and_tangent(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
             "pj.log_likelihood has no derivative in `ys` or `inputs`. Move what you differentiate "
             "into the model's fields, or apply jax.lax.stop_gradient."
         )
-    coordinates = Coordinates(frozenset(), unconstrained=False)
+    layout: Any = jax.tree.structure(model)
+    leaves, changes = describe_leaves(model), layout.flatten_up_to(tangents[0])
+    still = tuple(
+        (a.name, None) for a, change in zip(leaves, changes, strict=True) if change is None
+    )
+    coordinates = Coordinates(Frozen(parts=still), unconstrained=False)
     state = _sweep(ScoreSum(coordinates), _not_differentiable(model), *rest)
-    whole = state.status.not_finite + state.status.no_density == 0
+    whole = state.status.not_finite + state.status.no_density + state.status.moving_support == 0
 
     def term(tangent: Array | None, score: Array | None) -> Array | None:
         if tangent is None or score is None:

@@ -5,24 +5,27 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
 from paris_jax._core import trees
-from paris_jax._core.arguments import check_count, check_storage
+from paris_jax._core.arguments import check_count, check_storage, warn
+from paris_jax._core.derivatives import without_derivative
 from paris_jax._core.keys import check_key, fast_key, seed_from
 from paris_jax._filtering.resampling import draw_by_weight
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.parameters import working_dtype
 from paris_jax._modelling.probe import observation_like, prepare_model
-from paris_jax._sweeping.reading import (
+from paris_jax._sweeping.inputs import (
     check_input_length,
-    check_state,
     first_input,
-    match_inputs,
     read_inputs,
+    read_later_inputs,
 )
+from paris_jax._sweeping.reading import check_state
 from paris_jax._sweeping.state import State
-from paris_jax.distributions._protocol import draw
+from paris_jax.distributions._any_law import draw
+from paris_jax.distributions._discrete import NO_PATHWISE_DERIVATIVE, TOO_MANY
 
 
 def simulate(
@@ -35,7 +38,7 @@ def simulate(
     check_input_length(us, num_steps)
     size = trees.num_elements(observation_like(model, first_input(us)))
     check_storage("The series", num_steps * size, "Lower `num_steps`.")
-    return _draw_path(key, model, None, num_steps, us)
+    return _checked(_draw_path(key, model, None, num_steps, us))
 
 
 def forecast(
@@ -49,11 +52,26 @@ def forecast(
     check_key(key)
     check_state(state)
     num_steps, num_paths = check_count("num_steps", num_steps), check_count("num_paths", num_paths)
-    us = match_inputs("inputs", read_inputs("inputs", inputs, state.log_likelihood.dtype), state)
+    us = read_later_inputs("inputs", inputs, state)
     check_input_length(us, num_steps)
     size = num_paths * num_steps * trees.num_elements(state.internals.last_y)
     check_storage("The forecast", size, "Lower `num_paths` or `num_steps`.")
-    return _forecast(key, state, num_steps, num_paths, us)
+    return _checked(_forecast(key, state, num_steps, num_paths, us))
+
+
+def _checked(draws: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
+    """Inside `jit`, a count that could not be drawn shows as the lowest int32."""
+    for leaf in jax.tree.leaves(draws):
+        if trees.is_traced(leaf):
+            continue
+        if leaf.dtype == jnp.int32 and np.any(np.asarray(leaf) == trees.NO_INTEGER):
+            raise ValueError(f"`model` has a rate that is negative, NaN or too high. {TOO_MANY}")
+        if not np.all(np.isfinite(leaf)):
+            warn(
+                "`model` drew values that are not finite. Check its methods for overflow, the root "
+                "or log of a negative number, or a covariance that is not positive semi-definite."
+            )
+    return draws
 
 
 @eqx.filter_jit
@@ -90,4 +108,11 @@ def _draw_path(
     first, _ = advance(x_before, jax.tree.map(lambda leaf: leaf[0], steps))
     _, rest = jax.lax.scan(advance, first, jax.tree.map(lambda leaf: leaf[1:], steps))
     xs = jax.tree.map(lambda head, tail: jnp.concatenate([head[None], tail]), first, rest)
-    return xs, jax.vmap(emit)(emission_keys, xs, us)
+    ys = jax.vmap(emit)(emission_keys, xs, us)
+    if all(map(trees.is_float, jax.tree.leaves(xs))):
+        return xs, ys
+    # What follows a discrete state lacks the part of its derivative that comes through that state.
+    u = first_input(us)
+    laws = model.transition(first, u), model.initial(u) if x_before is None else None
+    opaque = not all(isinstance(leaf, jax.Array | float | int) for leaf in jax.tree.leaves(laws))
+    return without_derivative((xs, ys), model if opaque else laws, NO_PATHWISE_DERIVATIVE)

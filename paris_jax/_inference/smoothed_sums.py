@@ -44,18 +44,21 @@ class FunctionalSum(Rule):
         return memory.add(increment), None
 
     def _term(self, step: Step, x_prev: PyTree, x: PyTree) -> PyTree:
-        y = jax.tree.map(lambda leaf: jnp.where(step.observed, leaf, jnp.nan), step.y)
-        term = trees.cast(self.functional(x_prev, x, y, step.u), working_dtype(step.model))
+        term = trees.cast(self.functional(x_prev, x, step.y, step.u), working_dtype(step.model))
         # An entry that needs a missing value adds nothing.
-        complete = trees.all_finite(y)
+        complete = trees.all_finite(step.y)
         return jax.tree.map(lambda leaf: jnp.where(~complete & jnp.isnan(leaf), 0, leaf), term)
 
 
 class Smoothed(eqx.Module):
-    """`value` is the smoothed sum, shaped like what the functional returns."""
+    """`value` is the smoothed sum, shaped like what the functional returns.
+
+    The log-likelihood and its error are those of `filter`.
+    """
 
     value: PyTree
     log_likelihood: Float[Array, ""]
+    log_likelihood_error: Float[Array, ""]
     status: Status
 
 
@@ -80,4 +83,5 @@ def smooth(
     engine = Engine.build(model, smoother, FunctionalSum(functional))
     state, _ = driver.sweep(engine, key, model, read_series(model, ys, inputs))
     report(state.status)
-    return Smoothed(state.internals.memory.value, state.log_likelihood, state.status)
+    inner: Any = state.internals
+    return Smoothed(inner.memory.value, state.log_likelihood, inner.audit.tally.error, state.status)

@@ -46,6 +46,12 @@ class FilterResult(eqx.Module):
         return self.state.log_likelihood
 
     @property
+    def log_likelihood_error(self) -> Float[Array, ""]:
+        """Its estimated root mean square Monte Carlo error, which includes its downward bias."""
+        audit: Any = self.state.internals.audit
+        return audit.tally.error
+
+    @property
     def status(self) -> Status:
         return self.state.status
 

@@ -1,7 +1,7 @@
 """The sets in which a model's fields may lie.
 
 A constraint maps its set one-to-one onto unconstrained numbers, in which gradient steps are
-taken, and tells whether a value is inside.
+taken, and tells whether a value is inside. The `_part` maps do so for the free entries alone.
 """
 
 import dataclasses
@@ -13,6 +13,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from paris_jax._core import linalg
+
+Mask = Bool[np.ndarray, "..."]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,6 +37,18 @@ class Constraint:
 
     def from_free(self, free: Float[Array, "..."]) -> Float[Array, "..."]:
         return free
+
+    def determined(self, held: Mask) -> Mask:
+        """The held entries, and those that the constraint then leaves no room."""
+        return held
+
+    def to_free_part(self, value: Float[Array, "..."], held: Mask) -> Float[Array, " free"]:
+        return self.to_free(value[~held])
+
+    def from_free_part(
+        self, free: Float[Array, " free"], frame: Float[Array, "..."], held: Mask
+    ) -> Float[Array, "..."]:
+        return frame.at[~held].set(self.from_free(free))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -101,6 +115,33 @@ class Covariance(Constraint):
         factor = unit * jnp.exp(free[:size])
         return linalg.matmul(factor, factor.T)
 
+    def determined(self, held: Mask) -> Mask:
+        return held | held.mT
+
+    def to_free_part(self, value: Float[Array, "d d"], held: Mask) -> Float[Array, " free"]:
+        """One number for each free entry of the lower triangle of the Cholesky factor.
+
+        In a row whose variance is held, it is the atanh of a partial correlation.
+        """
+        factor = linalg.cholesky(value)
+        scales = jnp.diag(factor)
+        room = jnp.sqrt(jax.lax.cumsum(factor**2, axis=1, reverse=True))
+        below = jnp.where(np.diag(held)[:, None], jnp.arctanh(factor / room), factor / scales)
+        return jnp.where(np.eye(len(held), dtype=bool), jnp.log(scales), below)[np.tril(~held)]
+
+    def from_free_part(
+        self, free: Float[Array, " free"], frame: Float[Array, "d d"], held: Mask
+    ) -> Float[Array, "d d"]:
+        numbers = jnp.zeros_like(frame).at[np.tril(~held)].set(free)
+        factor, sized = jnp.zeros_like(frame), np.diag(held)
+        for j in range(len(held)):
+            room = jnp.sqrt(jnp.where(sized[j:], (jnp.diag(frame) - jnp.sum(factor**2, 1))[j:], 1))
+            scale, own = room[0] if sized[j] else jnp.exp(numbers[j, j]), numbers[j:, j]
+            chosen = jnp.where(sized[j:], room * jnp.tanh(own), scale * own)
+            forced = (frame[j:, j] - linalg.matmul(factor[j:], factor[j])) / scale
+            factor = factor.at[j:, j].set(jnp.where(held[j:, j], forced, chosen).at[0].set(scale))
+        return jnp.where(held, frame, linalg.matmul(factor, factor.T))
+
 
 @dataclasses.dataclass(frozen=True)
 class Probabilities(Constraint):
@@ -120,3 +161,24 @@ class Probabilities(Constraint):
 
     def from_free(self, free: Float[Array, "... K-1"]) -> Float[Array, "... K"]:
         return jax.nn.softmax(jnp.concatenate([free, jnp.zeros_like(free[..., :1])], -1))
+
+    def determined(self, held: Mask) -> Mask:
+        # An untouched row of one entry keeps its empty coordinates.
+        return held | (held.any(-1, keepdims=True) & (np.sum(~held, -1, keepdims=True) == 1))
+
+    def to_free_part(self, value: Float[Array, "... K"], held: Mask) -> Float[Array, " free"]:
+        """The log odds against the last free entry of the row."""
+        last = _last_free(held)
+        reference = jnp.broadcast_to(jnp.sum(value * last, -1, keepdims=True), value.shape)
+        return jnp.log(value[~held & ~last]) - jnp.log(reference[~held & ~last])
+
+    def from_free_part(
+        self, free: Float[Array, " free"], frame: Float[Array, "... K"], held: Mask
+    ) -> Float[Array, "... K"]:
+        logits = jnp.zeros_like(frame).at[~held & ~_last_free(held)].set(free)
+        shares = jax.nn.softmax(logits, where=~held | held.all(-1, keepdims=True))
+        return jnp.where(held, frame, shares * (1 - jnp.sum(frame * held, -1, keepdims=True)))
+
+
+def _last_free(held: Mask) -> Mask:
+    return ~held & (np.cumsum(~held, -1) == np.sum(~held, -1, keepdims=True))

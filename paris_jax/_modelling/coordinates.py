@@ -7,6 +7,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
 from paris_jax._modelling.constraints import Constraint, Interval, Persistence
+from paris_jax._modelling.frozen import Frozen
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.parameters import Leaf, describe_leaves, with_leaves
 
@@ -15,20 +16,18 @@ class Coordinates(eqx.Module):
     """The map between a model and a tree of its shape, with None for what is not estimated.
 
     The autoregressive coefficients named in `stationary` are kept inside (-1, 1). Without
-    `unconstrained`, the coordinates are the parameters themselves.
+    `unconstrained`, the coordinates are the parameters themselves. A leaf with frozen entries has a
+    flat vector of coordinates.
     """
 
-    frozen: frozenset[str] = eqx.field(static=True)
+    frozen: Frozen = eqx.field(static=True)
     stationary: frozenset[str] = eqx.field(static=True, default=frozenset())
     unconstrained: bool = eqx.field(static=True, default=True)
 
     def of(self, model: StateSpaceModel) -> PyTree:
         return with_leaves(
             model,
-            [
-                self._constraint(leaf).to_free(leaf.value) if leaf.is_free(self.frozen) else None
-                for leaf in describe_leaves(model)
-            ],
+            [self._to_free(a) if self.frozen.frees(a) else None for a in describe_leaves(model)],
         )
 
     def model_at(self, free: PyTree, frame: StateSpaceModel) -> StateSpaceModel:
@@ -37,9 +36,7 @@ class Coordinates(eqx.Module):
         return with_leaves(
             frame,
             [
-                self._constraint(leaf).from_free(next(values))
-                if leaf.is_free(self.frozen)
-                else leaf.value
+                self._from_free(next(values), leaf) if self.frozen.frees(leaf) else leaf.value
                 for leaf in describe_leaves(frame)
             ],
         )
@@ -54,17 +51,29 @@ class Coordinates(eqx.Module):
 
     def check_interior(self, model: StateSpaceModel) -> None:
         """Raise if there is nothing to estimate, or a start that has no coordinates."""
-        free = [leaf for leaf in describe_leaves(model) if leaf.is_free(self.frozen)]
+        free = [leaf for leaf in describe_leaves(model) if self.frozen.frees(leaf)]
         if not free:
             raise ValueError("`frozen` leaves no parameter to estimate. Free at least one field.")
         for leaf in free:
             with jax.ensure_compile_time_eval():
-                inside = jnp.all(jnp.isfinite(self._constraint(leaf).to_free(leaf.value)))
+                inside = jnp.all(jnp.isfinite(self._to_free(leaf)))
             if not isinstance(inside, jax.core.Tracer) and not inside:
                 raise ValueError(
-                    f"`{leaf.name}` starts on the edge of its range (a singular matrix, or a "
-                    "probability of zero). Start it inside, or name it in `frozen`."
+                    f"`{leaf.name}` starts on the edge of its range (a singular matrix). "
+                    "Start it inside, or name it in `frozen`."
                 )
+
+    def _to_free(self, leaf: Leaf) -> Float[Array, "..."]:
+        constraint, held = self._constraint(leaf), self.frozen.held(leaf)
+        if held.any():
+            return constraint.to_free_part(leaf.value, held)
+        return constraint.to_free(leaf.value)
+
+    def _from_free(self, free: Float[Array, "..."], leaf: Leaf) -> Float[Array, "..."]:
+        constraint, held = self._constraint(leaf), self.frozen.held(leaf)
+        if held.any():
+            return constraint.from_free_part(free, leaf.value, held)
+        return constraint.from_free(free)
 
     def _constraint(self, leaf: Leaf) -> Constraint:
         if not self.unconstrained:

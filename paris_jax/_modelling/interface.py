@@ -7,7 +7,7 @@ import equinox as eqx
 from jaxtyping import Array, Float, PyTree
 
 from paris_jax._modelling.parameters import check_values
-from paris_jax.distributions._protocol import peak_log_prob
+from paris_jax.distributions._any_law import peak_log_prob
 
 
 class StateSpaceModel(eqx.Module):

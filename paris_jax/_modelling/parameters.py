@@ -9,10 +9,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
 
 from paris_jax._core import trees
-from paris_jax._core.arguments import check_choice
 from paris_jax._modelling.constraints import Constraint
 from paris_jax._modelling.fields import METADATA_KEY, as_parameter
 
@@ -27,9 +25,6 @@ class Leaf(NamedTuple):
     value: Any
     constraint: Constraint
     is_parameter: bool
-
-    def is_free(self, frozen: Iterable[str]) -> bool:
-        return self.is_parameter and self.field not in frozen
 
 
 def describe_leaves(model: eqx.Module) -> list[Leaf]:
@@ -49,6 +44,11 @@ def with_leaves(model: Module, values: Iterable[Any]) -> Module:
 
 def check_values(model: eqx.Module) -> None:
     for leaf in describe_leaves(model):
+        if isinstance(leaf.value, np.ndarray) and leaf.value.dtype.kind in "OSUMm":
+            raise TypeError(
+                f"`{leaf.name}` is an array of {leaf.value.dtype}, which JAX cannot hold. Give "
+                "numbers, or a tuple in a field declared with equinox.field(static=True)."
+            )
         if leaf.is_parameter and not trees.is_traced(leaf.value):
             value = np.asarray(leaf.value) * 1.0
             if not leaf.constraint.admits(value):
@@ -63,7 +63,7 @@ def with_float_parameters(model: Module) -> Module:
     leaves = describe_leaves(model)
     values = [as_parameter(leaf.value) if leaf.is_parameter else leaf.value for leaf in leaves]
     # A bare Python number follows the precision of the arrays beside it.
-    arrays = [leaf.value for leaf in leaves if eqx.is_inexact_array(leaf.value)]
+    arrays = [leaf.value for leaf in leaves if trees.is_float(leaf.value)]
     dtype = jnp.promote_types(jnp.result_type(float, *arrays), jnp.float32)
     with jax.ensure_compile_time_eval():
         values = [
@@ -75,33 +75,7 @@ def with_float_parameters(model: Module) -> Module:
 
 def working_dtype(model: eqx.Module) -> np.dtype:
     """The precision of every computation on this model."""
-    return jnp.result_type(float, *filter(eqx.is_inexact_array, jax.tree.leaves(model)))
-
-
-def check_frozen(model: eqx.Module, frozen: str | Iterable[str]) -> frozenset[str]:
-    names = [frozen] if isinstance(frozen, str) else list(frozen)
-    fields = list(dict.fromkeys(leaf.field for leaf in describe_leaves(model)))
-    for name in names:
-        check_choice("frozen", name, fields)
-    return frozenset(names)
-
-
-def restore_frozen(new: Module, old: Module, frozen: frozenset[str]) -> Module:
-    """The free parameters of `new` in the frame of `old`."""
-    values = []
-    for leaf, value in zip(describe_leaves(old), jax.tree.leaves(new), strict=True):
-        if leaf.is_free(frozen) and jnp.shape(value) != leaf.value.shape:
-            raise ValueError(
-                f"`maximize` gave `{leaf.name}` the shape {jnp.shape(value)}. "
-                f"Keep its shape, {leaf.value.shape}."
-            )
-        values.append(jnp.asarray(value, leaf.value.dtype) if leaf.is_free(frozen) else leaf.value)
-    return with_leaves(old, values)
-
-
-def is_valid(model: eqx.Module, frozen: frozenset[str]) -> Bool[Array, ""]:
-    free = [leaf for leaf in describe_leaves(model) if leaf.is_free(frozen)]
-    return trees.everywhere(jnp.asarray, [leaf.constraint.contains(leaf.value) for leaf in free])
+    return jnp.result_type(float, *filter(trees.is_float, jax.tree.leaves(model)))
 
 
 def _innermost_field(model: eqx.Module, path: tuple[Any, ...]) -> dataclasses.Field:

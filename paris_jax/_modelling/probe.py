@@ -1,5 +1,6 @@
 """Trying a model's methods on shapes alone, before anything runs."""
 
+import re
 from typing import Any
 
 import equinox as eqx
@@ -10,7 +11,7 @@ from jaxtyping import PyTree
 from paris_jax._core import trees
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.parameters import check_values, with_float_parameters, working_dtype
-from paris_jax.distributions._protocol import draw, observed_log_prob, state_log_prob
+from paris_jax.distributions._any_law import draw, observed_log_prob, state_log_prob
 
 
 def prepare_model(model: Any) -> StateSpaceModel:
@@ -27,9 +28,14 @@ def observation_like(model: StateSpaceModel, u: PyTree) -> PyTree:
     """The shapes of one observation. Raises if the model's methods do not fit together."""
     try:
         return eqx.filter_eval_shape(_try_methods, model, u)
-    except (TypeError, ValueError, AttributeError) as error:
+    except (TypeError, ValueError, AttributeError, IndexError) as error:
         if u is None and "None" in str(error):
             error.add_note("`u` is None because no `inputs` were given. Does the model need them?")
+        if re.search("integer|index|concrete", str(error), re.IGNORECASE):
+            error.add_note(
+                "A field of integers is taken for a parameter, and made float, unless it is "
+                "annotated as `int` or jaxtyping's `Int`."
+            )
         raise
 
 

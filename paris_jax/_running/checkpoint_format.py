@@ -11,11 +11,13 @@ import jax
 import numpy as np
 
 from paris_jax._core.accumulators import Total
+from paris_jax._core.keys import raw_words
 from paris_jax._core.trees import Packed
 from paris_jax._estimators.em import Clock, EMMemory
 from paris_jax._estimators.natural_gradient import Information
 from paris_jax._estimators.recursive_ml import RecursiveMLMemory
 from paris_jax._filtering.particles import Particles
+from paris_jax._sweeping.audit import Audit, Tally
 from paris_jax._sweeping.estimate import Estimate
 from paris_jax._sweeping.score import Scores
 from paris_jax._sweeping.state import Internals, State
@@ -36,6 +38,9 @@ STORED_NAMES: dict[type, dict[str, str]] = {
         "impossible": "impossible",
         "collapsed": "collapsed",
         "not_finite": "not_finite",
+        "unresolved": "unresolved",
+        "unreliable": "unreliable",
+        "moving_support": "moving_support",
         "rejected_updates": "rejected_updates",
         "bound_violations": "bound_violations",
         "no_density": "no_density",
@@ -50,7 +55,10 @@ STORED_NAMES: dict[type, dict[str, str]] = {
         "memory": "_memory",
         "last_y": "_last_y",
         "last_u": "_last_u",
+        "audit": "_audit",
     },
+    Audit: {"rivals": "rivals", "tally": ""},
+    Tally: {"recent_gaps": "recent_gaps", "variance": "variance", "suspicion": "suspicion"},
     Estimate: {"latest": "_model", "average": "_average", "num_updates": "_num_updates"},
     Packed: {"arrays": "arrays"},
     Total: {"value": "value", "remainder": "remainder"},
@@ -75,8 +83,31 @@ def _count_bad_indices(saved: Entries) -> Entries:
     return {**saved, "status/bad_indices": np.zeros_like(saved["status/steps"])}
 
 
+def _add_checks(saved: Entries) -> Entries:
+    """New counts. A filter's state, which alone has no memory, also gets a fresh audit."""
+    zeros = np.zeros_like(saved["status/steps"])
+    added = {f"status/{name}": zeros for name in ("unresolved", "unreliable", "moving_support")}
+    if any(name.startswith("_memory") for name in saved):
+        return {**saved, **added}
+    log_weights, axis = saved["particles/log_weights"], zeros.ndim  # after any axes of runs
+    size = max(log_weights.shape[-1] // 4, 2)
+    points = (np.arange(size) + np.array([[0.25], [0.75]])) / size
+    ends = np.cumsum(np.exp(log_weights.astype(float)), -1)
+    chosen = np.apply_along_axis(lambda row: np.searchsorted(row, points * row[-1]), -1, ends)
+    for name in [name for name in saved if name.startswith("particles/values")]:
+        values = saved[name]
+        rows = [values[run][chosen[run]] for run in np.ndindex(zeros.shape)]
+        shape = chosen.shape + values.shape[axis + 1 :]
+        added[name.replace("particles", "_audit/rivals", 1)] = np.reshape(rows, shape)
+    added["_audit/rivals/log_weights"] = np.full(chosen.shape, -np.log(size), log_weights.dtype)
+    added["_audit/recent_gaps"] = np.zeros((*zeros.shape, 2), log_weights.dtype)
+    for name in ("variance/value", "variance/remainder", "suspicion"):
+        added[f"_audit/{name}"] = zeros.astype(log_weights.dtype)
+    return {**saved, **added}
+
+
 # The k-th takes the entries of version k to those of version k + 1. Never edit one.
-_MIGRATIONS: list[Callable[[Entries], Entries]] = [_count_bad_indices]
+_MIGRATIONS: list[Callable[[Entries], Entries]] = [_count_bad_indices, _add_checks]
 VERSION = len(_MIGRATIONS) + 1
 
 
@@ -88,7 +119,7 @@ def migrate(saved: Entries, version: int) -> Entries:
 
 def entries_of(state: State) -> Entries:
     """The leaves by their stored names, in the order of `jax.tree.leaves`."""
-    return {"/".join(path): leaf for path, leaf in _walk(state, ())}
+    return {"/".join(path): raw_words(leaf) for path, leaf in _walk(state, ())}
 
 
 def _walk(node: Any, path: tuple[str, ...]) -> Iterator[tuple[tuple[str, ...], Any]]:

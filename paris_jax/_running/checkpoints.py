@@ -3,7 +3,6 @@
 import json
 import operator
 import os
-import uuid
 import zipfile
 import zlib
 from pathlib import Path
@@ -14,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from paris_jax._core import trees
+from paris_jax._core.keys import as_key, key_kind
+from paris_jax._running.atomic import write_atomically
 from paris_jax._running.checkpoint_format import VERSION, entries_of, migrate
 from paris_jax._sweeping.state import State
 
@@ -32,15 +33,7 @@ def save(path: str | os.PathLike[str], state: State) -> None:
         raise IsADirectoryError(f"`path` is the folder {path}. Give the name of a file.")
     manifest = {"format": FORMAT, "version": VERSION, "model": type(state.model).__name__}
     arrays: dict[str, Any] = {name: np.asarray(leaf) for name, leaf in entries_of(state).items()}
-    draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}.tmp")
-    try:
-        with open(draft, "xb") as file:
-            np.savez(file, manifest=json.dumps(manifest), **arrays)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(draft, path)
-    finally:
-        draft.unlink(missing_ok=True)
+    write_atomically(path, lambda file: np.savez(file, manifest=json.dumps(manifest), **arrays))
 
 
 def load(path: str | os.PathLike[str], like: State) -> State:
@@ -60,9 +53,9 @@ def load(path: str | os.PathLike[str], like: State) -> State:
             f"The checkpoint {path} does not match `like`: {difference}. Build `like` with the "
             "model, estimator, `num_particles`, `frozen` and precision of the saved run."
         )
-    return jax.tree.unflatten(
-        jax.tree.structure(like), [jnp.asarray(arrays[name]) for name in expected]
-    )
+    leaves, layout = jax.tree.flatten(like)
+    saved = (jnp.asarray(arrays[name]) for name in expected)
+    return jax.tree.unflatten(layout, map(as_key, saved, map(key_kind, leaves)))
 
 
 def _check_concrete(name: str, state: Any) -> None:

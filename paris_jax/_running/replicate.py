@@ -15,7 +15,8 @@ from paris_jax._core.arguments import check_count, check_storage
 from paris_jax._core.conversion import as_numbers
 from paris_jax._core.keys import check_key
 from paris_jax._estimators.estimator import Estimator
-from paris_jax._sweeping.reading import read_inputs, read_series
+from paris_jax._sweeping.inputs import check_aligned, read_inputs
+from paris_jax._sweeping.reading import read_series
 from paris_jax._sweeping.status import report
 
 _MAX_RUNS = 2**20
@@ -49,6 +50,7 @@ def _read_data(run: Any, ys: Any, options: dict[str, Any]) -> tuple[PyTree, dict
     if isinstance(estimator := getattr(run, "__self__", None), Estimator):
         series = read_series(estimator.internals.start, ys, options.get("inputs"))
         return series.ys, {**options, "inputs": series.us}
+    check_aligned(ys, options.get("inputs"))
     dtype = jnp.result_type(float)
     if "inputs" in options:
         options = {**options, "inputs": read_inputs("inputs", options["inputs"], dtype)}

@@ -44,7 +44,8 @@ def stream(
     """The result of one long run over `chunks`, which may have any lengths.
 
     Ctrl-C ends the stream after the block under way, and returns the result so far. Any other
-    exception is raised with that result as its `.result`. Both write the checkpoint first.
+    exception is raised with that result as its `.result`. Both write the checkpoint first, and a
+    failure to write it is such an exception.
 
     Args:
         estimator: What `online_em` or one of its siblings returned.
@@ -73,25 +74,46 @@ def stream(
         estimator, start, history, checkpoint, check_count("checkpoint_every", checkpoint_every)
     )
     try:
-        with tqdm(unit=" steps", unit_scale=True, disable=not progress) as bar:
-            for ys, us in _pairs(chunks, inputs):
-                for consumed in feed.take(ys, us):
-                    bar.update(consumed)
-    except BaseException as error:
-        if feed.state is None:
-            raise
-        result = feed.finish()
-        if not isinstance(error, KeyboardInterrupt):
-            error.result = result  # type: ignore[attr-defined]
-            error.add_note(f"The run up to index {feed.position} is in this error's `.result`.")
-            raise
-        warn(f"Interrupted. The result covers the observations before index {feed.position}.")
-    else:
+        interrupted = _consume(feed, _pairs(chunks, inputs), progress)
         if feed.state is None:
             raise ValueError("`chunks` is empty. Pass at least one observation.")
-        result = feed.finish()
-    report(result.status)
+        feed.save()
+        if interrupted:
+            warn(f"Interrupted. The result covers the observations before index {feed.position}.")
+        result = feed.result()
+        estimator.internals.engine.rule.warn_if_short(int(result.status.steps))
+        report(result.status)
+    except BaseException as error:
+        if feed.state is not None:
+            _rescue(feed, error)
+        raise
     return result
+
+
+def _consume(feed: "_Feed", pairs: Iterator[tuple[Any, Any]], progress: bool) -> bool:
+    """Returns whether Ctrl-C ended it."""
+    try:
+        with tqdm(unit=" steps", unit_scale=True, disable=not progress) as bar:
+            for ys, us in pairs:
+                for consumed in feed.take(ys, us):
+                    bar.update(consumed)
+    except KeyboardInterrupt:
+        if feed.state is None:
+            raise
+        return True
+    return False
+
+
+def _rescue(feed: "_Feed", error: BaseException) -> None:
+    error.result = feed.result()  # type: ignore[attr-defined]
+    error.add_note(f"The run up to index {int(feed.state.position)} is in this error's `.result`.")
+    try:
+        feed.save()
+    except OSError as failure:
+        error.add_note(
+            f"The checkpoint could not be written ({failure}). Save the run elsewhere, with "
+            "pj.save(path, error.result.state)."
+        )
 
 
 class _History:
@@ -146,9 +168,13 @@ class _Feed:
                 self._advance(piece.padded_to(_BLOCK), piece.length)
             yield piece.length
 
-    def finish(self) -> Result:
-        with _interrupts_deferred():
-            self._save()
+    def save(self) -> None:
+        if self.checkpoint is not None:
+            with _interrupts_deferred():
+                save(self.checkpoint, self.state)
+        self.unsaved = 0
+
+    def result(self) -> Result:
         rows = jax.tree.map(jnp.asarray, self.history.rows)
         return self.plan.summarize(self.state, rows)
 
@@ -173,12 +199,7 @@ class _Feed:
         self.position += count
         self.unsaved += count
         if self.unsaved >= self.save_every:
-            self._save()
-
-    def _save(self) -> None:
-        if self.checkpoint is not None:
-            save(self.checkpoint, self.state)
-        self.unsaved = 0
+            self.save()
 
 
 def _pairs(chunks: Iterable[Any], inputs: Iterable[Any] | None) -> Iterator[tuple[Any, Any]]:

@@ -14,14 +14,14 @@ from paris_jax._core.fusion import materialize
 from paris_jax._core.keys import Seed
 from paris_jax._filtering.particles import Particles
 from paris_jax._modelling.interface import StateSpaceModel
-from paris_jax.distributions._protocol import state_log_prob
+from paris_jax.distributions._any_law import state_log_prob
 
 NO_DENSITY = (
     "Backward sampling weighs each possible predecessor by the transition's density. A "
     "transition with a deterministic component (a singular Q, a scale of zero) has none: only "
-    "the true parent could have led to a particle. Use pj.PathSpace as the smoother, which "
-    "needs no density; or add a little noise to every coordinate; or leave the deterministic "
-    "part out of the state."
+    "the true parent could have led to a particle. Add a little noise to every coordinate, or "
+    "leave the deterministic part out of the state. pj.smooth and EM can instead take "
+    "pj.PathSpace as the smoother, which needs no density."
 )
 
 

@@ -33,6 +33,8 @@ from paris_jax._smoothing.smoother import Extend, Smoother
 
 MAX_BACKWARD_DRAWS = 2**25
 _BLOCK_PAIRS = 2**16
+# A rival has a quarter of the particles, so that the audit's two cost half a filter.
+_RIVAL_SHARE = 4
 
 
 class ParticleSmoother(ParticleFilter, Smoother):
@@ -48,6 +50,16 @@ class ParticleSmoother(ParticleFilter, Smoother):
                 f"{self.num_particles}. Resume it with the same `num_particles`, or start a new "
                 "run from its `.model`."
             )
+
+    def rival(self) -> ParticleFilter:
+        # A user's scheme may be written for one number of particles.
+        resampling = self.resampling if isinstance(self.resampling, str) else "systematic"
+        return ParticleFilter(
+            max(self.num_particles // _RIVAL_SHARE, 2),
+            resampling=resampling,
+            ess_threshold=self.ess_threshold,
+            proposal=self.proposal,
+        )
 
     def start(self, seed: Seed, model: StateSpaceModel, y: PyTree, u: PyTree) -> Filtered:
         return start_filter(self, seed, model, y, u)
@@ -117,6 +129,8 @@ class FFBSm(ParticleSmoother):
         def row(x: PyTree) -> PyTree:
             masses = backward_masses(law, x)
             extended = jax.vmap(extend, in_axes=(0, 0, None))(carried, law.previous.values, x)
+            # A pair without mass may have a term that is not finite.
+            extended = trees.select(masses > 0, extended, trees.zeros_like(extended))
             return trees.weighted_sum(masses / jnp.sum(masses), extended)
 
         rows_a_block = max(1, _BLOCK_PAIRS // self.num_particles)

@@ -7,7 +7,7 @@ import equinox as eqx
 from jaxtyping import PyTree
 
 from paris_jax._core.keys import Seed
-from paris_jax._filtering.particle_filter import Filtered
+from paris_jax._filtering.particle_filter import Filtered, ParticleFilter
 from paris_jax._filtering.particles import Particles
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._smoothing.backward_law import BackwardLaw
@@ -30,6 +30,10 @@ class Smoother(eqx.Module):
     @abc.abstractmethod
     def check_continues(self, particles: Particles) -> None:
         """Raise if this smoother cannot go on from these particles."""
+
+    @abc.abstractmethod
+    def rival(self) -> ParticleFilter:
+        """A smaller filter of the same kind, against which this one's likelihood is audited."""
 
     @abc.abstractmethod
     def start(self, seed: Seed, model: StateSpaceModel, y: PyTree, u: PyTree) -> Filtered:

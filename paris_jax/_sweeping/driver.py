@@ -1,7 +1,8 @@
 """The one loop over a series, shared by every estimator and smoother."""
 
+import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -11,10 +12,13 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from paris_jax._core import trees
 from paris_jax._core.arguments import check_storage
+from paris_jax._core.derivatives import held_constant, without_derivative
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._sweeping.engine import Engine
 from paris_jax._sweeping.series import Series
 from paris_jax._sweeping.state import State, StepInfo
+
+Outputs = TypeVar("Outputs")
 
 
 class Recorder(NamedTuple):
@@ -49,17 +53,41 @@ def _nothing(state: State, info: StepInfo) -> None:
 NO_RECORD = Recorder(_nothing)
 
 
-@eqx.filter_jit
+_BIASED = (
+    "The derivative of a particle filter's output is biased, as resampling has none. "
+    "Differentiate pj.log_likelihood, whose gradient is the score, or apply "
+    "jax.lax.stop_gradient to this result."
+)
+
+
+def _compiled(function: Callable[..., Outputs]) -> Callable[..., Outputs]:
+    """Jitted, and with no derivative in the model, the data or an estimator's settings.
+
+    The rule of a fixed model stays differentiable: its sums are linear in its terms.
+    """
+
+    @functools.wraps(function)
+    def guarded(engine: Engine, *arguments: Any) -> Outputs:
+        estimating = engine.rule.frozen is not None
+        results = function(
+            held_constant(engine) if estimating else engine, *held_constant(arguments)
+        )
+        return without_derivative(results, (engine if estimating else None, arguments), _BIASED)
+
+    return eqx.filter_jit(guarded)
+
+
+@_compiled
 def begin(engine: Engine, key: PRNGKeyArray, model: StateSpaceModel, y: PyTree, u: PyTree) -> State:
     return engine.start(engine.blank(key, model, y, u), y, u)[0]
 
 
-@eqx.filter_jit
+@_compiled
 def step(engine: Engine, state: State, y: PyTree, u: PyTree) -> tuple[State, StepInfo]:
     return engine.step(state, y, u)
 
 
-@eqx.filter_jit
+@_compiled
 def sweep(
     engine: Engine,
     key: PRNGKeyArray,
@@ -84,7 +112,7 @@ def sweep(
     return state, _drop_spare(rows)
 
 
-@eqx.filter_jit
+@_compiled
 def carry_on(
     engine: Engine, state: State, series: Series, recorder: Recorder = NO_RECORD
 ) -> tuple[State, PyTree]:

@@ -12,11 +12,14 @@ from paris_jax._core.accumulators import Total, count_up, zero_count
 from paris_jax._core.arguments import check_storage
 from paris_jax._core.keys import Seed, seed_from, split_seed
 from paris_jax._filtering.particle_filter import Filtered
+from paris_jax._filtering.particles import Particles
+from paris_jax._modelling.frozen import is_valid, restore_frozen
 from paris_jax._modelling.interface import StateSpaceModel
-from paris_jax._modelling.parameters import is_valid, restore_frozen, working_dtype
+from paris_jax._modelling.parameters import working_dtype
 from paris_jax._smoothing.backward_law import BackwardLaw
 from paris_jax._smoothing.kernel import BackwardCounts
 from paris_jax._smoothing.smoother import Smoother, check_smoother
+from paris_jax._sweeping.audit import Audit, advance_audit, start_audit
 from paris_jax._sweeping.estimate import Estimate
 from paris_jax._sweeping.rule import Rule, Step, Update
 from paris_jax._sweeping.state import Internals, State, StepInfo
@@ -24,13 +27,17 @@ from paris_jax._sweeping.status import clean_status, record
 
 
 class Engine(eqx.Module):
+    """With `audited`, the state also tracks the Monte Carlo error of the log-likelihood."""
+
     smoother: Smoother
     rule: Rule
+    audited: bool = eqx.field(static=True, default=False)
 
     @classmethod
     def build(cls, model: StateSpaceModel, smoother: Smoother, rule: Rule) -> "Engine":
+        """An estimator is not audited: it must be fast, and its early models are far off."""
         check_smoother(smoother, model)
-        return cls(smoother, rule)
+        return cls(smoother, rule, audited=rule.frozen is None)
 
     def check_continues(self, state: State) -> None:
         self.smoother.check_continues(state.particles)
@@ -43,10 +50,12 @@ class Engine(eqx.Module):
     def blank(self, key: PRNGKeyArray, model: StateSpaceModel, y: PyTree, u: PyTree) -> State:
         """A state that has seen nothing. `y` and `u` give only shapes."""
         seed = seed_from(key)
-        shapes = jax.eval_shape(lambda: self.smoother.start(seed, model, y, u))
-        particles = trees.zeros_like(shapes.particles)
-        x, size = jax.tree.map(lambda leaf: leaf[0], particles.values), len(particles.log_weights)
-        memory, zero_sum = self.rule.blank(Step(model, y, u, jnp.array(True)), x)
+        filtered, audit = trees.zeros_like(
+            jax.eval_shape(lambda: self._open(seed, seed, model, y, u))
+        )
+        particles = filtered.particles
+        x, size = _first(particles), len(particles.log_weights)
+        memory, zero_sum = self.rule.blank(_seen(model, y, u, filtered), x)
         check_storage(
             "The particles", size * trees.num_elements((x, zero_sum)), "Lower `num_particles`."
         )
@@ -58,6 +67,7 @@ class Engine(eqx.Module):
             memory=memory,
             last_y=jax.tree.map(lambda leaf: jnp.full_like(leaf, jnp.nan), y),
             last_u=u,
+            audit=audit,
         )
         return State(particles, zero_count(), clean_status(), internals)
 
@@ -66,13 +76,16 @@ class Engine(eqx.Module):
         state = self.conclude(state)
         inner = state.internals
         next_seed, filter_seed = split_seed(inner.seed, 2)
-        filtered = self.smoother.start(filter_seed, state.model, y, u)
-        step = Step(state.model, y, u, filtered.observed)
+        filtered, audit = self._open(filter_seed, inner.seed, state.model, y, u)
+        step = _seen(state.model, y, u, filtered)
         sums = jax.vmap(lambda x: self.rule.opening_term(inner.memory, step, x))(
             filtered.particles.values
         )
+        moving = self.rule.meets_moving_support(inner.memory, step, _first(filtered.particles))
+        status = record(state.status, zero_count(), moving_support=moving)
         state = _with_internals(
-            replace(state, position=zero_count()),
+            replace(state, position=zero_count(), status=status),
+            audit=audit,
             log_likelihood=trees.zeros_like(inner.log_likelihood),
             deviations=trees.zeros_like(inner.deviations),
         )
@@ -82,7 +95,12 @@ class Engine(eqx.Module):
         model, previous, inner = state.model, state.particles, state.internals
         next_seed, selection_seed, move_seed, backward_seed = split_seed(inner.seed, 4)
         filtered = self.smoother.advance((selection_seed, move_seed), model, previous, y, u)
-        step = Step(model, y, u, filtered.observed)
+        step = _seen(model, y, u, filtered)
+        if inner.audit is not None:
+            audit = advance_audit(
+                inner.audit, self.smoother.rival(), inner.seed, model, filtered, y, u
+            )
+            state = _with_internals(state, audit=audit)
         law = BackwardLaw(model, u, previous, filtered.particles.values, filtered.ancestors)
         sums, counts = None, BackwardCounts.none()
         if (extend := self.rule.extension(inner.memory, step)) is not None:
@@ -93,6 +111,14 @@ class Engine(eqx.Module):
         """The state once its pass has ended."""
         memory, update = self.rule.conclude(state.internals.memory, state.model)
         return self._adopt(_with_internals(state, memory=memory), update, state.position - 1)
+
+    def _open(
+        self, seed: Seed, audit_seed: Seed, model: StateSpaceModel, y: PyTree, u: PyTree
+    ) -> tuple[Filtered, Audit | None]:
+        filtered = self.smoother.start(seed, model, y, u)
+        if not self.audited:
+            return filtered, None
+        return filtered, start_audit(self.smoother.rival(), audit_seed, model, filtered, y, u)
 
     def _finish(
         self,
@@ -120,6 +146,8 @@ class Engine(eqx.Module):
             impossible=filtered.impossible,
             collapsed=filtered.collapsed,
             not_finite=filtered.not_finite | ~finite,
+            unresolved=filtered.unresolved,
+            unreliable=state.internals.audit is not None and state.internals.audit.tally.alarmed,
             bound_violations=counts.bound_violated,
             no_density=counts.no_density,
             bad_indices=filtered.bad_indices | counts.bad_indices,
@@ -128,7 +156,7 @@ class Engine(eqx.Module):
             seed=next_seed,
             log_likelihood=state.internals.log_likelihood.add(filtered.log_likelihood),
             last_y=trees.select(step.observed, step.y, state.internals.last_y),
-            last_u=step.u,
+            last_u=trees.cast_like(step.u, state.internals.last_u),
         )
         return State(particles, count_up(index), status, internals), StepInfo(
             particles.ess(),
@@ -152,6 +180,16 @@ class Engine(eqx.Module):
         if self.rule.frozen is None:
             return jnp.array(False)
         return step.observed & trees.everywhere(jnp.equal, step.y, state.internals.last_y)
+
+
+def _seen(model: StateSpaceModel, y: PyTree, u: PyTree, filtered: Filtered) -> Step:
+    """To a rule, an impossible observation is a missing one."""
+    y = jax.tree.map(lambda leaf: jnp.where(filtered.observed, leaf, jnp.nan), y)
+    return Step(model, y, u, filtered.observed, filtered.log_likelihood)
+
+
+def _first(particles: Particles) -> PyTree:
+    return jax.tree.map(lambda leaf: leaf[0], particles.values)
 
 
 def _with_internals(state: State, **changes: PyTree) -> State:

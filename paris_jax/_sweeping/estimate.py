@@ -2,8 +2,6 @@
 
 from typing import NamedTuple
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
@@ -31,9 +29,7 @@ class Estimate(NamedTuple):
         rate = (_AVERAGING_POWER + 1) / (num_updates + float(_AVERAGING_POWER))
 
         def pull(new: Array, mean: Array) -> Array:
-            if not eqx.is_inexact_array(new):
-                return jnp.zeros_like(new)
             return jnp.where(adopted, rate.astype(new.dtype) * (new - mean), 0)
 
-        average = self.average.add(jax.tree.map(pull, latest, self.average.value))
+        average = self.average.add(trees.map_floats(pull, latest, self.average.value))
         return Estimate(latest, average, num_updates)

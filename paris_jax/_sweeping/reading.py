@@ -1,22 +1,30 @@
-"""Checking observations and inputs against a model. Every entry point comes through here."""
+"""Checking a series against a model. Every entry point comes through here."""
 
 from typing import Any
 
 import jax
 import numpy as np
-from jax.typing import DTypeLike
 from jaxtyping import PyTree
 
 from paris_jax._core import trees
-from paris_jax._core.conversion import as_numbers
+from paris_jax._core.conversion import as_numbers, first_row
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.parameters import working_dtype
 from paris_jax._modelling.probe import observation_like
+from paris_jax._sweeping.inputs import (
+    as_one_row,
+    check_aligned,
+    check_input_length,
+    first_input,
+    read_inputs,
+    read_later_inputs,
+)
 from paris_jax._sweeping.series import Series
 from paris_jax._sweeping.state import State
 
 
 def read_series(model: StateSpaceModel, ys: Any, inputs: Any) -> Series:
+    check_aligned(ys, inputs)
     us = read_inputs("inputs", inputs, working_dtype(model))
     like = observation_like(model, first_input(us))
     return _pair(_read_observations("ys", ys, like, 0), us)
@@ -50,20 +58,19 @@ def _has_rows(item: Any) -> bool:
 def read_continuation(state: State, ys: Any, inputs: Any, offset: int = 0) -> Series:
     """Read more of the series that `state` has seen. `offset` shifts the indices in messages."""
     check_state(state)
-    us = read_inputs("inputs", inputs, state.log_likelihood.dtype, offset)
-    series = _pair(_read_observations("ys", ys, state.internals.last_y, offset), us)
-    return series._replace(us=match_inputs("inputs", us, state))
+    check_aligned(ys, inputs)
+    us = read_later_inputs("inputs", inputs, state, offset)
+    return _pair(_read_observations("ys", ys, state.internals.last_y, offset), us)
 
 
 def read_first(model: StateSpaceModel, y: Any, u: Any) -> tuple[PyTree, PyTree]:
-    u = _read_input("u0", u, working_dtype(model))
+    u = first_input(read_inputs("u0", as_one_row("u0", u), working_dtype(model)))
     return _read_observation("y0", y, observation_like(model, u)), u
 
 
 def read_next(state: State, y: Any, u: Any) -> tuple[PyTree, PyTree]:
     check_state(state)
-    u = _read_input("u", u, state.log_likelihood.dtype)
-    u = first_input(match_inputs("u", jax.tree.map(lambda leaf: leaf[None], u), state))
+    u = first_input(read_later_inputs("u", as_one_row("u", u), state))
     return _read_observation("y", y, state.internals.last_y), u
 
 
@@ -74,68 +81,6 @@ def check_state(state: Any) -> None:
         )
     if state.position.ndim:
         raise ValueError("`state` holds several runs. Map over them with jax.vmap, or select one.")
-
-
-def read_inputs(name: str, inputs: Any, dtype: DTypeLike, offset: int = 0) -> PyTree:
-    """Inputs with a leading time axis."""
-    us = _convert_inputs(name, inputs, dtype)
-    for leaf in jax.tree.leaves(us):
-        if leaf.ndim == 0 or len(leaf) == 0:
-            raise ValueError(f"`{name}` has shape {leaf.shape}. Give it one row for each step.")
-        if (index := _first_row(lambda values: ~np.isfinite(values), leaf)) is not None:
-            raise ValueError(
-                f"`{name}` is NaN or infinite at index {index + offset}. Inputs cannot be "
-                "missing: fill them in, and mark the observation of that step as NaN if need be."
-            )
-    return us
-
-
-def first_input(us: PyTree) -> PyTree:
-    return jax.tree.map(lambda leaf: leaf[0], us)
-
-
-def check_input_length(us: PyTree, length: int) -> None:
-    for leaf in jax.tree.leaves(us):
-        if len(leaf) != length:
-            raise ValueError(
-                f"`inputs` has {len(leaf)} rows, but there are {length} steps. Give one row a step."
-            )
-
-
-def match_inputs(name: str, us: PyTree, state: State) -> PyTree:
-    """Inputs in the types of those that the state began with."""
-    given, expected = (
-        jax.tree.map(lambda leaf: leaf.shape[1:], us),
-        trees.shapes(state.internals.last_u),
-    )
-    if given != expected:
-        raise ValueError(
-            f"One step of `{name}` has shape {given}, but the run began with {expected}. "
-            "Pass inputs of one shape at every step."
-        )
-
-    def convert(leaf: Any, like: Any) -> Any:
-        if leaf.dtype.kind == "f" and like.dtype.kind != "f":
-            raise TypeError(
-                f"`{name}` holds floats, but the run began with integers. Begin it with floats."
-            )
-        return leaf.astype(like.dtype)
-
-    return jax.tree.map(convert, us, state.internals.last_u)
-
-
-def _convert_inputs(name: str, inputs: Any, dtype: DTypeLike) -> PyTree:
-    def is_table(node: Any) -> bool:
-        return isinstance(node, list)
-
-    return jax.tree.map(
-        lambda leaf: as_numbers(name, leaf, dtype, keep_integers=True), inputs, is_leaf=is_table
-    )
-
-
-def _read_input(name: str, u: Any, dtype: DTypeLike) -> PyTree:
-    rows = jax.tree.map(lambda leaf: leaf[None], _convert_inputs(name, u, dtype))
-    return jax.tree.map(lambda leaf: leaf[0, ...], read_inputs(name, rows, dtype))
 
 
 def _pair(ys: PyTree, us: PyTree) -> Series:
@@ -157,9 +102,10 @@ def _read_observations(name: str, ys: Any, like: PyTree, offset: int) -> PyTree:
         if array.ndim == 0 or not _same_but_for_column(array.shape[1:], one.shape):
             raise ValueError(
                 f"`{name}` has shape {array.shape}, but the model emits observations of shape "
-                f"{one.shape}. Put time on the first axis; map over several series with vmap."
+                f"{one.shape}. Put time on the first axis. Give several series to pj.fit as "
+                "list(ys), and to anything else through jax.vmap."
             )
-        if (index := _first_row(np.isinf, array)) is not None:
+        if (index := first_row(np.isinf, array)) is not None:
             raise ValueError(
                 f"`{name}` is infinite in {one.dtype} at index {index + offset}. "
                 "Correct it, or replace it by NaN to mark it as missing."
@@ -176,7 +122,7 @@ def _read_observation(name: str, y: Any, like: PyTree) -> PyTree:
             raise ValueError(
                 f"`{name}` has shape {array.shape}. Pass one observation, of shape {one.shape}."
             )
-        if _first_row(np.isinf, array[None]) is not None:
+        if first_row(np.isinf, array[None]) is not None:
             raise ValueError(
                 f"`{name}` is infinite. Correct it, or pass NaN to mark it as missing."
             )
@@ -200,11 +146,3 @@ def _check_structure(name: str, data: Any, like: PyTree) -> PyTree:
 
 def _same_but_for_column(given: tuple[int, ...], expected: tuple[int, ...]) -> bool:
     return given == expected or {given, expected} == {(), (1,)}
-
-
-def _first_row(test: Any, array: Any) -> int | None:
-    """The first row in which the test holds anywhere. Traced values cannot be looked at."""
-    if not isinstance(array, np.ndarray):
-        return None
-    rows = np.flatnonzero(test(array).reshape(len(array), -1).any(axis=1))
-    return int(rows[0]) if len(rows) else None

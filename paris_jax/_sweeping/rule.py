@@ -4,19 +4,21 @@ import abc
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
-from jaxtyping import Array, Bool, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
+from paris_jax._modelling.frozen import Frozen
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._smoothing.smoother import Extend
 
 
 class Step(NamedTuple):
-    """What a rule knows of the current step."""
+    """What a rule knows of the current step. `y` is NaN unless it was `observed`."""
 
     model: StateSpaceModel
     y: PyTree
     u: PyTree
     observed: Bool[Array, ""]
+    log_likelihood: Float[Array, ""]
 
 
 class Update(NamedTuple):
@@ -34,7 +36,7 @@ class Rule(eqx.Module):
     itself, if the rule needs it, is in the rule's `memory`.
     """
 
-    frozen: frozenset[str] | None = eqx.field(static=True)  # None: nothing is estimated
+    frozen: Frozen | None = eqx.field(static=True)  # None: nothing is estimated
     Memory: ClassVar[type] = object
 
     @abc.abstractmethod
@@ -53,12 +55,19 @@ class Rule(eqx.Module):
         """The term of the first state, if the sum has one."""
         return None
 
+    def meets_moving_support(self, memory: PyTree, step: Step, x: PyTree) -> Bool[Array, ""] | bool:
+        """Whether the sum is wrong because the support of a law moves with the parameters."""
+        return False
+
     def conclude(self, memory: PyTree, model: StateSpaceModel) -> tuple[PyTree, Update | None]:
         """What happens at the end of a pass."""
         return memory, None
 
     def check_length(self, length: int) -> None:
-        """Raise or warn if the rule does not suit a run of this many steps."""
+        """Raise if the rule does not suit a run of this many steps."""
+
+    def warn_if_short(self, length: int) -> None:
+        """Warn if a run of this many steps makes no update."""
 
 
 class FilterOnly(Rule):

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import PyTree
+from jaxtyping import Array, Bool, PyTree
 
 from paris_jax._core import trees
 from paris_jax._core.accumulators import Total
@@ -19,7 +19,7 @@ from paris_jax._modelling.coordinates import Coordinates
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._smoothing.smoother import Extend
 from paris_jax._sweeping.rule import Rule, Step
-from paris_jax.distributions._protocol import observed_log_prob, state_log_prob
+from paris_jax.distributions._any_law import observed_log_prob, state_log_prob, support_edges
 
 
 class Scores(NamedTuple):
@@ -45,6 +45,24 @@ class ScoreRule(Rule):
             return Scores(jax.tree.map(jnp.add, carried.total, term), self.extra(term))
 
         return extend
+
+    def meets_moving_support(self, memory: PyTree, step: Step, x: PyTree) -> Bool[Array, ""] | bool:
+        """Fisher's identity has no term for the mass that crosses a moving edge."""
+
+        def edges(point: PyTree) -> list[Array]:
+            model, u = self.coordinates.model_at(point, step.model), step.u
+            laws = model.initial(u), model.transition(x, u), model.emission(x, u)
+            return [edge for law in laws for edge in support_edges(law)]
+
+        point = self.point(memory, step.model)
+        values, pull_back = jax.vjp(edges, point)
+        if not values:
+            return False
+        # Unequal weights, lest two edges that move apart cancel.
+        weights = [
+            jnp.isfinite(edge) * jnp.full_like(edge, 1.7**k) for k, edge in enumerate(values)
+        ]
+        return ~trees.everywhere(lambda slope: ~(jnp.abs(slope) > 0), pull_back(weights))
 
     def extra(self, term: PyTree) -> PyTree:
         """A function of the latest term, to average as well."""

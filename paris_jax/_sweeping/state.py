@@ -9,6 +9,7 @@ from paris_jax._core.accumulators import Total
 from paris_jax._core.keys import Seed
 from paris_jax._filtering.particles import Particles
 from paris_jax._modelling.interface import StateSpaceModel
+from paris_jax._sweeping.audit import Audit
 from paris_jax._sweeping.estimate import Estimate
 from paris_jax._sweeping.status import Status
 
@@ -20,6 +21,7 @@ class Internals(NamedTuple):
         deviations: Of each particle's sum from the smoothed sum.
         memory: The rule's.
         last_y: The last observation that was not missing.
+        audit: Of the log-likelihood, if the sweep has one.
     """
 
     seed: Seed
@@ -29,6 +31,7 @@ class Internals(NamedTuple):
     memory: PyTree
     last_y: PyTree
     last_u: PyTree
+    audit: Audit | None
 
 
 class State(eqx.Module):

@@ -20,13 +20,25 @@ _ADVICE = {
     "the data there, or use an emission with wider support. If it is partly missing, the "
     "emission's log_prob must leave out the NaN, as those of pj.distributions do.",
     "collapsed": "One particle took all the weight. Look for an outlier or a start on the wrong "
-    "scale; for precise observations use proposal='guided'; or raise num_particles.",
+    "scale, or raise num_particles. For precise observations, define a `proposal` on the model "
+    "and pass proposal='guided'; pj.fit takes it unasked.",
     "not_finite": "A state, a density or a statistic was not finite, and was left out. Check the "
     "inputs, and the model's methods for overflow or the root or log of a negative number. A "
-    "law of your own must fill in missing coordinates before it takes their density.",
+    "law of your own must fill in missing coordinates before it takes their density. For "
+    "counts past 2.1e9, use Poisson(rate, dtype=float).",
+    "unresolved": "The noise of the state or of the data is lost in rounding at their level. "
+    "Subtract the level from the data and from the model, or enable float64 with "
+    "jax.config.update('jax_enable_x64', True) before you build the model.",
+    "unreliable": "Independent filters disagree, so the log-likelihood and the states cannot be "
+    "trusted. The particles have lost their diversity, as when states hardly move or have many "
+    "dimensions, or the model is far from the data. Raise num_particles until this stops; or make "
+    "an effect that hardly moves a parameter instead of a state.",
+    "moving_support": "The support of a law depends on the parameters, so the score is wrong. "
+    "Freeze those parameters, or use a law whose support is fixed.",
     "rejected_updates": "The update was not finite or left the parameter space, so the last good "
-    "estimate was kept. Try a longer burn_in, a smaller step_size (for EM, in (0, 1]), or "
-    "freezing a field that the data do not determine.",
+    "estimate was kept. Try a longer burn_in, a smaller step_size or learning rate, or "
+    "freezing a field that the data do not determine. For EM on data far from zero, subtract "
+    "their level or enable float64.",
     "bound_violations": "The transition density exceeded its bound, so the backward draws were "
     "made at quadratic cost. Raise log_transition_bound or your law's max_log_prob, or use "
     "backward=pj.Metropolis().",
@@ -53,6 +65,9 @@ class Status(eqx.Module):
         impossible: Observations that no particle explained. They are treated as missing.
         collapsed: Steps in which one particle took all the weight.
         not_finite: Steps in which a state, density or statistic was NaN or infinite.
+        unresolved: Steps in which the noise of the state or the data was lost in rounding.
+        unreliable: Steps in which independent filters disagreed. Estimators do not check this.
+        moving_support: Passes whose score is wrong, as a law's support moves with the parameters.
         rejected_updates: Updates that were not finite or left the parameter space.
         bound_violations: Steps in which the transition density exceeded its bound.
         no_density: Steps in which the transition had no density.
@@ -68,6 +83,9 @@ class Status(eqx.Module):
     impossible: Count
     collapsed: Count
     not_finite: Count
+    unresolved: Count
+    unreliable: Count
+    moving_support: Count
     rejected_updates: Count
     bound_violations: Count
     no_density: Count

@@ -6,7 +6,8 @@ densities are summed. For another law, subclass `Distribution`, or return any ob
 `sample(key)` and a scalar `log_prob(x)`.
 """
 
-from paris_jax.distributions._coordinatewise import Categorical, Normal, Poisson, StudentT
+from paris_jax.distributions._continuous import Normal, StudentT
+from paris_jax.distributions._discrete import Categorical, Poisson
 from paris_jax.distributions._joint import Joint
 from paris_jax.distributions._multivariate_normal import MultivariateNormal
 from paris_jax.distributions._protocol import Distribution

@@ -4,16 +4,18 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from paris_jax._core import trees
-from paris_jax.distributions._protocol import (
-    BuiltIn,
+from paris_jax.distributions._any_law import (
     draw,
+    is_law,
+    is_unresolved,
     observed_log_prob,
     peak_log_prob,
     state_log_prob,
 )
+from paris_jax.distributions._protocol import BuiltIn
 
 
 class Joint(BuiltIn):
@@ -37,8 +39,12 @@ class Joint(BuiltIn):
         parts, layout = self._flatten()
         return jnp.asarray(sum(map(state_log_prob, parts, layout.flatten_up_to(x))))
 
+    def is_unresolved(self, x: PyTree) -> Bool[Array, ""]:
+        parts, layout = self._flatten()
+        return jnp.any(jnp.array(list(map(is_unresolved, parts, layout.flatten_up_to(x)))))
+
     def _flatten(self) -> tuple[list[Any], Any]:
-        return jax.tree.flatten(self.parts, is_leaf=lambda node: hasattr(node, "sample"))
+        return jax.tree.flatten(self.parts, is_leaf=is_law)
 
 
 def _part_log_prob(law: Any, y: PyTree) -> Float[Array, ""]:

@@ -4,10 +4,16 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.scipy import linalg as jax_linalg
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from paris_jax._core import linalg
-from paris_jax.distributions._protocol import LOG_ROOT_TWO_PI, BuiltIn, as_floats, check_shape
+from paris_jax.distributions._protocol import (
+    LOG_ROOT_TWO_PI,
+    BuiltIn,
+    as_floats,
+    check_shape,
+    rounding_hides,
+)
 
 
 class MultivariateNormal(BuiltIn):
@@ -38,6 +44,9 @@ class MultivariateNormal(BuiltIn):
 
     def complete_log_prob(self, x: Array) -> Float[Array, ""]:
         return _gaussian_log_prob(x - self.loc, self.covariance, self.loc.size)
+
+    def is_unresolved(self, x: Array) -> Bool[Array, ""]:
+        return rounding_hides(jnp.sqrt(jnp.diag(self.covariance)), self.loc, x)
 
 
 def _gaussian_log_prob(residual: Array, covariance: Array, size: ArrayLike) -> Float[Array, ""]:

@@ -1,21 +1,21 @@
-"""What a distribution is, and the four functions through which the package uses any."""
+"""What a distribution is."""
 
 import abc
 import math
-from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
-
-from paris_jax._core import trees
-from paris_jax._core.keys import portable_key
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
+# Noise must span this many gaps between floats. Rounding then costs a step about 0.03 nats at most.
+LEAST_SPACINGS = 8
 
 
 def as_floats(value: ArrayLike) -> Float[Array, "..."]:
+    if isinstance(value, int | np.ndarray | np.generic) and np.asarray(value).dtype.kind in "iuO":
+        value = value * 1.0  # before JAX cuts it to 32 bits
     array = jnp.asarray(value)
     return array if jnp.issubdtype(array.dtype, jnp.floating) else array * 1.0
 
@@ -50,6 +50,10 @@ class BuiltIn(Distribution):
     def complete_log_prob(self, x: PyTree) -> Float[Array, ""]:
         """`log_prob` without the cost of looking for NaN, for states. Not part of the API."""
 
+    @abc.abstractmethod
+    def is_unresolved(self, x: PyTree) -> Bool[Array, ""]:
+        """Whether the type of `x` is too coarse for this law's noise. Not part of the API."""
+
 
 def check_shape(law: Distribution, x: ArrayLike, shape: tuple[int, ...]) -> None:
     if jnp.shape(x) != shape:
@@ -59,33 +63,8 @@ def check_shape(law: Distribution, x: ArrayLike, shape: tuple[int, ...]) -> None
         )
 
 
-def draw(law: Any, key: PRNGKeyArray) -> PyTree:
-    return law.sample(key if _is_ours(law) else portable_key(key))
-
-
-def peak_log_prob(law: Any) -> Float[Array, ""] | None:
-    return law.max_log_prob() if hasattr(law, "max_log_prob") else None
-
-
-def state_log_prob(law: Any, x: PyTree) -> Float[Array, ""]:
-    return law.complete_log_prob(x) if _is_ours(law) else law.log_prob(x)
-
-
-def observed_log_prob(law: Any, y: PyTree) -> Float[Array, ""]:
-    """The log density of an observation, which is held in floats so that it can be NaN."""
-    if isinstance(law, BuiltIn):
-        return law.log_prob(y)
-
-    def in_own_type(leaf: Array, own: jax.ShapeDtypeStruct) -> Array:
-        return leaf if jnp.issubdtype(own.dtype, jnp.floating) else leaf.astype(own.dtype)
-
-    given = jax.tree.map(in_own_type, y, jax.eval_shape(lambda: draw(law, jax.random.key(0))))
-    # An integer law must not be shown a fraction or a NaN rounded into its support.
-    intact = trees.everywhere(lambda new, old: (new == old) | jnp.isnan(new), given, y)
-    absent = trees.everywhere(jnp.isnan, y)
-    return jnp.where(absent, 0, jnp.where(intact, law.log_prob(given), -jnp.inf))
-
-
-def _is_ours(law: Any) -> bool:
-    """False for a user's subclass too, whose methods may differ."""
-    return type(law).__module__.startswith("paris_jax.distributions.")
+def rounding_hides(scale: Array, level: Array, x: Array) -> Bool[Array, ""]:
+    """Whether noise of this scale is lost around `level`, in the precision of `x`."""
+    dtype = x.dtype if jnp.issubdtype(x.dtype, jnp.floating) else level.dtype
+    spacing = jnp.finfo(dtype).eps * jnp.abs(level)
+    return jnp.any((scale > 0) & (scale < LEAST_SPACINGS * spacing))

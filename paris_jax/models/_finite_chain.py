@@ -15,7 +15,7 @@ from paris_jax import (
 )
 from paris_jax.distributions import Categorical, Normal
 
-from ._updates import updated
+from ._updates import significant, updated
 
 Regime = Int[Array, ""]
 
@@ -55,11 +55,26 @@ class FiniteChain(StateSpaceModel):
     def maximize(self, statistics: Statistics, frozen: Collection[str] = ()) -> "FiniteChain":
         moves = statistics.transition
         visits, first, second = statistics.emission
-        means = self.means if "means" in frozen else first / visits
+        departures = moves.sum(axis=1, keepdims=True)
+        # A regime that has not been seen keeps its values.
+        means = (
+            self.means if "means" in frozen else jnp.where(visits > 0, first / visits, self.means)
+        )
+        variances = significant((second - 2 * means * first) / visits + means**2, second / visits)
         return updated(
             self,
             frozen,
-            transition_matrix=moves / moves.sum(axis=1, keepdims=True),
+            transition_matrix=jnp.where(departures > 0, moves / departures, self.transition_matrix),
             means=means,
-            variances=(second - 2 * means * first) / visits + means**2,
+            variances=jnp.where(visits > 0, variances, self.variances),
+        )
+
+    def q_function(self, statistics: Statistics) -> Float[Array, ""]:
+        """For frozen entries, of which `maximize` knows nothing."""
+        moves = statistics.transition
+        visits, first, second = statistics.emission
+        squares = second - 2 * self.means * first + visits * self.means**2
+        emission = -(visits * jnp.log(self.variances) + squares / self.variances) / 2
+        return jnp.sum(moves * jnp.log(jnp.where(moves > 0, self.transition_matrix, 1))) + jnp.sum(
+            emission
         )

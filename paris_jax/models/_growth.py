@@ -16,7 +16,7 @@ from paris_jax.distributions import Normal
 
 from ._autoregression import Scalar
 from ._matrices import matmul, restrict
-from ._updates import updated
+from ._updates import significant, updated
 
 _DRIFT_FIELDS = ("a", "b", "c")
 
@@ -64,7 +64,7 @@ class NonlinearGrowth(StateSpaceModel):
         unexplained = jnp.where(free, cross - matmul(gram, held), 0)
         slopes = held + jnp.linalg.solve(restrict(gram, free), unexplained)
         residual = jnp.append(-slopes, 1)
-        return slopes, matmul(residual, moments, residual)
+        return slopes, significant(matmul(residual, moments, residual), moments[-1, -1])
 
 
 def _regressors(x: Scalar, time: Scalar | None) -> tuple[Scalar, Scalar, Scalar]:

@@ -15,7 +15,7 @@ from paris_jax import (
 from paris_jax.distributions import MultivariateNormal
 
 from ._matrices import apply, divide, matmul, restrict, symmetrize
-from ._updates import updated
+from ._updates import significant, updated
 
 StateVector = Float[Array, " n"]
 Reading = Float[Array, " m"]
@@ -74,6 +74,16 @@ class VectorLinearGaussian(StateSpaceModel):
         C, R = (self.C, symmetrize(noise)) if "C" in frozen else _regress(moments, None)
         return updated(self, frozen, A=identity + drift, Q=Q, C=C, R=R)
 
+    def q_function(self, statistics: Statistics) -> Float[Array, ""]:
+        """For frozen entries, of which `maximize` knows nothing."""
+        drift = self.A - jnp.eye(len(self.A), dtype=self.A.dtype)
+        parts = (statistics.transition, drift, self.Q), (statistics.emission[0], self.C, self.R)
+        misfits = [
+            jnp.linalg.slogdet(noise)[1] + jnp.trace(divide(_regress(moments, slopes)[1], noise))
+            for moments, slopes, noise in parts
+        ]
+        return -(misfits[0] + misfits[1]) / 2
+
     def initial_proposal(self, y: Reading, u: PyTree) -> MultivariateNormal:
         return self._given(y, self.initial(u))
 
@@ -113,4 +123,5 @@ def _regress(moments: Moments, held: Float[Array, "k n"] | None) -> tuple[Array,
     gram, cross, response = moments
     slopes = divide(cross, gram) if held is None else held
     residual = response - 2 * matmul(slopes, cross.T) + matmul(slopes, gram, slopes.T)
-    return slopes, symmetrize(residual)
+    variances = significant(jnp.diag(residual), jnp.diag(response))
+    return slopes, jnp.fill_diagonal(symmetrize(residual), variances, inplace=False)

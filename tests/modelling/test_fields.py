@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 import paris_jax as pj
 from paris_jax._modelling.coordinates import Coordinates
+from paris_jax._modelling.frozen import Frozen
 from paris_jax._modelling.parameters import check_values
 
 
@@ -26,7 +27,7 @@ class Everything(pj.StateSpaceModel):
     initial = transition = emission = staticmethod(LG.initial)
 
 
-COORDINATES = Coordinates(frozenset())
+COORDINATES = Coordinates(Frozen())
 
 
 @seeded(30)

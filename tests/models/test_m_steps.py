@@ -11,6 +11,7 @@ from scipy import optimize
 
 import paris_jax as pj
 from paris_jax._modelling.coordinates import Coordinates
+from paris_jax._modelling.frozen import Frozen
 
 
 def fields(model):
@@ -35,7 +36,7 @@ def test_m_step_maximises_q(model):
         )
         steps = xs[:-1], xs[1:], ys[1:], times[1:]
         statistics = jax.tree.map(lambda s: s.mean(0), jax.jit(jax.vmap(model.statistics))(*steps))
-        coordinates = Coordinates(frozenset())
+        coordinates = Coordinates(Frozen())
 
         @jax.jit
         @jax.value_and_grad

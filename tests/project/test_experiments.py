@@ -10,7 +10,8 @@ from exact import grid
 from helpers import ROOT
 
 EXPERIMENTS = (
-    "benchmark efficiency equal_time estimators fits linear_gaussian long_run theory volatility"
+    "benchmark efficiency equal_time error_bars estimators fits "
+    "linear_gaussian long_run theory volatility"
 )
 
 

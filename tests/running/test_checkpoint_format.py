@@ -57,6 +57,8 @@ def test_a_released_filter_state_opens_whole_and_forecasts(tmp_path):
     state = pj.load(path, like=pj.filter(KEY, linear(), noise(), num_particles=40).state)
     np.testing.assert_array_equal(readings(state), EXPECTED["filter"]["readings"])
     assert_opened_whole(path, state, tmp_path)
+    rivals = jax.vmap(lambda cloud: cloud.mean())(state.internals.audit.rivals)
+    np.testing.assert_allclose(rivals, state.particles.mean(), atol=0.5)
     xs = pj.forecast(KEY, state, 1, num_paths=10_000)[0]
     assert xs.mean() == pytest.approx(0.5 * float(state.particles.mean()), abs=0.03)
 

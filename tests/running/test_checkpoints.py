@@ -1,8 +1,10 @@
 """Saving and loading."""
 
 import json
+import os
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -31,6 +33,22 @@ def test_a_kill_while_saving_leaves_the_old_checkpoint(whole, tmp_path):
     """
     assert subprocess.run([sys.executable, "-c", script, path]).returncode == 9
     assert_identical(pj.load(path, like=whole.state), whole.state)
+    assert len(list(tmp_path.iterdir())) == 2
+    pj.save(path, whole.state)
+    assert list(tmp_path.iterdir()) == [path]
+
+
+def test_the_folder_is_synced_after_the_rename(whole, tmp_path, monkeypatch):
+    path, synced = tmp_path / "run.npz", []
+    monkeypatch.setattr(os, "fsync", lambda f: synced.append((os.fstat(f).st_ino, path.exists())))
+    pj.save(path, whole.state)
+    assert synced == [(path.stat().st_ino, False), (tmp_path.stat().st_ino, True)]
+
+
+def test_writers_of_one_path_do_not_fail_each_other(whole, tmp_path):
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(lambda _: pj.save(tmp_path / "run.npz", whole.state), range(20)))
+    assert_identical(pj.load(tmp_path / "run.npz", like=whole.state), whole.state)
 
 
 def test_unsuitable_files_are_explained(whole, tmp_path):

@@ -1,5 +1,6 @@
 """A stream gives one long run, and loses nothing."""
 
+import shutil
 import signal
 import tracemalloc
 
@@ -68,3 +69,25 @@ def test_it_saves_on_the_way(whole, tmp_path):
 
     stream(KEY, chunks(), checkpoint=path, checkpoint_every=1000)
     assert saved == [1, 1200, 1200, 2400, 2400]
+
+
+@pytest.mark.parametrize("every", [1000, 10_000])
+def test_a_failed_save_leaves_the_run_in_the_error(every, whole, tmp_path):
+    folder = tmp_path / "gone"
+    folder.mkdir()
+
+    def chunks():
+        yield YS[:600]
+        shutil.rmtree(folder)
+        yield YS[600:1200]
+
+    with pytest.raises(FileNotFoundError) as caught:
+        stream(KEY, chunks(), checkpoint=folder / "run.npz", checkpoint_every=every)
+    pj.save(tmp_path / "run.npz", caught.value.result.state)
+    assert caught.value.result.state.position == 1200
+    assert_identical(stream(KEY, [YS], checkpoint=tmp_path / "run.npz").state, whole.state)
+
+
+def test_a_stream_shorter_than_the_burn_in_warns():
+    with pytest.warns(UserWarning, match="burn_in"):
+        stream(KEY, [YS[:20], YS[20:40]])

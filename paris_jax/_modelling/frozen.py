@@ -1,0 +1,121 @@
+"""Which of a model's parameters an estimator holds at their start."""
+
+import dataclasses
+import re
+from collections.abc import Iterable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
+
+from paris_jax._core import trees
+from paris_jax._core.arguments import check_choice
+from paris_jax._modelling.constraints import Mask, Probabilities
+from paris_jax._modelling.parameters import Leaf, Module, describe_leaves, with_leaves
+
+_ENTRY = re.compile(r"(.+)\[(-?\d+(?:,-?\d+)*)\]")
+
+
+@dataclasses.dataclass(frozen=True)
+class Frozen:
+    """Whole fields, and parts of the others.
+
+    Attributes:
+        parts: The name of a leaf, with the flat indices of its held entries, or None for all.
+    """
+
+    fields: frozenset[str] = frozenset()
+    parts: tuple[tuple[str, tuple[int, ...] | None], ...] = ()
+
+    def held(self, leaf: Leaf) -> Mask:
+        entries = dict(self.parts).get(leaf.name, ())
+        whole = entries is None or leaf.field in self.fields or not leaf.is_parameter
+        mask = np.full(np.shape(leaf.value), whole)
+        mask.flat[list(entries or ())] = True
+        return mask
+
+    def frees(self, leaf: Leaf) -> bool:
+        """Whether any entry of the leaf is estimated."""
+        whole = leaf.field in self.fields or (leaf.name, None) in self.parts
+        return leaf.is_parameter and not whole
+
+
+def check_frozen(model: eqx.Module, frozen: str | Iterable[str]) -> Frozen:
+    if not isinstance(frozen, Iterable):
+        raise TypeError(f"`frozen` is {frozen!r}. Give a tuple of names, or () for none.")
+    leaves = describe_leaves(model)
+    masks = {leaf.name: np.zeros(np.shape(leaf.value), bool) for leaf in leaves}
+    for name in [frozen] if isinstance(frozen, str) else frozen:
+        _mark(name, leaves, masks)
+    return _from_masks(leaves, masks)
+
+
+def with_structural_zeros(frozen: Frozen, model: eqx.Module) -> Frozen:
+    """Also hold the probabilities that start at zero, where their values can be seen."""
+    leaves = describe_leaves(model)
+    masks = {leaf.name: frozen.held(leaf) for leaf in leaves}
+    for leaf in leaves:
+        if isinstance(leaf.constraint, Probabilities) and not trees.is_traced(leaf.value):
+            masks[leaf.name] |= np.asarray(leaf.value) == 0
+    return _from_masks(leaves, masks)
+
+
+def restore_frozen(new: Module, old: Module, frozen: Frozen) -> Module:
+    """The free parameters of `new` in the frame of `old`."""
+    values = []
+    for leaf, value in zip(describe_leaves(old), jax.tree.leaves(new), strict=True):
+        if frozen.frees(leaf) and jnp.shape(value) != leaf.value.shape:
+            raise ValueError(
+                f"`maximize` gave `{leaf.name}` the shape {jnp.shape(value)}. "
+                f"Keep its shape, {leaf.value.shape}."
+            )
+        values.append(jnp.asarray(value, leaf.value.dtype) if frozen.frees(leaf) else leaf.value)
+    return with_leaves(old, values)
+
+
+def is_valid(model: eqx.Module, frozen: Frozen) -> Bool[Array, ""]:
+    free = filter(frozen.frees, describe_leaves(model))
+    return trees.everywhere(jnp.asarray, [leaf.constraint.contains(leaf.value) for leaf in free])
+
+
+def _mark(name: object, leaves: list[Leaf], masks: dict[str, Mask]) -> None:
+    wanted = _plain(str(name))
+    entry = _ENTRY.fullmatch(wanted)
+    inside = [
+        leaf for leaf in leaves if re.match(rf"{re.escape(wanted)}($|[.\[])", _plain(leaf.name))
+    ]
+    owners = [leaf for leaf in leaves if entry and _plain(leaf.name) == entry[1]]
+    for leaf in inside:
+        masks[leaf.name][...] = True
+    if entry and owners:
+        mask = masks[owners[0].name]
+        try:
+            mask[tuple(map(int, entry[2].split(",")))] = True
+        except IndexError:
+            raise ValueError(
+                f"`frozen` names {name!r}, but {owners[0].name} has shape {mask.shape}. "
+                "Give an index inside that shape, counting from 0."
+            ) from None
+    elif not inside:
+        names = [leaf.field for leaf in leaves] + [a.name for a in leaves if a.is_parameter]
+        hint = " For single entries, add a whole-number index each, as in 'A[1, 0]'."
+        check_choice("frozen", name, list(dict.fromkeys(names)), hint if "[" in wanted else "")
+
+
+def _plain(name: str) -> str:
+    return name.replace(" ", "").replace('"', "'")
+
+
+def _from_masks(leaves: list[Leaf], masks: dict[str, Mask]) -> Frozen:
+    """With the entries that the named ones determine. A field held in all its parts is whole."""
+    held = {a.name: a.constraint.determined(masks[a.name]) for a in leaves if a.is_parameter}
+    parameters = [leaf for leaf in leaves if leaf.is_parameter]
+    loose = {leaf.field for leaf in parameters if not held[leaf.name].all()}
+    parts = tuple(
+        (leaf.name, None if mask.all() else tuple(np.flatnonzero(mask).tolist()))
+        for leaf in parameters
+        if leaf.field in loose and (mask := held[leaf.name]).any()
+    )
+    return Frozen(frozenset(a.field for a in leaves if masks[a.name].any()) - loose, parts)

@@ -1,0 +1,118 @@
+"""The functions through which the package uses any law: ours, a user's or another library's."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
+
+from paris_jax._core import trees
+from paris_jax._core.keys import portable_key
+from paris_jax.distributions._protocol import LEAST_SPACINGS, BuiltIn
+
+
+def draw(law: Any, key: PRNGKeyArray) -> PyTree:
+    return law.sample(key if _is_ours(law) else portable_key(key))
+
+
+def peak_log_prob(law: Any) -> Float[Array, ""] | None:
+    return law.max_log_prob() if hasattr(law, "max_log_prob") else None
+
+
+def state_log_prob(law: Any, x: PyTree) -> Float[Array, ""]:
+    return law.complete_log_prob(x) if _is_ours(law) else _supported_log_prob(law, x)
+
+
+def observed_log_prob(law: Any, y: PyTree) -> Float[Array, ""]:
+    """The log density of an observation, which is held in floats so that it can be NaN."""
+    if isinstance(law, BuiltIn):
+        return law.log_prob(y)
+    given = _in_own_types(law, y)
+    # An integer law must not be shown a fraction or a NaN rounded into its support.
+    intact = trees.everywhere(lambda new, old: (new == old) | jnp.isnan(new), given, y)
+    absent = trees.everywhere(jnp.isnan, y)
+    return jnp.where(absent, 0, jnp.where(intact, _supported_log_prob(law, given), -jnp.inf))
+
+
+def is_unresolved(law: Any, x: PyTree) -> Bool[Array, ""]:
+    """Whether rounding near `x` is large beside the law's noise.
+
+    A foreign law shows it by a density that bends between neighbouring floats.
+    """
+    if isinstance(law, BuiltIn):
+        return law.is_unresolved(x)
+    if not hasattr(law, "log_prob"):
+        return jnp.array(False)
+    own = _in_own_types(law, x)
+    gaps = jax.tree.map(_gap, own, x)
+
+    def at(shift: Callable[[Array, Array], Array]) -> Array:
+        return law.log_prob(jax.tree.map(shift, own, gaps))
+
+    centre = law.log_prob(own)
+    bend = jnp.abs((at(jnp.add) - centre) + (at(jnp.subtract) - centre))
+    # Far in a tail, the density's own rounding is no sign of trouble.
+    allowed = LEAST_SPACINGS**-2 + 16 * jnp.finfo(bend.dtype).eps * jnp.abs(centre)
+    return jnp.isfinite(bend) & (bend > allowed)
+
+
+def support_edges(law: Any) -> list[Array]:
+    """The bounds in a law's declared support, where they are floats."""
+    parts = jax.tree.leaves(law.parts, is_leaf=is_law) if _is_joint(law) else []
+    own = filter(eqx.is_inexact_array, jax.tree.leaves(_declared_support(law)))
+    return [*own, *(edge for part in parts for edge in support_edges(part))]
+
+
+def is_law(node: Any) -> bool:
+    return hasattr(node, "sample")
+
+
+def _is_joint(law: Any) -> bool:
+    return isinstance(law, BuiltIn) and hasattr(law, "parts")
+
+
+def _is_ours(law: Any) -> bool:
+    """False for a user's subclass too, whose methods may differ."""
+    return type(law).__module__.startswith("paris_jax.distributions.")
+
+
+def _in_own_types(law: Any, y: PyTree) -> PyTree:
+    def convert(leaf: Array, own: jax.ShapeDtypeStruct) -> Array:
+        return leaf if jnp.issubdtype(own.dtype, jnp.floating) else leaf.astype(own.dtype)
+
+    return jax.tree.map(convert, y, jax.eval_shape(lambda: draw(law, jax.random.key(0))))
+
+
+def _gap(value: Array, held_as: Array) -> Array:
+    """About the distance to the next float, or 1 for a count whose factorial is badly rounded."""
+    if value.dtype == bool:
+        return jnp.zeros((), jnp.int32)
+    gap = jnp.finfo(jnp.result_type(held_as, float)).eps * jnp.abs(value)
+    if jnp.issubdtype(value.dtype, jnp.floating):
+        return gap
+    return jnp.where(gap > LEAST_SPACINGS**-2 / 2, jnp.ceil(gap), 0).astype(value.dtype)
+
+
+def _declared_support(law: Any) -> Any:
+    """NumPyro's kind of `support`, or None."""
+    try:
+        support = getattr(law, "support", None)
+    except NotImplementedError:
+        return None
+    return (
+        support if hasattr(support, "check") and "Dependent" not in type(support).__name__ else None
+    )
+
+
+def _supported_log_prob(law: Any, x: PyTree) -> Float[Array, ""]:
+    log_density = law.log_prob(x)
+    if (support := _declared_support(law)) is None:
+        return log_density
+    verdicts = jnp.asarray(support.check(x))
+    if verdicts.shape == jnp.shape(x):
+        inside = jnp.all(verdicts | jnp.isnan(x))
+    else:  # a mixture has a verdict for each component
+        inside = jnp.any(verdicts) | jnp.any(jnp.isnan(x))
+    return jnp.where(inside, log_density, -jnp.inf)

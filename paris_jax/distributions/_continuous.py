@@ -1,0 +1,74 @@
+"""Laws of real numbers."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+
+from paris_jax._core.keys import portable_key
+from paris_jax.distributions._coordinatewise import Coordinatewise
+from paris_jax.distributions._protocol import LOG_ROOT_TWO_PI, as_floats, rounding_hides
+from paris_jax.distributions._special import NEAR_ZERO, log1p_shortfall, log_gamma_half_step, ratio
+
+# With more degrees of freedom, Student's law is the normal one in any precision.
+_NORMAL_DF = 1e18
+# Past it, a square may overflow, and adding 1 changes nothing.
+_FAR_TAIL = 1e15
+
+
+class Normal(Coordinatewise):
+    """Gaussian with mean `loc` and standard deviation `scale`."""
+
+    loc: Float[Array, "..."]
+    scale: Float[Array, "..."]
+
+    def __init__(self, loc: ArrayLike, scale: ArrayLike):
+        self.loc, self.scale = as_floats(loc), as_floats(scale)
+
+    def sample(self, key: PRNGKeyArray) -> Float[Array, "..."]:
+        dtype = jnp.result_type(self.loc, self.scale)
+        return self.loc + self.scale * jax.random.normal(key, self._mode().shape, dtype)
+
+    def is_unresolved(self, x: Array) -> Bool[Array, ""]:
+        return rounding_hides(self.scale, self.loc, x)
+
+    def _log_probs(self, x: Array) -> Float[Array, "..."]:
+        z = ratio(x - self.loc, self.scale)
+        return -0.5 * z**2 - (jnp.log(self.scale) + LOG_ROOT_TWO_PI)
+
+    def _mode(self) -> Array:
+        return jnp.broadcast_arrays(self.loc, self.scale)[0]
+
+
+class StudentT(Coordinatewise):
+    """`loc + scale * t`, where t has `df` degrees of freedom."""
+
+    df: Float[Array, "..."]
+    loc: Float[Array, "..."]
+    scale: Float[Array, "..."]
+
+    def __init__(self, df: ArrayLike, loc: ArrayLike = 0.0, scale: ArrayLike = 1.0):
+        self.df, self.loc, self.scale = as_floats(df), as_floats(loc), as_floats(scale)
+
+    def sample(self, key: PRNGKeyArray) -> Float[Array, "..."]:
+        dtype, df = jnp.result_type(self.df, self.loc, self.scale), jnp.minimum(self.df, _NORMAL_DF)
+        return self.loc + self.scale * jax.random.t(
+            portable_key(key), df, self._mode().shape, dtype
+        )
+
+    def is_unresolved(self, x: Array) -> Bool[Array, ""]:
+        return rounding_hides(self.scale, self.loc, x)
+
+    def _log_probs(self, x: Array) -> Float[Array, "..."]:
+        df, z = jnp.minimum(self.df, _NORMAL_DF), ratio(x - self.loc, self.scale)
+        root = jnp.abs(z) * jax.lax.rsqrt(df)
+        near, far = root**2 < NEAR_ZERO, root > _FAR_TAIL
+        square = jnp.where(far, root, jnp.where(far, 0, root) ** 2)
+        log_base = jnp.where(far, 2, 1) * jnp.log1p(square)
+        # Near the centre, df · log1p(z² / df) is z² less a little, which alone depends on df.
+        small = jnp.where(near, square, 0)
+        central = jnp.where(near, z, 0) ** 2 * (1 - small * log1p_shortfall(small))
+        kernel = log_base + jnp.where(near, central, df * log_base)
+        return log_gamma_half_step(df / 2) - LOG_ROOT_TWO_PI - jnp.log(self.scale) - kernel / 2
+
+    def _mode(self) -> Array:
+        return jnp.broadcast_arrays(self.loc, self.scale, self.df)[0]

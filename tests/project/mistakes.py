@@ -1,0 +1,242 @@
+"""Each error message: a call, the wrong argument, the one that the message advises, its words."""
+
+import dataclasses
+import functools
+from pathlib import Path
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from helpers import CHAIN, KEY, LG, VECTOR, changed, series
+from jaxtyping import Array, Int
+
+import paris_jax as pj
+from paris_jax.distributions import Categorical, Joint, MultivariateNormal, Normal, Poisson
+from paris_jax.models import LinearGaussian, VectorLinearGaussian
+
+YS, TIMES, SMALL = series(LG, 30), np.arange(30.0), pj.PaRIS(64, backward=pj.Metropolis())
+ESTIMATOR = pj.online_em(LG, SMALL, burn_in=10)
+LAGS = [[0.5, 0], [1, 0]]
+
+
+def with_methods(base=LinearGaussian, **methods):
+    return type("Variant", (base,), methods)(0.8, 0.16, 0.81)
+
+
+def emitting(law):
+    return with_methods(emission=lambda self, x, u: law(x))
+
+
+def moving(law):
+    return with_methods(transition=lambda self, x, u: law(x))
+
+
+@dataclasses.dataclass
+class Sampler:
+    x: float
+
+    def sample(self, key):
+        return self.x + jax.random.normal(key)
+
+
+class Law(Sampler):
+    def log_prob(self, y):
+        return -((y - self.x) ** 2) / 2
+
+
+class Unsummed(Sampler):
+    def log_prob(self, y):
+        return jnp.stack([y, y])
+
+
+class Bare(pj.StateSpaceModel):
+    a: float
+    state_var: float = pj.positive()
+    obs_var: float = pj.positive()
+    initial, transition = LinearGaussian.initial, LinearGaussian.transition
+    emission = LinearGaussian.emission
+
+
+def table_model(annotation, value, **options):
+    namespace = {"__annotations__": {"table": annotation}, "table": eqx.field(**options)}
+    namespace["emission"] = lambda self, x, u: Normal(jnp.stack([x, -x])[self.table[0]], 1)
+    return type("Table", (LinearGaussian,), namespace)(0.8, 0.16, 0.81, value)
+
+
+def run(ys=YS, key=KEY, **options):
+    return ESTIMATOR.run(key, ys, **options)
+
+
+def em(model=LG, smoother=SMALL, **options):
+    return pj.online_em(model, smoother, **{"burn_in": 10, **options}).run(KEY, YS)
+
+
+def ml(model=LG, **options):
+    return pj.recursive_ml(model, SMALL, burn_in=10, **options).run(KEY, YS)
+
+
+def smooth(model=LG, smoother=SMALL):
+    return pj.smooth(KEY, model, YS, lambda a, b, y, u: b, smoother)
+
+
+def filtered(model, ys=YS, **options):
+    return pj.filter(KEY, model, ys, **options)
+
+
+def fit(ys, model=LG, frozen=("a", "obs_var"), **options):
+    return pj.fit(KEY, model, ys, frozen=frozen, num_particles=500, progress=False, **options)
+
+
+def stream(chunks, estimator=ESTIMATOR, **options):
+    return pj.stream(estimator, KEY, chunks, progress=False, **options)
+
+
+def state(u=None):
+    return ESTIMATOR.init(KEY, 0.0, u)
+
+
+def saved(name="run.npz", spoil=lambda path: None):
+    pj.save(name, state())
+    spoil(Path(name))
+    return name
+
+
+def kernel(draw):
+    return pj.PaRIS(64, backward=type("Kernel", (pj.BackwardKernel,), {"draw": draw})())
+
+
+def chain_step(law, candidates):
+    return law.ancestors[None] + 0 * law.log_densities(candidates).astype(int)
+
+
+def counts(dtype):
+    return pj.simulate(KEY, emitting(lambda x: Poisson(5e9 * jnp.exp(x / 100), dtype=dtype)), 3)
+
+
+def lagged(noise):
+    return VectorLinearGaussian(LAGS, np.diag([1, noise]), [[1, 0]], [[1]])
+
+
+@functools.cache
+def several():
+    return pj.replicate(ESTIMATOR.run, KEY, YS, 3)
+
+
+def pair(ys):
+    return filtered(emitting(lambda x: Joint((Normal(x, 1), Normal(x, 2)))), ys)
+
+
+def fixed_m_step(self, statistics):
+    return LinearGaussian.maximize(self, statistics)
+
+
+PANEL = np.stack([series(VECTOR, 20), -series(VECTOR, 20)])
+COMPLEX = YS + 1j * YS[::-1]
+SEEN_TWICE = emitting(lambda x: Normal(jnp.stack([x, x]), 1))
+
+# fmt: off
+MISTAKES = [
+    # Data
+    (run, [], YS, "`ys` is empty"),
+    (run, ["a"] * 30, [None, *YS[1:]], "`ys` cannot be read"),
+    (run, changed(YS, 4, np.inf), changed(YS, 4, np.nan), "`ys` is infinite.*index 4"),
+    (lambda f: f(np.stack([YS, -YS])), run, jax.vmap(run), "`ys` has shape.*vmap"),
+    (lambda ys: fit(ys, VECTOR, ("A", "Q", "C", "R[0]")), PANEL, list(PANEL), r"list\(ys\)"),
+    (lambda ys: filtered(SEEN_TWICE, ys), COMPLEX, np.c_[COMPLEX.real, COMPLEX.imag], "complex"),
+    (pair, [YS, YS], (YS, YS), "Arrange it as"),
+    (pair, (YS, YS[:-1]), (YS, np.r_[YS[:-1], np.nan]), "Pad them"),
+    (lambda y: ESTIMATOR.step(state(), y), [1, 2], 1, "one observation"),
+    (lambda y: ESTIMATOR.step(state(), y), np.inf, np.nan, "`y` is infinite"),
+    (lambda us: run(inputs=us), 1.0, TIMES, "one row for each step"),
+    (lambda us: run(inputs=us), TIMES[1:], TIMES, "`inputs` has 29 rows"),
+    (lambda us: run(inputs=us), changed(TIMES, 3, np.nan), TIMES, "`inputs` is NaN.*index 3"),
+    (lambda u: ESTIMATOR.step(state(0.0), 1, u), [1, 2], 1, "one shape"),
+    (lambda u: ESTIMATOR.step(state(u), 1, 0.5), 0, 0.0, "Begin it with floats"),
+    (lambda us: fit([YS, -YS], inputs=us), TIMES, [TIMES, TIMES], "one entry each"),
+    # Arguments
+    (lambda key: run(key=key), 0, jax.random.key(0), "`key`"),
+    (lambda names: jax.jit(ESTIMATOR.run, static_argnames=names)(KEY, YS, passes=2), (), "passes", "static_argnames"),
+    (pj.PaRIS, 1e3, 1000, "Pass an int"),
+    (pj.PaRIS, 10**9, 2**22, "`num_particles`"),
+    (lambda k: jax.eval_shape(lambda: pj.online_em(LG, record_every=k).run(KEY, YS, passes=7 * 10**7)), 1, 100, "`record_every`"),
+    (lambda name: filtered(LG, resampling=name), "sistematic", "systematic", "Did you mean"),
+    (lambda f: filtered(LG, resampling=f), lambda w: w, lambda key, w: jax.random.choice(key, len(w), w.shape, p=w), "Wrap it"),
+    (lambda share: filtered(LG, ess_threshold=share), 250, 0.5, "`ess_threshold`"),
+    (lambda name: filtered(Bare(0.8, 1, 1), proposal=name), "guided", "bootstrap", "`proposal`"),
+    (lambda s: em(smoother=s), 64, pj.PaRIS(64), "`smoother`"),
+    (lambda k: smooth(smoother=pj.PaRIS(64, backward=k)), "metropolis", pj.Metropolis(), "`backward`"),
+    (lambda f: smooth(smoother=kernel(f)), lambda _, key, law, n: law.ancestors, lambda _, key, law, n: law.ancestors[None], "integer array"),
+    (lambda f: smooth(smoother=kernel(lambda _, key, law, n: chain_step(law, f(law)))), lambda law: law.targets, lambda law: law.ancestors, "`candidates`"),
+    (lambda f: pj.smooth(KEY, LG, YS, f, SMALL), None, lambda a, b, y, u: b, "`functional`"),
+    (lambda size: em(step_size=size), 1.5, 0.5, "`step_size` is 1.5"),
+    (lambda size: em(step_size=size), lambda t: t / 5, lambda t: 1 / t, "at step"),
+    (lambda size: em(step_size=size), "slow", 0.5, "Give a number"),
+    (pj.power_decay, -0.6, 0.6, "`exponent`"),
+    (lambda o: ml(optimizer=o), optax.adam, optax.adam(1e-3), "`optimizer` is"),
+    (lambda size: ml(optimizer=optax.adam(1e-3), step_size=size), 0.1, None, "own learning rate"),
+    (lambda names: em(frozen=names), ["var"], ["obs_var"], "`frozen`.*'a', 'state_var', 'obs_var'"),
+    (lambda names: em(frozen=names), None, (), "tuple of names"),
+    (lambda names: ml(CHAIN, frozen=names), "means[2]", "means[1]", "inside that shape"),
+    (lambda names: ml(CHAIN, frozen=names), "means[:]", "means[1]", "whole-number index"),
+    (lambda names: ml(frozen=names), ("a", "state_var", "obs_var"), ("a", "obs_var"), "Free at least"),
+    (lambda noise: ml(lagged(noise), frozen=("A", "C")), 0, 0.5, "Start it inside"),
+    # States, streams and files
+    (lambda f: ESTIMATOR.resume(f(run()), YS), lambda r: r, lambda r: r.state, "`state` is Result"),
+    (lambda f: f(lambda s: ESTIMATOR.resume(s, YS))(several().state), lambda f: f, jax.vmap, "several runs"),
+    (lambda s: pj.online_em(LG, s).resume(state(), YS), pj.PaRIS(65), SMALL, "same `num_particles`"),
+    (lambda method: method(LG, SMALL).resume(state(), YS), pj.recursive_ml, pj.online_em, "same method"),
+    (lambda f: pj.replicate(f, KEY, YS, 3), ESTIMATOR, ESTIMATOR.run, "`run`"),
+    (lambda e: stream([YS], e), ESTIMATOR.run, ESTIMATOR, "`estimator`"),
+    (stream, YS, [YS], r"pass \[ys\]"),
+    (stream, [], [YS], "`chunks` is empty"),
+    (lambda us: stream([YS, YS], inputs=us), [TIMES], [TIMES, TIMES], "one piece"),
+    (lambda make: (make(Path("new")), saved("new/run.npz")), str, Path.mkdir, "Create it"),
+    (saved, ".", "run.npz", "name of a file"),
+    (lambda f: pj.save("run.npz", f(run())), lambda r: r, lambda r: r.state, "`state` is Result"),
+    (lambda f: f(lambda s: pj.save("run.npz", s))(state()), jax.jit, lambda f: f, "outside jax.jit"),
+    (lambda f: pj.load(f("run.npz"), like=state()), str, saved, "not a file"),
+    (lambda f: pj.load(saved(spoil=f), like=state()), lambda p: p.write_text("x"), str, "intact file"),
+    (lambda u: pj.load(saved(), like=state(u)), 1.0, None, "Build `like`"),
+    # Models and laws
+    (filtered, LinearGaussian, LG, "an instance"),
+    (lambda v: LinearGaussian(0.5, v, 1), -1, 1, "`state_var`.*positive"),
+    (lambda ends: pj.bounded(*ends), (1, 0), (0, 1), "low < high"),
+    (lambda C: VectorLinearGaussian(LAGS, np.eye(2), C, [[1]]), [1, 0], [[1, 0]], "`C` has shape"),
+    (lambda means: pj.models.FiniteChain(np.eye(2), means, [1, 1]), [0], [0, 1], "the shapes"),
+    (lambda us: pj.simulate(KEY, pj.models.NonlinearGrowth(), 30, inputs=us), None, jnp.arange(30), "needs the time"),
+    (lambda us: pj.simulate(KEY, pj.models.PoissonCounts([0, 0], 0.5, 1), 30, inputs=us), TIMES, np.c_[YS, YS], "one column"),
+    (lambda kind: filtered(table_model(kind, np.array([0]))), Array, Int[Array, "1"], "annotated as"),
+    (lambda given: table_model(tuple, given[0], static=given[1]), (np.array(["a"]), False), (("a",), True), "static=True"),
+    (lambda law: filtered(emitting(law)), lambda x: x, Law, "Return a distribution"),
+    (lambda law: filtered(emitting(law)), Unsummed, Law, "log_prob of `emission`"),
+    (lambda law: filtered(moving(law)), lambda x: Normal(x[None], 1), Law, "one shape and type"),
+    (lambda k: smooth(moving(Law), pj.PaRIS(64, backward=k)), pj.AcceptReject(), pj.Metropolis(), "needs a bound"),
+    (lambda s: smooth(moving(Sampler), s), SMALL, pj.PathSpace(64), "no log_prob.*PathSpace"),
+    (lambda s: smooth(lagged(0), s), SMALL, pj.PathSpace(64), "no density.*PathSpace"),
+    (lambda noise: fit(YS, lagged(noise), ("A", "Q", "C")), 0, 0.1, "a little noise"),
+    (lambda f: f(moving(Sampler)), ml, lambda m: em(m, pj.PathSpace(64)), "The score needs"),
+    (lambda f: f(Bare(0.8, 0.16, 0.81)), em, ml, "Use pj.recursive_ml"),
+    (lambda f: em(with_methods(maximize=f), frozen="a"), fixed_m_step, LinearGaussian.maximize, "Define maximize"),
+    (lambda f: em(with_methods(maximize=f)), lambda self, s: 1.0, fixed_m_step, "Return a model"),
+    (lambda a: em(with_methods(maximize=lambda self, s: type(self)(a, 1, 1))), [0.5], 0.5, "Keep its shape"),
+    (counts, int, float, r"dtype=float"),
+    (lambda dtype: Poisson(5e9, dtype=dtype).sample(KEY), int, float, "dtype=float"),
+    (lambda dtype: Poisson(1, dtype=dtype), np.int8, int, "int or float"),
+    (lambda logits: Categorical([1, 1], logits=logits), [0, 0], None, "exactly one"),
+    (lambda loc: MultivariateNormal(loc, np.eye(2)), 0, [0, 0], "the shapes"),
+    (lambda f: f(Normal(0, 1).log_prob)(YS), lambda f: f, jax.vmap, "`x` has shape"),
+    # Transformations
+    (lambda f: f(fit)(YS), jax.jit, lambda f: f, "cannot be traced"),
+    (lambda f: jax.grad(f)(LG), lambda m: filtered(m).log_likelihood, lambda m: pj.log_likelihood(KEY, m, YS), "Differentiate"),
+    (lambda f: jax.grad(lambda a: a * pj.log_likelihood(KEY, LG, f(a * YS)))(1.0), jnp.asarray, jax.lax.stop_gradient, "no derivative in `ys`"),
+    (lambda f: f(), lambda: jax.hessian(lambda m: pj.log_likelihood(KEY, m, YS))(LG), lambda: fit(YS), "use pj.fit"),
+    # Plots
+    (lambda f: pj.plot.boxplots(f(), "a"), dict, several, "`results` is empty"),
+    (lambda f: pj.plot.boxplots(f(), "a"), run, several, "several runs"),
+    (lambda every: pj.plot.trace(em(record_every=every), "a"), 99, 9, "`record_every`"),
+    (lambda level: pj.plot.band(np.eye(3), level=level), 90, 0.9, "`level`"),
+    (pj.plot.band, PANEL, PANEL[..., 0], "Select one"),
+]
+# fmt: on

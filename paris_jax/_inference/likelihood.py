@@ -5,8 +5,9 @@ from typing import Any, NoReturn
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, PRNGKeyArray
 
+from paris_jax._core import trees
 from paris_jax._core.keys import check_key
 from paris_jax._modelling.coordinates import Coordinates
 from paris_jax._modelling.frozen import Frozen
@@ -77,7 +78,7 @@ def _value_and_tangent(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
         (a.name, None) for a, change in zip(leaves, changes, strict=True) if change is None
     )
     coordinates = Coordinates(Frozen(parts=still), unconstrained=False)
-    state = _sweep(ScoreSum(coordinates), _not_differentiable(model), *rest)
+    state = _sweep(ScoreSum(coordinates), trees.map_floats(_not_differentiable, model), *rest)
     whole = state.status.not_finite + state.status.no_density + state.status.moving_support == 0
 
     def term(tangent: Array | None, score: Array | None) -> Array | None:
@@ -92,12 +93,12 @@ def _value_and_tangent(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     return _outputs(state), (change, jax.tree.map(lambda _: None, state.status))
 
 
-@eqx.filter_custom_jvp
-def _not_differentiable(tree: PyTree) -> PyTree:
-    return tree
+@jax.custom_jvp
+def _not_differentiable(leaf: Array) -> Array:
+    return leaf
 
 
-@_not_differentiable.def_jvp
+@_not_differentiable.defjvp
 def _refuse(primals: tuple, tangents: tuple) -> NoReturn:
     raise TypeError(
         "pj.log_likelihood has no second derivative. For the observed information, use pj.fit."

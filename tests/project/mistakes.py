@@ -216,7 +216,7 @@ MISTAKES = [
     (lambda s: smooth(moving(Sampler), s), SMALL, pj.PathSpace(64), "no log_prob.*PathSpace"),
     (lambda s: smooth(lagged(0), s), SMALL, pj.PathSpace(64), "no density.*PathSpace"),
     (lambda noise: fit(YS, lagged(noise), ("A", "Q", "C")), 0, 0.1, "a little noise"),
-    (lambda f: f(moving(Sampler)), ml, lambda m: em(m, pj.PathSpace(64)), "The score needs"),
+    (lambda f: f(with_methods(initial=lambda self, u: Sampler(0.0))), ml, lambda m: em(m, pj.PathSpace(64)), "The score needs"),
     (lambda f: f(Bare(0.8, 0.16, 0.81)), em, ml, "Use pj.recursive_ml"),
     (lambda f: em(with_methods(maximize=f), frozen="a"), fixed_m_step, LinearGaussian.maximize, "Define maximize"),
     (lambda f: em(with_methods(maximize=f)), lambda self, s: 1.0, fixed_m_step, "Return a model"),

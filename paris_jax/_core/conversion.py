@@ -51,7 +51,8 @@ def _to_numpy(name: str, data: Any) -> np.ndarray:
     except (TypeError, ValueError) as error:
         raise TypeError(
             f"`{name}` cannot be read as an array of numbers: {error}. Pass numbers only, in "
-            "rows of equal length, with NaN or None where one is missing."
+            "rows of equal length, with NaN or None where one is missing. Turn dates into "
+            "elapsed time."
         ) from error
 
 

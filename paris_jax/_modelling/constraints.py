@@ -16,6 +16,9 @@ from paris_jax._core import linalg
 
 Mask = Bool[np.ndarray, "..."]
 
+# A probability on its way to zero starts each M-step from here, so that it never underflows.
+_LEAST_SHARE = 1e-12
+
 
 @dataclasses.dataclass(frozen=True)
 class Constraint:
@@ -157,7 +160,7 @@ class Probabilities(Constraint):
         return jnp.all(value >= 0) & jnp.all(jnp.abs(value.sum(-1) - 1) < 1e-3)
 
     def to_free(self, value: Float[Array, "... K"]) -> Float[Array, "... K-1"]:
-        return jnp.log(value[..., :-1]) - jnp.log(value[..., -1:])
+        return _log_share(value[..., :-1]) - _log_share(value[..., -1:])
 
     def from_free(self, free: Float[Array, "... K-1"]) -> Float[Array, "... K"]:
         return jax.nn.softmax(jnp.concatenate([free, jnp.zeros_like(free[..., :1])], -1))
@@ -170,7 +173,7 @@ class Probabilities(Constraint):
         """The log odds against the last free entry of the row."""
         last = _last_free(held)
         reference = jnp.broadcast_to(jnp.sum(value * last, -1, keepdims=True), value.shape)
-        return jnp.log(value[~held & ~last]) - jnp.log(reference[~held & ~last])
+        return _log_share(value[~held & ~last]) - _log_share(reference[~held & ~last])
 
     def from_free_part(
         self, free: Float[Array, " free"], frame: Float[Array, "... K"], held: Mask
@@ -178,6 +181,10 @@ class Probabilities(Constraint):
         logits = jnp.zeros_like(frame).at[~held & ~_last_free(held)].set(free)
         shares = jax.nn.softmax(logits, where=~held | held.all(-1, keepdims=True))
         return jnp.where(held, frame, shares * (1 - jnp.sum(frame * held, -1, keepdims=True)))
+
+
+def _log_share(value: Array) -> Array:
+    return jnp.log(jnp.where(value > 0, jnp.maximum(value, _LEAST_SHARE), value))
 
 
 def _last_free(held: Mask) -> Mask:

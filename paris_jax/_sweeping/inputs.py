@@ -111,7 +111,18 @@ def _read(name: str, given: Any, dtype: DTypeLike, offset: int, keep_integers: b
             f"`{name}` changes too little from row to row for {rows.dtype}, at a level of "
             f"{np.max(np.abs(rows)):.3g}. {_ROUNDING_CURE}"
         )
+    if _would_round_in_the_model(rows, dtype):
+        warn(
+            f"`{name}` holds integers that {np.dtype(dtype)} cannot tell apart, so arithmetic with "
+            "floats will spoil them. Subtract the first value, or enable float64."
+        )
     return rows
+
+
+def _would_round_in_the_model(rows: Any, dtype: DTypeLike) -> bool:
+    if not isinstance(rows, np.ndarray) or rows.dtype.kind not in "iu" or len(rows) < 2:
+        return False
+    return _steps_are_spoilt(rows, rows.astype(dtype))
 
 
 def _was_rounded(given: Any, rows: Any) -> bool:

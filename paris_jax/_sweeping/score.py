@@ -19,7 +19,8 @@ from paris_jax._modelling.coordinates import Coordinates
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._smoothing.smoother import Extend
 from paris_jax._sweeping.rule import Rule, Step
-from paris_jax.distributions._any_law import observed_log_prob, state_log_prob, support_edges
+from paris_jax.distributions._any_law import observed_log_prob, state_log_prob
+from paris_jax.distributions._support import support_edges
 
 
 class Scores(NamedTuple):

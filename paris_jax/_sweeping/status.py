@@ -34,7 +34,8 @@ _ADVICE = {
     "dimensions, or the model is far from the data. Raise num_particles until this stops; or make "
     "an effect that hardly moves a parameter instead of a state.",
     "moving_support": "The support of a law depends on the parameters, so the score is wrong. "
-    "Freeze those parameters, or use a law whose support is fixed.",
+    "Freeze those parameters (in pj.log_likelihood, close over them), or "
+    "use a law whose support is fixed.",
     "rejected_updates": "The update was not finite or left the parameter space, so the last good "
     "estimate was kept. Try a longer burn_in, a smaller step_size or learning rate, or "
     "freezing a field that the data do not determine. For EM on data far from zero, subtract "

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
@@ -11,6 +10,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 from paris_jax._core import trees
 from paris_jax._core.keys import portable_key
 from paris_jax.distributions._protocol import LEAST_SPACINGS, BuiltIn
+from paris_jax.distributions._support import is_in_support
 
 
 def draw(law: Any, key: PRNGKeyArray) -> PyTree:
@@ -58,21 +58,6 @@ def is_unresolved(law: Any, x: PyTree) -> Bool[Array, ""]:
     return jnp.isfinite(bend) & (bend > allowed)
 
 
-def support_edges(law: Any) -> list[Array]:
-    """The bounds in a law's declared support, where they are floats."""
-    parts = jax.tree.leaves(law.parts, is_leaf=is_law) if _is_joint(law) else []
-    own = filter(eqx.is_inexact_array, jax.tree.leaves(_declared_support(law)))
-    return [*own, *(edge for part in parts for edge in support_edges(part))]
-
-
-def is_law(node: Any) -> bool:
-    return hasattr(node, "sample")
-
-
-def _is_joint(law: Any) -> bool:
-    return isinstance(law, BuiltIn) and hasattr(law, "parts")
-
-
 def _is_ours(law: Any) -> bool:
     """False for a user's subclass too, whose methods may differ."""
     return type(law).__module__.startswith("paris_jax.distributions.")
@@ -95,24 +80,6 @@ def _gap(value: Array, held_as: Array) -> Array:
     return jnp.where(gap > LEAST_SPACINGS**-2 / 2, jnp.ceil(gap), 0).astype(value.dtype)
 
 
-def _declared_support(law: Any) -> Any:
-    """NumPyro's kind of `support`, or None."""
-    try:
-        support = getattr(law, "support", None)
-    except NotImplementedError:
-        return None
-    return (
-        support if hasattr(support, "check") and "Dependent" not in type(support).__name__ else None
-    )
-
-
 def _supported_log_prob(law: Any, x: PyTree) -> Float[Array, ""]:
-    log_density = law.log_prob(x)
-    if (support := _declared_support(law)) is None:
-        return log_density
-    verdicts = jnp.asarray(support.check(x))
-    if verdicts.shape == jnp.shape(x):
-        inside = jnp.all(verdicts | jnp.isnan(x))
-    else:  # a mixture has a verdict for each component
-        inside = jnp.any(verdicts) | jnp.any(jnp.isnan(x))
-    return jnp.where(inside, log_density, -jnp.inf)
+    log_density, inside = law.log_prob(x), is_in_support(law, x)
+    return log_density if inside is True else jnp.where(inside, log_density, -jnp.inf)

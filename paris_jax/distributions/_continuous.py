@@ -50,10 +50,12 @@ class StudentT(Coordinatewise):
         self.df, self.loc, self.scale = as_floats(df), as_floats(loc), as_floats(scale)
 
     def sample(self, key: PRNGKeyArray) -> Float[Array, "..."]:
-        dtype, df = jnp.result_type(self.df, self.loc, self.scale), jnp.minimum(self.df, _NORMAL_DF)
-        return self.loc + self.scale * jax.random.t(
-            portable_key(key), df, self._mode().shape, dtype
-        )
+        dtype, shape = jnp.result_type(self.df, self.loc, self.scale), self._mode().shape
+        half = jnp.minimum(self.df, _NORMAL_DF).astype(dtype) / 2
+        normal_key, gamma_key = jax.random.split(portable_key(key))
+        # With few degrees of freedom, the gamma draw itself underflows.
+        stretch = jnp.exp((jnp.log(half) - jax.random.loggamma(gamma_key, half, shape, dtype)) / 2)
+        return self.loc + self.scale * stretch * jax.random.normal(normal_key, shape, dtype)
 
     def is_unresolved(self, x: Array) -> Bool[Array, ""]:
         return rounding_hides(self.scale, self.loc, x)

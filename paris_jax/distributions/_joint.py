@@ -9,13 +9,12 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 from paris_jax._core import trees
 from paris_jax.distributions._any_law import (
     draw,
-    is_law,
     is_unresolved,
     observed_log_prob,
     peak_log_prob,
     state_log_prob,
 )
-from paris_jax.distributions._protocol import BuiltIn
+from paris_jax.distributions._protocol import BuiltIn, is_law
 
 
 class Joint(BuiltIn):

@@ -55,6 +55,10 @@ class BuiltIn(Distribution):
         """Whether the type of `x` is too coarse for this law's noise. Not part of the API."""
 
 
+def is_law(node: object) -> bool:
+    return hasattr(node, "sample")
+
+
 def check_shape(law: Distribution, x: ArrayLike, shape: tuple[int, ...]) -> None:
     if jnp.shape(x) != shape:
         raise ValueError(

@@ -178,3 +178,9 @@ def test_large_counts_get_the_likelihood_of_a_grid():
 
 def test_an_indefinite_covariance_draws_nothing():
     assert np.isnan(MultivariateNormal([0, 0], [[1, 2], [2, 1]]).sample(KEY)).all()
+
+
+@pytest.mark.parametrize("df", [0.2, 3, 1e9])
+def test_student_draws_have_the_law(df):
+    draws = StudentT(np.full(100_000, df)).sample(KEY)
+    assert np.all(np.isfinite(draws)) and stats.kstest(draws, stats.t(df).cdf).pvalue > 1e-3

@@ -10,6 +10,36 @@ from helpers import KEY, assert_unbiased, over_keys, series
 
 import paris_jax as pj
 from paris_jax.distributions import Joint, Normal
+from paris_jax.distributions._support import support_edges
+
+
+def shifted_exponential(shift):
+    base, move = (
+        dist.Exponential(1.0, validate_args=False),
+        dist.transforms.AffineTransform(shift, 1.0),
+    )
+    return dist.TransformedDistribution(base, move, validate_args=False)
+
+
+@pytest.mark.parametrize(
+    ("law", "moves"),
+    [
+        (shifted_exponential, True),
+        (lambda a: Joint({"x": dist.Pareto(a, 2.0)}), True),
+        (lambda a: dist.Gamma(a * jnp.ones(2), a).to_event(1), False),
+        (lambda a: dist.TruncatedNormal(a, a, low=0.0), False),
+        (lambda a: dist.Binomial(9, a / 4), False),
+        (
+            lambda a: dist.TransformedDistribution(
+                dist.HalfNormal(), dist.transforms.AffineTransform(0.0, a)
+            ),
+            False,
+        ),
+    ],
+)
+def test_which_supports_move(law, moves):
+    slopes = jax.jacfwd(lambda a: support_edges(law(a)))(2.0)
+    assert any(np.any(slope != 0) for slope in slopes) == moves
 
 
 class Shrinking(pj.StateSpaceModel):
@@ -44,6 +74,8 @@ def test_no_impossible_move_is_smoothed(smoother):
     [
         (lambda: dist.Exponential(1.0, validate_args=False), 1.0, -1.0),
         (lambda: dist.HalfNormal(jnp.ones(2), validate_args=False).to_event(1), [1, 2], [1, -2]),
+        (lambda: shifted_exponential(3.0), 4.0, 2.0),
+        (lambda: dist.LogNormal(jnp.zeros(2), validate_args=False).to_event(1), [1, 2], [1, -2]),
         (lambda: dist.Geometric(0.5, validate_args=False), 3, -1),
         (lambda: Joint((dist.Uniform(0.0, 1.0, validate_args=False),)), 0.5, 2.0),
     ],
@@ -62,6 +94,7 @@ def test_an_observation_outside_is_impossible(law, inside, outside):
     assert result.log_likelihood == pytest.approx(float(law().log_prob(wrap(ys[0]))), abs=1e-5)
 
 
+@pytest.mark.slow
 def test_a_score_through_a_moving_support_is_reported_and_freezing_cures_it():
     model, smoother = Shrinking(0.9, 0.5), pj.PaRIS(100)
     ys = series(model, 20)

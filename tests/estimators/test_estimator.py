@@ -53,6 +53,7 @@ def test_vmap_over_keys_series_and_models_without_recompiling():
         pj.recursive_ml(START, pj.PaRIS(200), frozen="obs_var", optimizer=optax.adam(3e-3)),
     ],
 )
+@pytest.mark.slow
 def test_estimators_reach_the_truth(estimator):
     # The standard errors at this length are about 0.007 and 0.015.
     ys = series(pj.models.LinearGaussian(0.8, 0.7, 1), 20_000)
@@ -70,6 +71,7 @@ def test_export_has_no_callback(platform):
     assert not re.findall(r"custom_call @\w*callback|stablehlo\.(?:send|outfeed)", text)
 
 
+@pytest.mark.slow
 def test_scratch_memory_is_linear_under_vmap():
     def scratch(size):
         run = jax.jit(jax.vmap(pj.online_em(SV, pj.PaRIS(size)).run, (0, None)))

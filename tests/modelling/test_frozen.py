@@ -130,6 +130,13 @@ def test_em_keeps_the_values_of_a_regime_that_it_has_not_seen():
     assert model.means[2] == 60 and model.transition_matrix[0, 2] == 0 and model.means[1] != 3
 
 
+@pytest.mark.slow
+def test_a_probability_that_tends_to_zero_does_not_stop_em():
+    start = eqx.tree_at(lambda m: m.transition_matrix, CYCLE, jnp.full((3, 3), 1 / 3))
+    result = pj.online_em(start, SMALL, frozen="means[1]").run(KEY, series(CYCLE, 8000))
+    assert result.model.transition_matrix[0, 2] < 1e-6 and result.status.ok
+
+
 class Learned(pj.models.LinearGaussian):
     network: eqx.nn.MLP
 
@@ -149,7 +156,8 @@ def test_nested_fields_are_held_or_em_says_what_it_needs():
 
 @pytest.mark.slow
 def test_fit_keeps_structural_zeros_and_finds_the_maximum():
-    data = [np.array(pj.simulate(key, ONWARD, 30)[1]) for key in jax.random.split(KEY, 8)]
+    rng = np.random.default_rng(0)
+    data = [rng.normal(np.repeat([0, 3, 6], rng.geometric(0.1, 3))) for _ in range(6)]
 
     def log_likelihood(numbers):
         (a, b), means = numbers[:2], [numbers[2], 3, numbers[3]]
@@ -166,3 +174,12 @@ def test_fit_keeps_structural_zeros_and_finds_the_maximum():
     assert fitted.converged and fitted.num_parameters == 4
     assert log_likelihood(flat(fitted.model)[[0, 4, 9, 11]]) > -best.fun - 0.1
     assert str(fitted).count("fixed") == 5 + 1 + 3
+
+
+@pytest.mark.slow
+def test_an_estimate_that_ends_at_zero_is_not_called_fixed():
+    chain = pj.models.FiniteChain([[0.5, 0.5], [0.5, 0.5]], [0, 9], [1, 1])
+    ys = np.tile([0, 9, 9, 0, 9], 20) + np.sin(np.arange(100))
+    with pytest.warns(pj.StatusWarning, match="edge"):
+        fitted = pj.fit(KEY, chain, ys, frozen="variances", num_particles=500, progress=False)
+    assert fitted.model.transition_matrix[0, 0] < 1e-3 and str(fitted).count("fixed") == 2

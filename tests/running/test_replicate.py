@@ -25,7 +25,8 @@ SCRIPT = """if True:
 """
 
 
-@pytest.mark.parametrize("num_processes", [1, pytest.param(2, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("num_processes", [1, 2])
+@pytest.mark.slow
 def test_replicate_gives_the_results_of_vmap(num_processes):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -28,6 +28,7 @@ def test_states_that_hardly_move_are_reported():
         pj.log_likelihood(KEY, model, ys)
 
 
+@pytest.mark.slow
 def test_more_particles_cure_a_few_such_states():
     model = Seasons(noise=0.001, period=4)
     ys = series(model, 120)

@@ -33,7 +33,14 @@ STAMPS = 1.7e9 + 10 * np.arange(50)
 
 
 @pytest.mark.parametrize(
-    ("first", "later"), [(np.int8(1), 300), (True, 3), (np.uint8(1), -7), (0.5, np.int8(9))]
+    ("first", "later"),
+    [
+        (np.int8(1), 300),
+        *(
+            pytest.param(*pair, marks=pytest.mark.slow)
+            for pair in [(True, 3), (np.uint8(1), -7), (0.5, np.int8(9))]
+        ),
+    ],
 )
 def test_a_later_input_is_not_cut_to_the_type_of_the_first(first, later):
     state = ESTIMATOR.init(KEY, 0.0, first)
@@ -88,3 +95,8 @@ def test_pandas_indexes_must_agree():
         pj.filter(KEY, Echo(), ys, inputs=inputs.reset_index(drop=True))
     for cured in (inputs[::-1].reindex(ys.index), inputs.to_numpy()):
         np.testing.assert_allclose(pj.filter(KEY, Echo(), ys, inputs=cured).mean, inputs, atol=0.05)
+
+
+def test_whole_seconds_are_kept_with_a_warning():
+    with pytest.warns(UserWarning, match="cannot tell apart"):
+        np.testing.assert_array_equal(read_inputs("inputs", STAMPS.astype(int), np.float32), STAMPS)

@@ -1,50 +1,47 @@
-"""Error against observations and against time, for the three online estimators."""
-
-import functools
+"""Nats below the exact maximum against observations, for every online estimator."""
 
 import jax
 import numpy as np
-from common import Experiment, as_array, panels, show, time_in_turns
+from common import Experiment, as_array, panels, show
+from exact import grid
 from long_run import START, TRUTH
 from tqdm.auto import tqdm
 
 import paris_jax as pj
 
+GRID_SIZE = 61
+
 
 def main() -> None:
     experiment = Experiment("estimators", __doc__)
-    length, num_runs = experiment.size((100_000, 4), (1000, 2))
-    ys = pj.simulate(jax.random.key(0), TRUTH, length)[1]
-    runs = {
-        method.__name__: method(START, record_every=length // 200).run
-        for method in (pj.online_em, pj.block_online_em, pj.recursive_ml)
+    ends, num_runs = experiment.size(([1000, 3000, 10_000, 30_000, 100_000], 5), ([300, 600], 1))
+    ys = np.asarray(pj.simulate(jax.random.key(0), TRUTH, ends[-1])[1])
+    tops = [grid.volatility_maximum(as_array(TRUTH), ys[:end], GRID_SIZE)[2] for end in ends]
+    estimators = {
+        "online_em": pj.online_em(START),
+        "block_online_em": pj.block_online_em(START),
+        "online_em, accelerated": pj.online_em(START, accelerate=True),
+        "recursive_ml": pj.recursive_ml(START),
     }
-    results = {
-        name: pj.replicate(run, jax.random.key(1), ys, num_runs) for name, run in tqdm(runs.items())
-    }
-    timed = ys[:5000]
-    calls = {
-        name: functools.partial(pj.replicate, run, jax.random.key(1), timed, num_runs)
-        for name, run in runs.items()
-    }
-    seconds = time_in_turns(calls, experiment.size(3, 1))
-
-    figure, axes = panels(1, 2)
+    figure, ax = panels(1, 1, width=6.5, height=4)
     numbers = {}
-    for name, result in results.items():
-        errors = np.abs(as_array(result.history) / as_array(TRUTH) - 1).max(axis=-1)
-        steps, pace = np.asarray(result.history_steps[0]), seconds[name] / len(timed) / num_runs
-        for ax, across in zip(axes, (steps, steps * pace), strict=True):
-            ax.loglog(across, np.median(errors, axis=0), label=name)
-            ax.fill_between(across, errors.min(axis=0), errors.max(axis=0), alpha=0.2)
+    for name, estimator in tqdm(estimators.items()):
+        gaps, settled = np.zeros((num_runs, len(ends))), 0
+        for run, start in enumerate(jax.random.split(jax.random.key(1), num_runs)):
+            for k, chunk in enumerate(np.split(ys, ends[:-1])):
+                result = pj.stream(estimator, start, [chunk], progress=False)
+                exact = grid.volatility(as_array(result.averaged), ys[: ends[k]], GRID_SIZE)
+                gaps[run, k], start = tops[k] - exact.filter()[0], result.state
+            settled += int(result.settled)
+        ax.loglog(ends, np.median(gaps, axis=0), "o-", label=name)
+        ax.fill_between(ends, gaps.min(axis=0), gaps.max(axis=0), alpha=0.2)
         numbers[name] = {
-            "median averaged estimate": np.median(as_array(result.averaged), axis=0),
-            "median of the largest relative error, at the end": np.median(errors[:, -1]),
-            "time a step over online_em's": seconds[name] / seconds["online_em"],
+            "median nats": np.median(gaps, axis=0),
+            "worst at the end": gaps[:, -1].max(),
+            "settled": settled,
         }
-    axes[0].set(xlabel="observations", ylabel="largest relative error of a field")
-    axes[1].set(xlabel="seconds a run")
-    axes[0].legend()
+    ax.set(xlabel="observations", ylabel="nats below the maximum")
+    ax.legend()
     show(numbers)
     experiment.save(numbers, figure)
 

@@ -7,10 +7,12 @@ from paris_jax._estimators.result import Result
 from paris_jax._estimators.schedules import power_decay
 from paris_jax._fitting.fit import fit
 from paris_jax._fitting.result import Fit
+from paris_jax._inference.filtering import filter, online_filter
 from paris_jax._inference.likelihood import log_likelihood
+from paris_jax._inference.prediction import predict
 from paris_jax._inference.simulation import forecast, simulate
-from paris_jax._inference.smoothed_sums import smooth
-from paris_jax._inference.states import filter, sample_paths
+from paris_jax._inference.smoothed_sums import online_smoother, smooth
+from paris_jax._inference.states import sample_paths, smooth_states
 from paris_jax._modelling.fields import (
     bounded,
     covariance,
@@ -68,10 +70,13 @@ __all__ = [
     "log_likelihood",
     "models",
     "online_em",
+    "online_filter",
+    "online_smoother",
     "persistence",
     "plot",
     "positive",
     "power_decay",
+    "predict",
     "probabilities",
     "real",
     "recursive_ml",
@@ -80,5 +85,6 @@ __all__ = [
     "save",
     "simulate",
     "smooth",
+    "smooth_states",
     "stream",
 ]

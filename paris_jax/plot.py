@@ -12,14 +12,18 @@ from jaxtyping import ArrayLike
 
 from paris_jax._core.arguments import check_choice, check_count
 from paris_jax._core.conversion import as_numbers
-from paris_jax._inference.states import FilterResult
+from paris_jax._inference.filtering import FilterResult
+from paris_jax._inference.prediction import Prediction
+from paris_jax._inference.states import SmoothedStates
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.parameters import describe_leaves
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["band", "boxplots", "trace"]
+__all__ = ["band", "boxplots", "residuals", "trace"]
+
+_MOST_LAGS = 20
 
 
 class _HasHistory(Protocol):
@@ -39,11 +43,13 @@ def trace(
     ax: "Axes | None" = None,
     truth: float | None = None,
     label: str | None = None,
+    level: float | None = 0.95,
     **style: Any,
 ) -> "Axes":
     """The course of one field: a line for each run, and for each entry if it is an array.
 
-    `style` goes to matplotlib's `plot`.
+    For one run with standard errors, a band shows the final confidence interval at `level`; None
+    leaves it out. `style` goes to matplotlib's `plot`.
     """
     ax = _axes(ax)
     steps, values = _course(result, field)
@@ -52,6 +58,15 @@ def trace(
     (line,) = ax.plot(steps, first, label=label, **style)
     for course in others:
         ax.plot(steps, course, **{"color": line.get_color(), **style})
+    errors = getattr(result, "standard_errors", None)
+    if errors is not None and level is not None and len(values) == 1:
+        centres, widths = (np.ravel(_fields(a)[field]) for a in (result.averaged, errors))  # type: ignore[attr-defined]
+        for centre, width in zip(centres, _deviates(level)[2] * widths, strict=True):
+            if np.isfinite(width):
+                ends = centre - width, centre + width
+                ax.fill_between(
+                    steps[[0, -1]], *ends, color=line.get_color(), alpha=0.2, linewidth=0
+                )
     return _finish(ax, field, truth)
 
 
@@ -100,7 +115,7 @@ def boxplots(
 
 
 def band(
-    states: FilterResult | ArrayLike,
+    states: FilterResult | SmoothedStates | Prediction | ArrayLike,
     *,
     ax: "Axes | None" = None,
     data: Any = None,
@@ -110,14 +125,14 @@ def band(
 ) -> "Axes":
     """A scalar state and its band, over the points of `data`.
 
-    `states` is a result of `filter`, for the mean and a Gaussian band. Or it is an array
-    `(num_paths, T)` from `sample_paths` or `forecast`, for the median and quantiles.
+    `states` is a result of `filter`, `smooth_states` or `predict`, for the mean and a Gaussian
+    band. Or it is an array `(num_paths, T)` from `sample_paths` or `forecast`, for the median
+    and quantiles.
     """
-    if not 0 < level < 1:
-        raise ValueError(f"`level` is {level}. Give a probability between 0 and 1, such as 0.9.")
-    quantiles = np.array([(1 - level) / 2, 0.5, (1 + level) / 2])
-    if isinstance(states, FilterResult):
-        deviates = np.array([NormalDist().inv_cdf(quantile) for quantile in quantiles])
+    deviates, quantiles = _deviates(level), [(1 - level) / 2, 0.5, (1 + level) / 2]
+    if isinstance(states, FilterResult | SmoothedStates | Prediction):
+        if not hasattr(states.mean, "shape"):
+            raise ValueError("`states` is of a pytree. Select one scalar with `function`.")
         curves = np.asarray(states.mean) + np.multiply.outer(deviates, np.sqrt(states.variance))
     else:
         curves = np.quantile(np.asarray(states), quantiles, axis=0)
@@ -133,6 +148,53 @@ def band(
     return ax
 
 
+def residuals(
+    prediction: Prediction | ArrayLike, *, ax: "Axes | None" = None, kind: str = "time"
+) -> "Axes":
+    """The residuals of `predict`, or one coordinate of them, beside what a right model gives.
+
+    `kind` is "time", "quantiles" for a normal quantile plot, or "correlation" for their
+    autocorrelation and that of their squares.
+    """
+    check_choice("kind", kind, ("time", "quantiles", "correlation"))
+    given = prediction.residuals if isinstance(prediction, Prediction) else prediction
+    if np.ndim(given) != 1 or isinstance(given, tuple):
+        raise ValueError(
+            "`prediction` is not of one scalar series. Select one, as in .residuals[:, 0]."
+        )
+    values, ax = np.asarray(given, float), _axes(ax)
+    seen, limit = values[~np.isnan(values)], _deviates(0.95)[2]
+    if kind == "quantiles":
+        normal = [NormalDist().inv_cdf((k + 0.5) / len(seen)) for k in range(len(seen))]
+        ax.plot(normal, np.sort(seen), ".", markersize=3)
+        ax.axline((0, 0), slope=1, color="black", linestyle="--", linewidth=1)
+        ax.set(xlabel="normal quantile", ylabel="residual")
+        return ax
+    if kind == "time":
+        ax.plot(values, ".", markersize=3)
+        ax.set(xlabel="index", ylabel="residual")
+    else:
+        lags, limit = np.arange(1, min(_MOST_LAGS, len(values) - 1) + 1), limit / len(seen) ** 0.5
+        for name, series in (("residuals", values), ("squares", values**2)):
+            z = np.nan_to_num(series - np.nanmean(series))
+            ax.plot(lags, [z[lag:] @ z[:-lag] / (z @ z) for lag in lags], "o", label=name)
+        ax.set(xlabel="lag", ylabel="autocorrelation")
+        ax.legend()
+    ax.axhspan(-limit, limit, color="0.9", zorder=0)
+    return ax
+
+
+def _deviates(level: float) -> np.ndarray:
+    """The ends and the centre of a standard normal interval."""
+    if not 0 < level < 1:
+        raise ValueError(f"`level` is {level}. Give a probability between 0 and 1, such as 0.9.")
+    return NormalDist().inv_cdf((1 + level) / 2) * np.array([-1, 0, 1])
+
+
+def _fields(model: StateSpaceModel) -> dict[str, Any]:
+    return {leaf.name: leaf.value for leaf in describe_leaves(model) if leaf.is_parameter}
+
+
 def _axes(ax: "Axes | None") -> "Axes":
     if ax is not None:
         return ax
@@ -145,9 +207,7 @@ def _axes(ax: "Axes | None") -> "Axes":
 
 def _course(result: _HasHistory, field: str) -> tuple[np.ndarray, np.ndarray]:
     """The recorded steps, and the field's values shaped (runs, steps, entries)."""
-    fields = {
-        leaf.name: leaf.value for leaf in describe_leaves(result.history) if leaf.is_parameter
-    }
+    fields = _fields(result.history)
     check_choice("field", field, fields)
     steps = np.atleast_2d(result.history_steps)
     if steps.size == 0:

@@ -7,7 +7,7 @@ Online, block and batch EM differ only in γ and in when the M-step Λ is taken.
 
 import abc
 from collections.abc import Iterable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -17,8 +17,11 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 from paris_jax._core import trees
 from paris_jax._core.accumulators import MAX_COUNT, Total, count_up, zero_count
 from paris_jax._core.arguments import check_count
+from paris_jax._estimators.accelerated_em import AcceleratedEM
 from paris_jax._estimators.estimator import Estimator
-from paris_jax._estimators.m_step import check_m_step, m_step
+from paris_jax._estimators.m_step import check_m_step, m_step, statistics_of
+from paris_jax._estimators.plan import EstimationPlan
+from paris_jax._estimators.result import Result
 from paris_jax._estimators.schedules import (
     Schedule,
     check_schedule,
@@ -26,7 +29,8 @@ from paris_jax._estimators.schedules import (
     power_decay,
     warn_if_never_updated,
 )
-from paris_jax._modelling.frozen import Frozen, check_frozen
+from paris_jax._modelling.coordinates import Coordinates
+from paris_jax._modelling.frozen import Frozen, check_frozen, with_structural_zeros
 from paris_jax._modelling.interface import StateSpaceModel, Statistics
 from paris_jax._modelling.parameters import working_dtype
 from paris_jax._modelling.probe import prepare_model
@@ -51,7 +55,9 @@ class EMMemory(NamedTuple):
 
 class _EM(Rule):
     frozen: Frozen = eqx.field(static=True)
-    Memory: ClassVar[type] = EMMemory
+
+    def accepts(self, memory: PyTree) -> bool:
+        return isinstance(memory, EMMemory)
 
     def step_size_at(self, count: Int[Array, ""]) -> Array:
         return 1 / count
@@ -69,7 +75,9 @@ class _EM(Rule):
         )
 
     def blank(self, step: Step, x: PyTree) -> tuple[EMMemory, PyTree]:
-        zeros = trees.zeros_like(jax.eval_shape(lambda: _statistics(step, x, x)))
+        zeros = trees.zeros_like(
+            jax.eval_shape(lambda: statistics_of(step.model, x, x, step.y, step.u))
+        )
         clock = Clock(zero_count(), jnp.zeros((), working_dtype(step.model)))
         return EMMemory(Total.starting_at(zeros), clock, clock, zero_count()), zeros
 
@@ -88,7 +96,7 @@ class _EM(Rule):
             )
 
         def extend(deviation: PyTree, x_prev: PyTree, x: PyTree) -> PyTree:
-            term = _statistics(step, x_prev, x)
+            term = statistics_of(step.model, x_prev, x, step.y, step.u)
             if isinstance(term, Statistics):
                 return Statistics(*map(blend, (rate, observed_rate), deviation, term, mean))
             return blend(observed_rate, deviation, term, mean)
@@ -161,11 +169,6 @@ class _BatchEM(_EM):
         return self._maximize(memory, model, memory.observed_steps.num_terms > 0)
 
 
-def _statistics(step: Step, x_prev: PyTree, x: PyTree) -> PyTree:
-    model: Any = step.model
-    return trees.cast(model.statistics(x_prev, x, step.y, step.u), working_dtype(model))
-
-
 def _growing_blocks(block: Int[Array, ""]) -> Float[Array, ""]:
     return 20 + block**1.1
 
@@ -183,7 +186,8 @@ def online_em(
     burn_in: int = 60,
     frozen: Iterable[str] = (),
     record_every: int = 1,
-) -> Estimator:
+    accelerate: bool = False,
+) -> Estimator[Result]:
     """Online EM (Olsson and Westerborn 2015): an M-step after every observation.
 
     Args:
@@ -193,11 +197,20 @@ def online_em(
         burn_in: Observed steps before the first M-step.
         frozen: What to hold at its start: fields, nested fields or entries, such as "A[1, 0]".
         record_every: Keep every so-manyth estimate in the history.
+        accelerate: Stretch EM's steps to Newton's, with the warm-up and the step sizes of
+            `recursive_ml`. The fixed point stays that of the model's M-step.
     """
     model, held = _prepare(model, frozen)
     check_schedule("step_size", step_size, 1, 0, 1)
-    rule = _OnlineEM(held, step_size, check_count("burn_in", burn_in, minimum=0))
-    return Estimator(model, smoother, rule, record_every)
+    burn_in = check_count("burn_in", burn_in, minimum=0)
+    rule: Rule = _OnlineEM(held, step_size, burn_in)
+    if accelerate:
+        if not callable(step_size) or step_size != power_decay(0.6):
+            raise ValueError("`accelerate` chooses its own steps. Leave `step_size` out.")
+        coordinates = Coordinates(with_structural_zeros(held, model))
+        coordinates.check_interior(model)
+        rule = AcceleratedEM(coordinates.frozen, coordinates, burn_in, None, held)
+    return Estimator(EstimationPlan.build(model, smoother, rule, record_every))
 
 
 def block_online_em(
@@ -207,7 +220,7 @@ def block_online_em(
     block_size: Schedule = _growing_blocks,
     frozen: Iterable[str] = (),
     record_every: int = 1,
-) -> Estimator:
+) -> Estimator[Result]:
     """Block online EM (Le Corff and Fort 2013): an M-step after each block of observations.
 
     `block_size` is a number, or a function of the block's number k = 1, 2, ... The default is
@@ -215,7 +228,9 @@ def block_online_em(
     """
     model, held = _prepare(model, frozen)
     check_schedule("block_size", block_size, 1, 0, MAX_COUNT)
-    return Estimator(model, smoother, _BlockEM(held, block_size), record_every)
+    return Estimator(
+        EstimationPlan.build(model, smoother, _BlockEM(held, block_size), record_every)
+    )
 
 
 def batch_em(
@@ -224,10 +239,10 @@ def batch_em(
     *,
     frozen: Iterable[str] = (),
     record_every: int = 1,
-) -> Estimator:
+) -> Estimator[Result]:
     """Ordinary EM: one M-step at the end of each pass, so `passes` is the number of iterations.
 
     The arguments are those of `online_em`.
     """
     model, held = _prepare(model, frozen)
-    return Estimator(model, smoother, _BatchEM(held), record_every)
+    return Estimator(EstimationPlan.build(model, smoother, _BatchEM(held), record_every))

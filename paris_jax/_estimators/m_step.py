@@ -7,10 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
+from paris_jax._core import trees
 from paris_jax._core.linalg import matmul
 from paris_jax._modelling.coordinates import Coordinates
-from paris_jax._modelling.frozen import Frozen, with_structural_zeros
+from paris_jax._modelling.frozen import Frozen, restore_frozen, with_structural_zeros
 from paris_jax._modelling.interface import StateSpaceModel
+from paris_jax._modelling.parameters import working_dtype
 
 _MAX_NEWTON_STEPS = 25
 _NUM_STEP_LENGTHS = 12
@@ -56,6 +58,23 @@ def m_step(model: Any, statistics: PyTree, frozen: Frozen, due: Bool[Array, ""])
     return new
 
 
+def m_step_coordinates(
+    model: Any, statistics: PyTree, frozen: Frozen, coordinates: Coordinates
+) -> Float[Array, " D"]:
+    """The M-step as a smooth map. A numerical one is one Newton step, with the same fixed point."""
+    if _closed_form_serves(model, frozen):
+        new = m_step(model, statistics, frozen, jnp.array(True))
+        return coordinates.vector_of(restore_frozen(new, model, frozen))
+
+    def q(vector: Float[Array, " D"], statistics: PyTree) -> Float[Array, ""]:
+        candidate: Any = coordinates.model_at_vector(vector, model)
+        return candidate.q_function(statistics)
+
+    start = coordinates.vector_of(model)
+    hessian = jax.hessian(q)(start, jax.lax.stop_gradient(statistics))
+    return start + _ascent_direction(jax.grad(q)(start, statistics), hessian)
+
+
 def _takes_frozen(model: Any) -> bool:
     return "frozen" in inspect.signature(type(model).maximize).parameters
 
@@ -74,6 +93,10 @@ def _has_own_q(model: Any) -> bool:
         return owner is not None
     below = type(model).__mro__[: type(model).__mro__.index(owner)]
     return not any({"statistics", "maximize"} & set(vars(kind)) for kind in below)
+
+
+def statistics_of(model: Any, x_prev: PyTree, x: PyTree, y: PyTree, u: PyTree) -> PyTree:
+    return trees.cast(model.statistics(x_prev, x, y, u), working_dtype(model))
 
 
 def _maximize_numerically(

@@ -3,21 +3,19 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import optax
-from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float, Int, PyTree
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float, Int
 
 from paris_jax._core import linalg
 from paris_jax._core.accumulators import count_up, zero_count
-from paris_jax._estimators.schedules import Schedule, evaluate
 
+# With more parameters, a solve would outweigh the particles.
 _LARGEST_FULL_MATRIX = 256
+# The information is that of about the last tenth of the steps, as it changes with the estimate.
 _FORGETTING = 10
+# A score counts for at most this many times its usual length.
 _CLIPPING = 10
 _LEAST_DAMPING = 1e-3
-
-
-_EM_STEPS = 0.1
 
 
 class Information(NamedTuple):
@@ -31,68 +29,81 @@ class Information(NamedTuple):
     complete: Float[Array, " D"]
 
 
-def default_step_size(count: Int[Array, ""]) -> Float[Array, ""]:
-    return 6 / (count + 1000.0)
+class NewtonStep(NamedTuple):
+    """`clipped` is the score with an outlier cut down, and `solved` is M⁻¹ of `further`."""
+
+    step: Float[Array, " D"]
+    clipped: Float[Array, " D"]
+    solved: Float[Array, " D"]
+    information: Information
 
 
-def natural_gradient(step_size: Schedule) -> optax.GradientTransformationExtraArgs:
-    """Steps of -(F / γ + C / κ)⁻¹ g, with F the observed and C the complete-data information.
+def blank_information(point: Float[Array, " D"]) -> Information:
+    zeros = jnp.zeros_like(point)
+    full = len(zeros) <= _LARGEST_FULL_MATRIX
+    return Information(zero_count(), jnp.diag(zeros) if full else zeros, zeros)
 
-    Where the data say little, F is tiny and Newton's step would be wild. C then holds it to κ
-    times EM's. And as measured by F, no step is longer than √γ, the size of the iterates' own
-    fluctuation, so an outlier cannot throw the estimate. Both guards fade as γ falls.
+
+def forgetting_rate(count: Int[Array, ""], dtype: DTypeLike) -> Float[Array, ""]:
+    return _FORGETTING / (count.astype(dtype) + _FORGETTING - 1)
+
+
+def product(vector: Float[Array, " D"], like: Array) -> Array:
+    """The outer product, or its diagonal if `like` is one."""
+    return jnp.outer(vector, vector) if like.ndim == 2 else vector**2
+
+
+def newton_step(
+    state: Information,
+    gamma: Float[Array, ""],
+    resistance: Float[Array, " D"],
+    score: Float[Array, " D"],
+    squares: Float[Array, " D"],
+    push: Float[Array, " D"],
+    further: Float[Array, " D"],
+) -> NewtonStep:
+    """A step of (F / γ + R)⁻¹ g, with F the observed information and R the `resistance`.
+
+    Where the data say little, F is tiny and Newton's step would be wild. The complete-data
+    information as R then holds it to EM's. And as measured by F, no step is longer than √γ, the
+    iterates' own fluctuation, so an outlier cannot throw the estimate. Both guards fade with γ.
+    `push` is added to the score g for the step alone.
     """
+    count = count_up(state.num_steps)
+    rate = forgetting_rate(count, score.dtype)
+    guard = gamma * resistance
+    metric = state.observed + (jnp.diag(guard) if state.observed.ndim == 2 else guard)
+    (direction, solved), length = _precondition(jnp.stack([score + push, further]), metric, rate)
+    step = gamma * direction / jnp.maximum(1, length * jnp.sqrt(gamma))
 
-    def init(point: PyTree) -> Information:
-        zeros = jnp.zeros_like(ravel_pytree(point)[0])
-        full = len(zeros) <= _LARGEST_FULL_MATRIX
-        return Information(zero_count(), jnp.diag(zeros) if full else zeros, zeros)
-
-    def update(
-        gradients: PyTree, state: Information, params: PyTree = None, *, squares: PyTree
-    ) -> tuple[PyTree, Information]:
-        gradient, unravel = ravel_pytree(gradients)
-        count = count_up(state.num_steps)
-        gamma = evaluate(step_size, count).astype(gradient.dtype)
-        rate = _FORGETTING / (count.astype(gradient.dtype) + _FORGETTING - 1)
-        full = state.observed.ndim == 2
-
-        guard = state.complete * (gamma / _EM_STEPS)
-        metric = state.observed + (jnp.diag(guard) if full else guard)
-        direction, length = _precondition(gradient, metric, rate)
-        step = -gamma * direction / jnp.maximum(1, length * jnp.sqrt(gamma))
-
-        clipping = 1 / jnp.maximum(1, length / (_CLIPPING * len(gradient) ** 0.5))
-        clipped = clipping * gradient
-        observed = jnp.outer(clipped, clipped) if full else clipped**2
-        complete = ravel_pytree(squares)[0] * clipping * clipping
-        return unravel(step), Information(
-            count,
-            state.observed + rate * (observed - state.observed),
-            state.complete + rate * (complete - state.complete),
-        )
-
-    return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
+    clipping = 1 / jnp.maximum(1, length / (_CLIPPING * len(score) ** 0.5))
+    clipped = clipping * score
+    information = Information(
+        count,
+        state.observed + rate * (product(clipped, state.observed) - state.observed),
+        state.complete + rate * (squares * clipping * clipping - state.complete),
+    )
+    return NewtonStep(step, clipped, solved, information)
 
 
 def _precondition(
-    gradient: Float[Array, " D"], metric: Array, rate: Float[Array, ""]
-) -> tuple[Float[Array, " D"], Float[Array, ""]]:
-    """M⁻¹ g and √(g M⁻¹ g), for an M averaged over about 1 / rate steps.
+    vectors: Float[Array, "2 D"], metric: Array, rate: Float[Array, ""]
+) -> tuple[Float[Array, "2 D"], Float[Array, ""]]:
+    """M⁻¹ of each vector and √(g M⁻¹ g) of the first, for an M averaged over 1 / rate steps.
 
     The damping is relative, so the parameters' units do not matter.
     """
-    size = len(gradient)
+    gradient, size = vectors[0], vectors.shape[1]
     diagonal = jnp.diag(metric) if metric.ndim == 2 else metric
     scales = jnp.where(
         diagonal > 0, jnp.sqrt(diagonal), jnp.where(gradient == 0, 1, jnp.abs(gradient))
     )
-    standard = gradient / scales
+    standard = vectors / scales
     if metric.ndim == 2:
         identity = jnp.eye(size, dtype=gradient.dtype)
         correlation = jnp.where(identity > 0, 1, metric / scales[:, None] / scales)
         damped = correlation + (_LEAST_DAMPING + size * rate) * identity
-        solved = linalg.divide(standard[None], damped)[0]
+        solved = linalg.divide(standard, damped)
     else:
         solved = standard / size**0.5  # stands in for the correlations that are not tracked
-    return solved / scales, jnp.sqrt(jnp.maximum(jnp.sum(standard * solved), 0))
+    return solved / scales, jnp.sqrt(jnp.maximum(jnp.sum(standard[0] * solved[0]), 0))

@@ -1,26 +1,38 @@
 """What an estimator returns."""
 
 import equinox as eqx
-from jaxtyping import Array, Float, Int
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
 
+from paris_jax._core import trees
 from paris_jax._core.trees import Packed
 from paris_jax._modelling.interface import StateSpaceModel
+from paris_jax._modelling.table import Column, show_error, show_value, table
 from paris_jax._sweeping.state import State
 from paris_jax._sweeping.status import Status
 
+_STILL_DRIFTING = (
+    "Trust neither it nor any standard errors yet. Give it more data or `passes`, or call pj.fit "
+    "from it. Plain EM arrives sooner with accelerate=True."
+)
+
 
 class Result(eqx.Module):
-    """The outcome of a run.
+    """The outcome of a run. It prints as a table.
 
     Attributes:
         state: Where the run stopped, for `resume`, `forecast` and `save`.
         history_steps: For each entry of `history`, the number of observations seen by then.
+        settled: False while the estimate is still drifting, or has not moved at all.
     """
 
     state: State
     history_steps: Int[Array, " entries"]
+    settled: Bool[Array, ""]
     _history: Packed
     _concluded: State
+    _errors: Packed | None
 
     @property
     def model(self) -> StateSpaceModel:
@@ -29,7 +41,10 @@ class Result(eqx.Module):
 
     @property
     def averaged(self) -> StateSpaceModel:
-        """An average of the estimates that forgets the early ones: update k weighs like k³."""
+        """The best estimate: an average in which update k weighs like k³.
+
+        An estimator that warms up counts every observation once instead, which is efficient.
+        """
         return self._concluded.averaged
 
     @property
@@ -46,6 +61,38 @@ class Result(eqx.Module):
     def status(self) -> Status:
         return self._concluded.status
 
+    @property
+    def standard_errors(self) -> StateSpaceModel:
+        """Of `averaged`, shaped like the model, with both sampling and Monte Carlo error."""
+        if self._errors is None:
+            raise AttributeError(
+                "`standard_errors` come from pj.recursive_ml with its default `optimizer` and "
+                "`step_size`, for up to 256 parameters. Use that, or call pj.fit from this "
+                "result's `.averaged`."
+            )
+        return self._errors.unpack()
+
     def __repr__(self) -> str:
-        shown = ("model", "averaged", "log_likelihood", "status")
-        return eqx.tree_pformat({name: getattr(self, name) for name in shown}, short_arrays=False)
+        if not all(
+            isinstance(a, jax.Array | np.ndarray) for a in jax.tree.leaves(self)
+        ) or trees.is_traced(self):
+            return "Result(...)"
+        columns: dict[str, Column] = {"averaged": (self.averaged, show_value)}
+        if self._errors is not None:
+            columns["std. error"] = self.standard_errors, show_error
+        columns["last"] = self.model, show_value
+        settled = np.asarray(self.settled)
+        title = f"{type(self.model).__name__}, {np.max(self.status.steps):,} steps"
+        verdict = "settled" if settled.all() else f"NOT settled. {_STILL_DRIFTING}"
+        if settled.ndim:
+            title += f", median of {settled.size} runs"
+            verdict = f"{settled.sum()} of {settled.size} settled"
+        return "\n".join(
+            [
+                title,
+                *table(columns, settled.ndim),
+                f"log-likelihood {np.median(self.log_likelihood):.2f}",
+                f"status: {self.status.message}",
+                verdict,
+            ]
+        )

@@ -30,6 +30,7 @@ _COLLAPSED_WEIGHT = 0.9999
 
 class Filtered(NamedTuple):
     particles: Particles
+    predicted: Particles
     ancestors: Int[Array, " N"]
     log_likelihood: Float[Array, ""]
     missing: Bool[Array, ""]
@@ -167,6 +168,7 @@ def _move_and_weigh(
     looks_even = jnp.abs(peak) * jnp.finfo(peak.dtype).eps > 1
     return Filtered(
         Particles(values, log_weights - log_total),
+        Particles(unguided, jnp.where(finite(unguided), blind.log_weights, -jnp.inf)),
         parents.ancestors,
         log_likelihood=jnp.where(observed, peak + log_total, 0),
         missing=missing,

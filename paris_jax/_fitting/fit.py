@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -132,11 +133,8 @@ def _standard_errors(evaluate: Evaluator, maximum: Maximum) -> StateSpaceModel:
     """By the delta method. A parameter that moves along a flat direction has no finite one."""
     dtype = working_dtype(evaluate.frame)
 
-    def parameters(point: jax.Array) -> list[jax.Array]:
-        model = evaluate.coordinates.model_at_vector(point, evaluate.frame)
-        return [leaf.value for leaf in describe_leaves(model) if leaf.is_parameter]
-
-    jacobians = iter(jax.jit(jax.jacfwd(parameters))(maximum.point.astype(dtype)))
+    differentiate = eqx.filter_jit(evaluate.coordinates.jacobians)
+    jacobians = iter(differentiate(jnp.asarray(maximum.point, dtype), evaluate.frame))
     flat_axes = maximum.survey.complement(maximum.axes)
 
     def error(jacobian: np.ndarray, held: np.ndarray) -> jax.Array:

@@ -3,11 +3,8 @@
 import dataclasses
 import math
 
-import jax
-import numpy as np
-
 from paris_jax._modelling.interface import StateSpaceModel
-from paris_jax._modelling.parameters import describe_leaves
+from paris_jax._modelling.table import Column, show_error, show_value, table
 from paris_jax._sweeping.status import Status
 
 
@@ -51,30 +48,16 @@ class Fit:
         )
 
     def __repr__(self) -> str:
-        rows = [("", "estimate", "std. error")]
-        errors = jax.tree.leaves(self.standard_errors)
-        for leaf, error in zip(describe_leaves(self.model), errors, strict=True):
-            if leaf.is_parameter:
-                values, error = np.asarray(leaf.value), np.asarray(error)
-                rows += [
-                    (
-                        f"{leaf.name}{list(at) or ''}",
-                        f"{values[at]:.5g}",
-                        _show_error(float(error[at])),
-                    )
-                    for at in np.ndindex(values.shape)
-                ]
-        width = max(len(name) for name, _, _ in rows)
+        columns: dict[str, Column] = {
+            "estimate": (self.model, show_value),
+            "std. error": (self.standard_errors, show_error),
+        }
         return "\n".join(
             [
                 f"{type(self.model).__name__}, {self.num_observations:,} observations",
-                *(f"{name:<{width}} {value:>12} {error:>12}" for name, value, error in rows),
+                *table(columns),
                 f"log-likelihood {self.log_likelihood:.2f} ± {self.log_likelihood_error:.2f}   "
                 f"AIC {self.aic:.1f}   BIC {self.bic:.1f}",
                 self.message if self.converged else f"NOT converged. {self.message}",
             ]
         )
-
-
-def _show_error(error: float) -> str:
-    return "fixed" if error == 0 else "flat" if math.isinf(error) else f"{error:.3g}"

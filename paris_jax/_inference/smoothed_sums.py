@@ -9,18 +9,19 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from paris_jax._core import trees
-from paris_jax._core.accumulators import Total
-from paris_jax._core.keys import check_key
+from paris_jax._core.accumulators import MAX_COUNT, Total
+from paris_jax._estimators.estimator import Estimator
+from paris_jax._estimators.plan import Rows
+from paris_jax._inference.fixed import FixedPlan
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.parameters import working_dtype
 from paris_jax._modelling.probe import prepare_model
 from paris_jax._smoothing.particle_smoothers import PaRIS
 from paris_jax._smoothing.smoother import Extend, Smoother
-from paris_jax._sweeping import driver
 from paris_jax._sweeping.engine import Engine
-from paris_jax._sweeping.reading import read_series
 from paris_jax._sweeping.rule import Rule, Step
-from paris_jax._sweeping.status import Status, report
+from paris_jax._sweeping.state import State
+from paris_jax._sweeping.status import Status
 
 Functional = Callable[[PyTree, PyTree, PyTree, PyTree], PyTree]
 
@@ -34,6 +35,9 @@ class FunctionalSum(Rule):
     def blank(self, step: Step, x: PyTree) -> tuple[Total, PyTree]:
         zeros = trees.zeros_like(jax.eval_shape(lambda: self._term(step, x, x)))
         return Total.starting_at(zeros), zeros
+
+    def accepts(self, memory: PyTree) -> bool:
+        return isinstance(memory, Total)
 
     def extension(self, memory: Total, step: Step) -> Extend:
         return lambda carried, x_prev, x: jax.tree.map(
@@ -53,13 +57,42 @@ class FunctionalSum(Rule):
 class Smoothed(eqx.Module):
     """`value` is the smoothed sum, shaped like what the functional returns.
 
-    The log-likelihood and its error are those of `filter`.
+    The log-likelihood and its error are those of `filter`. `state` is for `online_smoother`.
     """
 
     value: PyTree
-    log_likelihood: Float[Array, ""]
-    log_likelihood_error: Float[Array, ""]
-    status: Status
+    state: State
+
+    @property
+    def log_likelihood(self) -> Float[Array, ""]:
+        return self.state.log_likelihood
+
+    @property
+    def log_likelihood_error(self) -> Float[Array, ""]:
+        return self.state.log_likelihood_error
+
+    @property
+    def status(self) -> Status:
+        return self.state.status
+
+
+class _SumPlan(FixedPlan):
+    def entry(self, state: State) -> None:
+        return None
+
+    def summarize(self, state: State, rows: Rows) -> Smoothed:
+        return Smoothed(state.value, state)
+
+
+def online_smoother(
+    model: StateSpaceModel, functional: Functional, smoother: Smoother = PaRIS()
+) -> Estimator[Smoothed]:
+    """`smooth`, with `init`, `step`, `run` and `resume`. The sum so far is `state.value`."""
+    if not callable(functional):
+        raise TypeError(f"`functional` is {functional!r}. Pass a function of (x_prev, x, y, u).")
+    model = prepare_model(model)
+    engine = Engine.build(model, smoother, FunctionalSum(functional))
+    return Estimator(_SumPlan(engine, model, record_every=MAX_COUNT))
 
 
 def smooth(
@@ -76,12 +109,4 @@ def smooth(
     The functional may return any pytree. Where `y` is missing it sees NaN, and the entries that
     come out NaN add nothing.
     """
-    check_key(key)
-    if not callable(functional):
-        raise TypeError(f"`functional` is {functional!r}. Pass a function of (x_prev, x, y, u).")
-    model = prepare_model(model)
-    engine = Engine.build(model, smoother, FunctionalSum(functional))
-    state, _ = driver.sweep(engine, key, model, read_series(model, ys, inputs))
-    report(state.status)
-    inner: Any = state.internals
-    return Smoothed(inner.memory.value, state.log_likelihood, inner.audit.tally.error, state.status)
+    return online_smoother(model, functional, smoother).run(key, ys, inputs=inputs)

@@ -1,11 +1,13 @@
-"""The hidden states: filtered moments, and smoothed paths by backward simulation."""
+"""The hidden states given all observations, by backward simulation."""
 
+import math
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
 from paris_jax._core import trees
 from paris_jax._core.arguments import check_count, check_storage
@@ -13,7 +15,9 @@ from paris_jax._core.keys import Seed, check_key, seed_from
 from paris_jax._filtering.particle_filter import MAX_PARTICLES
 from paris_jax._filtering.particles import Particles
 from paris_jax._filtering.resampling import Resampling, draw_by_weight
+from paris_jax._inference.summaries import StateFunction, Summary
 from paris_jax._modelling.interface import StateSpaceModel
+from paris_jax._modelling.parameters import working_dtype
 from paris_jax._modelling.probe import prepare_model
 from paris_jax._smoothing.backward_law import BackwardLaw
 from paris_jax._smoothing.kernel import BackwardKernel, check_kernel, draw_backward
@@ -27,56 +31,48 @@ from paris_jax._sweeping.state import State, StepInfo
 from paris_jax._sweeping.status import Status, record, report
 
 
-class FilterResult(eqx.Module):
-    """Moments of each state given the observations up to it, with a leading time axis.
-
-    Attributes:
-        variance: Of each coordinate.
-        ess: The effective sample size at each step.
-        state: The filter after the last observation, for `forecast`.
-    """
+class SmoothedStates(eqx.Module):
+    """Moments of each state given all observations, as in the result of `filter`."""
 
     mean: PyTree
     variance: PyTree
-    ess: Float[Array, " T"]
-    state: State
-
-    @property
-    def log_likelihood(self) -> Float[Array, ""]:
-        return self.state.log_likelihood
-
-    @property
-    def log_likelihood_error(self) -> Float[Array, ""]:
-        """Its estimated root mean square Monte Carlo error, which includes its downward bias."""
-        audit: Any = self.state.internals.audit
-        return audit.tally.error
-
-    @property
-    def status(self) -> Status:
-        return self.state.status
+    quantiles: PyTree
+    status: Status
 
 
-def filter(
+def smooth_states(
     key: PRNGKeyArray,
     model: StateSpaceModel,
     ys: Any,
     *,
     num_particles: int = 500,
     inputs: Any = None,
+    function: StateFunction | None = None,
+    quantiles: Sequence[float] = (),
     resampling: Resampling = "systematic",
     ess_threshold: float = 1.0,
     proposal: str = "bootstrap",
-) -> FilterResult:
-    """Run the particle filter. The last three arguments are those of `PaRIS`."""
+) -> SmoothedStates:
+    """What `filter` reports of each state, but given all of `ys`.
+
+    It summarises `num_particles` paths of `sample_paths`.
+    """
     settings = PathSpace(
         num_particles, resampling=resampling, ess_threshold=ess_threshold, proposal=proposal
     )
-    state, moments = driver.sweep(
-        *_prepare(settings, key, model, ys, inputs), driver.Recorder(_moments)
+    summary = Summary.build(function, quantiles)
+    paths, status = _simulate_backward(
+        *_prepare(settings, key, model, ys, inputs), None, num_particles
     )
-    report(state.status)
-    mean, variance, ess = moments
-    return FilterResult(mean, variance, ess, state)
+    report(status)
+    even = jnp.full(num_particles, -math.log(num_particles), working_dtype(prepare_model(model)))
+    mean, variance, found = _summarize(summary, paths, even)
+    return SmoothedStates(mean, variance, found, status)
+
+
+@eqx.filter_jit
+def _summarize(summary: Summary, paths: PyTree, log_weights: Array) -> tuple:
+    return jax.vmap(lambda values: summary.of(Particles(values, log_weights)), in_axes=1)(paths)
 
 
 def sample_paths(
@@ -115,10 +111,6 @@ def _prepare(
     check_key(key)
     model = prepare_model(model)
     return Engine.build(model, settings, FilterOnly()), key, model, read_series(model, ys, inputs)
-
-
-def _moments(state: State, info: StepInfo) -> tuple[PyTree, PyTree, Array]:
-    return info.mean, state.particles.variance(), info.ess
 
 
 def _genealogy(state: State, info: StepInfo) -> tuple[Particles, Int[Array, " N"]]:

@@ -18,6 +18,8 @@ Mask = Bool[np.ndarray, "..."]
 
 # A probability on its way to zero starts each M-step from here, so that it never underflows.
 _LEAST_SHARE = 1e-12
+# Data that clearly ask for an autoregressive coefficient of 1 can cross a barrier this soft.
+_SOFT_EDGE = 0.01
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,6 +43,10 @@ class Constraint:
     def from_free(self, free: Float[Array, "..."]) -> Float[Array, "..."]:
         return free
 
+    def barrier(self, value: Float[Array, "..."]) -> Float[Array, ""] | float:
+        """The log of the distance from the edge of the set."""
+        return 0.0
+
     def determined(self, held: Mask) -> Mask:
         """The held entries, and those that the constraint then leaves no room."""
         return held
@@ -57,6 +63,10 @@ class Constraint:
 @dataclasses.dataclass(frozen=True)
 class Persistence(Constraint):
     """An autoregressive coefficient: any number, though the initial law changes at ±1."""
+
+    def barrier(self, value: Float[Array, "..."]) -> Float[Array, ""]:
+        """A soft one: at ±1, a model's level is no longer determined."""
+        return jnp.sum(jnp.log(jnp.maximum(1 - value**2, 0) + _SOFT_EDGE))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -86,6 +96,10 @@ class Interval(Constraint):
         if self.low == -math.inf:
             return self.high - jnp.exp(-free)
         return self.low + (self.high - self.low) * jax.nn.sigmoid(free)
+
+    def barrier(self, value: Float[Array, "..."]) -> Float[Array, ""] | float:
+        ends = [end for end in (self.low, self.high) if math.isfinite(end)]
+        return sum(jnp.sum(jnp.log(jnp.abs(value - end))) for end in ends)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -117,6 +131,9 @@ class Covariance(Constraint):
         unit = jnp.eye(size, dtype=free.dtype).at[np.tril_indices(size, -1)].set(free[size:])
         factor = unit * jnp.exp(free[:size])
         return linalg.matmul(factor, factor.T)
+
+    def barrier(self, value: Float[Array, "d d"]) -> Float[Array, ""]:
+        return 2 * jnp.sum(jnp.log(jnp.diag(linalg.cholesky(value))))
 
     def determined(self, held: Mask) -> Mask:
         return held | held.mT
@@ -164,6 +181,9 @@ class Probabilities(Constraint):
 
     def from_free(self, free: Float[Array, "... K-1"]) -> Float[Array, "... K"]:
         return jax.nn.softmax(jnp.concatenate([free, jnp.zeros_like(free[..., :1])], -1))
+
+    def barrier(self, value: Float[Array, "... K"]) -> Float[Array, ""]:
+        return jnp.sum(jnp.log(jnp.where(value > 0, value, 1)))
 
     def determined(self, held: Mask) -> Mask:
         # An untouched row of one entry keeps its empty coordinates.

@@ -1,10 +1,13 @@
 """A model's free parameters as unconstrained numbers."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from paris_jax._modelling.constraints import Constraint, Interval, Persistence
 from paris_jax._modelling.frozen import Frozen
@@ -48,6 +51,33 @@ class Coordinates(eqx.Module):
         self, vector: Float[Array, " D"], frame: StateSpaceModel
     ) -> StateSpaceModel:
         return self.model_at(ravel_pytree(self.of(frame))[1](vector), frame)
+
+    def jacobians(self, vector: Float[Array, " D"], frame: StateSpaceModel) -> list[Array]:
+        """Of each parameter in the coordinates, which are on a last axis."""
+
+        def parameters(vector: Array) -> list[Array]:
+            model = self.model_at_vector(vector, frame)
+            return [leaf.value for leaf in describe_leaves(model) if leaf.is_parameter]
+
+        return jax.jacfwd(parameters)(vector)
+
+    def declared_as(self, kind: Any, model: StateSpaceModel) -> Bool[np.ndarray, " D"]:
+        """Which coordinates have a constraint of this class."""
+        free = filter(self.frozen.frees, describe_leaves(model))
+        sizes = (leaf.size for leaf in jax.tree.leaves(jax.eval_shape(lambda: self.of(model))))
+        kinds = [isinstance(self._constraint(leaf), kind) for leaf in free]
+        return np.repeat(kinds, list(sizes))
+
+    def away_from_edges(
+        self, vector: Float[Array, " D"], frame: StateSpaceModel
+    ) -> Float[Array, " D"]:
+        """The gradient of the constraints' barriers, of order 1 near an edge."""
+
+        def barrier(vector: Array) -> Array:
+            free = filter(self.frozen.frees, describe_leaves(self.model_at_vector(vector, frame)))
+            return jnp.asarray(sum(a.constraint.barrier(a.value) for a in free), vector.dtype)
+
+        return jnp.nan_to_num(jax.grad(barrier)(vector), posinf=0, neginf=0)
 
     def check_interior(self, model: StateSpaceModel) -> None:
         """Raise if there is nothing to estimate, or a start that has no coordinates."""

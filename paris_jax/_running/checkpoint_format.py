@@ -13,12 +13,16 @@ import numpy as np
 from paris_jax._core.accumulators import Total
 from paris_jax._core.keys import raw_words
 from paris_jax._core.trees import Packed
+from paris_jax._estimators.accelerated_em import Anchor
+from paris_jax._estimators.ascent import AscentMemory
 from paris_jax._estimators.em import Clock, EMMemory
 from paris_jax._estimators.natural_gradient import Information
-from paris_jax._estimators.recursive_ml import RecursiveMLMemory
+from paris_jax._estimators.pool import Pool
 from paris_jax._filtering.particles import Particles
 from paris_jax._sweeping.audit import Audit, Tally
+from paris_jax._sweeping.drift import Drift
 from paris_jax._sweeping.estimate import Estimate
+from paris_jax._sweeping.replay import Kept
 from paris_jax._sweeping.score import Scores
 from paris_jax._sweeping.state import Internals, State
 from paris_jax._sweeping.status import Status
@@ -56,10 +60,39 @@ STORED_NAMES: dict[type, dict[str, str]] = {
         "last_y": "_last_y",
         "last_u": "_last_u",
         "audit": "_audit",
+        "kept": "_kept",
+    },
+    Kept: {"rows": "rows", "length": "length"},
+    Drift: {"total": "total", "products": "products", "weights": "weights"},
+    Pool: {
+        "active": "active",
+        "num_terms": "num_terms",
+        "means": "means",
+        "concentration": "concentration",
+        "outer": "outer",
+        "noise": "noise",
+        "recent_noise": "recent_noise",
+        "sides": "sides",
+        "scores": "scores",
+    },
+    Anchor: {
+        "num_terms": "num_terms",
+        "statistics": "statistics",
+        "means": "means",
+        "variances": "variances",
+        "maximum": "maximum",
+        "jacobian": "jacobian",
+        "squares": "squares",
+        "information": "information",
     },
     Audit: {"rivals": "rivals", "tally": ""},
     Tally: {"recent_gaps": "recent_gaps", "variance": "variance", "suspicion": "suspicion"},
-    Estimate: {"latest": "_model", "average": "_average", "num_updates": "_num_updates"},
+    Estimate: {
+        "latest": "_model",
+        "average": "_average",
+        "num_updates": "_num_updates",
+        "drift": "_drift",
+    },
     Packed: {"arrays": "arrays"},
     Total: {"value": "value", "remainder": "remainder"},
     EMMemory: {
@@ -69,21 +102,23 @@ STORED_NAMES: dict[type, dict[str, str]] = {
         "num_blocks": "num_blocks",
     },
     Clock: {"num_terms": "num_terms", "mass": "mass"},
-    RecursiveMLMemory: {
+    AscentMemory: {
         "point": "point",
         "optimizer_state": "optimizer_state",
         "num_observed": "num_observed",
+        "pool": "pool",
+        "anchor": "anchor",
     },
     Information: {"num_steps": "num_steps", "observed": "observed", "complete": "complete"},
     Scores: {"total": "total", "extra": "extra"},
 }
 
 
-def _count_bad_indices(saved: Entries) -> Entries:
+def _count_bad_indices(saved: Entries, like: Entries) -> Entries:
     return {**saved, "status/bad_indices": np.zeros_like(saved["status/steps"])}
 
 
-def _add_checks(saved: Entries) -> Entries:
+def _add_checks(saved: Entries, like: Entries) -> Entries:
     """New counts. A filter's state, which alone has no memory, also gets a fresh audit."""
     zeros = np.zeros_like(saved["status/steps"])
     added = {f"status/{name}": zeros for name in ("unresolved", "unreliable", "moving_support")}
@@ -106,14 +141,25 @@ def _add_checks(saved: Entries) -> Entries:
     return {**saved, **added}
 
 
-# The k-th takes the entries of version k to those of version k + 1. Never edit one.
-_MIGRATIONS: list[Callable[[Entries], Entries]] = [_count_bad_indices, _add_checks]
+def _add_warm_up(saved: Entries, like: Entries) -> Entries:
+    """Zeros: no drift seen yet, no observation kept, and a pool that is not active."""
+    new = [name for name in like if name.startswith(("_drift/", "_kept/", "_memory/pool/"))]
+    return {**saved, **{name: np.zeros(like[name].shape, like[name].dtype) for name in new}}
+
+
+# The k-th takes the entries of version k to those of version k + 1, given those of the state that
+# they are to fill. Never change what one does.
+_MIGRATIONS: list[Callable[[Entries, Entries], Entries]] = [
+    _count_bad_indices,
+    _add_checks,
+    _add_warm_up,
+]
 VERSION = len(_MIGRATIONS) + 1
 
 
-def migrate(saved: Entries, version: int) -> Entries:
+def migrate(saved: Entries, version: int, like: Entries) -> Entries:
     for migration in _MIGRATIONS[version - 1 :]:
-        saved = migration(saved)
+        saved = migration(saved, like)
     return saved
 
 

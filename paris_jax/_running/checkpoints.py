@@ -15,7 +15,7 @@ import numpy as np
 from paris_jax._core import trees
 from paris_jax._core.keys import as_key, key_kind
 from paris_jax._running.atomic import write_atomically
-from paris_jax._running.checkpoint_format import VERSION, entries_of, migrate
+from paris_jax._running.checkpoint_format import VERSION, Entries, entries_of, migrate
 from paris_jax._sweeping.state import State
 
 FORMAT = "paris_jax checkpoint"
@@ -39,13 +39,13 @@ def save(path: str | os.PathLike[str], state: State) -> None:
 def load(path: str | os.PathLike[str], like: State) -> State:
     """Read a state. `like` is any state of the same estimator, such as one from `init`."""
     _check_concrete("like", like)
-    manifest, arrays = _read(Path(path))
+    expected = entries_of(like)
+    manifest, arrays = _read(Path(path), expected)
     if manifest["version"] > VERSION:
         raise ValueError(
             f"`path` {path} has format version {manifest['version']}, and this release reads up "
             f"to {VERSION}. Install a newer paris_jax."
         )
-    expected = entries_of(like)
     if difference := _first_difference(
         manifest["model"], arrays, type(like.model).__name__, expected
     ):
@@ -67,7 +67,7 @@ def _check_concrete(name: str, state: Any) -> None:
         raise TypeError(f"`{name}` is being traced. Save and load outside jax.jit.")
 
 
-def _read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def _read(path: Path, like: Entries) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     if not path.is_file():
         raise FileNotFoundError(f"`path` {path} is not a file. Give one that pj.save wrote.")
     with open(path, "rb") as file:
@@ -76,7 +76,7 @@ def _read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
             manifest = json.loads(str(arrays.pop("manifest")))
             if manifest["format"] != FORMAT or operator.index(manifest["version"]) < 1:
                 raise ValueError("its manifest is not ours")
-            arrays = migrate(arrays, manifest["version"])
+            arrays = migrate(arrays, manifest["version"], like)
         except (
             zipfile.BadZipFile,
             zlib.error,

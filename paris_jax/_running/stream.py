@@ -17,9 +17,8 @@ from tqdm.auto import tqdm
 
 from paris_jax._core.arguments import check_count, warn
 from paris_jax._core.keys import check_key
-from paris_jax._estimators.estimator import Estimator
-from paris_jax._estimators.plan import Rows, history_row
-from paris_jax._estimators.result import Result
+from paris_jax._estimators.estimator import Estimator, Outcome
+from paris_jax._estimators.plan import Rows
 from paris_jax._running.checkpoints import load, save
 from paris_jax._sweeping.reading import read_continuation, read_series
 from paris_jax._sweeping.series import Series
@@ -31,7 +30,7 @@ _BLOCK = 1024
 
 
 def stream(
-    estimator: Estimator,
+    estimator: Estimator[Outcome],
     start: PRNGKeyArray | State,
     chunks: Iterable[Any],
     *,
@@ -40,7 +39,7 @@ def stream(
     checkpoint_every: int = 100_000,
     max_history: int = 10_000,
     progress: bool = True,
-) -> Result:
+) -> Outcome:
     """The result of one long run over `chunks`, which may have any lengths.
 
     Ctrl-C ends the stream after the block under way, and returns the result so far. Any other
@@ -48,7 +47,7 @@ def stream(
     failure to write it is such an exception.
 
     Args:
-        estimator: What `online_em` or one of its siblings returned.
+        estimator: What `online_em`, `online_filter` or one of their siblings returned.
         start: A key, if the chunks begin at the first observation. A state, if they follow
             those that it has seen.
         chunks: Pieces of the series, each with time on its first axis.
@@ -174,7 +173,7 @@ class _Feed:
                 save(self.checkpoint, self.state)
         self.unsaved = 0
 
-    def result(self) -> Result:
+    def result(self) -> Any:
         rows = jax.tree.map(jnp.asarray, self.history.rows)
         return self.plan.summarize(self.state, rows)
 
@@ -186,10 +185,10 @@ class _Feed:
         self.to_skip = int(state.position)
 
     def _begin(self, state: State, recorded: int) -> None:
-        self.plan.engine.check_continues(state)
+        self.plan.check_continues(state)
         if self.checkpoint is not None:
             save(self.checkpoint, state)  # a path that cannot be written fails now, not hours in
-        self.history.extend(jax.tree.map(lambda a: a[None], history_row(state)), recorded)
+        self.history.extend(jax.tree.map(lambda a: a[None], self.plan.row(state)), recorded)
         self.state = state
 
     def _advance(self, block: Series, count: int) -> None:

@@ -1,6 +1,7 @@
 """One step of the paper's Algorithm 2, for any smoother and any update rule."""
 
 from dataclasses import replace
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -21,6 +22,7 @@ from paris_jax._smoothing.kernel import BackwardCounts
 from paris_jax._smoothing.smoother import Smoother, check_smoother
 from paris_jax._sweeping.audit import Audit, advance_audit, start_audit
 from paris_jax._sweeping.estimate import Estimate
+from paris_jax._sweeping.replay import Kept
 from paris_jax._sweeping.rule import Rule, Step, Update
 from paris_jax._sweeping.state import Internals, State, StepInfo
 from paris_jax._sweeping.status import clean_status, record
@@ -41,7 +43,7 @@ class Engine(eqx.Module):
 
     def check_continues(self, state: State) -> None:
         self.smoother.check_continues(state.particles)
-        if not isinstance(state.internals.memory, self.rule.Memory):
+        if not self.rule.accepts(state.internals.memory):
             raise ValueError(
                 "`state` is not from this estimator. Resume it with the same method, or start a "
                 "new run from its `.model`."
@@ -55,47 +57,77 @@ class Engine(eqx.Module):
         )
         particles = filtered.particles
         x, size = _first(particles), len(particles.log_weights)
-        memory, zero_sum = self.rule.blank(_seen(model, y, u, filtered), x)
+        memory, zero_sum = self.rule.blank(
+            _seen(model, y, u, filtered, zero_count(), seed, False), x
+        )
         check_storage(
             "The particles", size * trees.num_elements((x, zero_sum)), "Lower `num_particles`."
         )
         internals = Internals(
             seed=seed,
-            estimate=Estimate.starting_at(model),
+            estimate=Estimate.starting_at(model, moving=self.rule.frozen is not None),
             log_likelihood=Total.starting_at(jnp.zeros((), working_dtype(model))),
             deviations=jax.tree.map(lambda z: jnp.broadcast_to(z, (size, *z.shape)), zero_sum),
             memory=memory,
             last_y=jax.tree.map(lambda leaf: jnp.full_like(leaf, jnp.nan), y),
             last_u=u,
             audit=audit,
+            kept=Kept.blank(y, u) if self.rule.keeps_first_steps else None,
         )
         return State(particles, zero_count(), clean_status(), internals)
 
     def start(self, state: State, y: PyTree, u: PyTree) -> tuple[State, StepInfo]:
         """Begin a pass: restart the filter and keep the estimate."""
-        state = self.conclude(state)
+        state = replace(self.conclude(state), position=zero_count())
+        return self._start(_keep(state, y, u), y, u, replayed=False)
+
+    def step(self, state: State, y: PyTree, u: PyTree) -> tuple[State, StepInfo]:
+        return self._step(_keep(self._replay_if_due(state), y, u), y, u, replayed=False)
+
+    def _replay_if_due(self, state: State) -> State:
+        """Go over the kept observations again. The status and the log-likelihood do not see it."""
+        kept, wanted = state.internals.kept, self.rule.wants_replay(state.internals.memory)
+        if kept is None or wanted is None:
+            return state
+
+        def replay(carry: tuple[State, Array]) -> tuple[State, Array]:
+            begun = _with_internals(carry[0], memory=self.rule.rewind(carry[0].internals.memory))
+            begun, _ = self._start(replace(begun, position=zero_count()), *kept.at(0), True)
+            ended = jax.lax.fori_loop(
+                jnp.int32(1), kept.length, lambda t, s: self._step(s, *kept.at(t), True)[0], begun
+            )
+            return ended, jnp.array(False)
+
+        due = wanted & kept.is_due(state.status.steps, state.position)
+        # Under vmap, a cond would replay at every step.
+        start = _with_internals(state, kept=None), due
+        new, _ = jax.lax.while_loop(lambda carry: carry[1], replay, start)
+        new = _with_internals(new, kept=kept, log_likelihood=state.internals.log_likelihood)
+        return replace(new, status=state.status, position=state.position)
+
+    def _start(self, state: State, y: PyTree, u: PyTree, replayed: bool) -> tuple[State, StepInfo]:
         inner = state.internals
         next_seed, filter_seed = split_seed(inner.seed, 2)
         filtered, audit = self._open(filter_seed, inner.seed, state.model, y, u)
-        step = _seen(state.model, y, u, filtered)
+        step = _seen(state.model, y, u, filtered, state.position, inner.seed, replayed)
         sums = jax.vmap(lambda x: self.rule.opening_term(inner.memory, step, x))(
             filtered.particles.values
         )
         moving = self.rule.meets_moving_support(inner.memory, step, _first(filtered.particles))
         status = record(state.status, zero_count(), moving_support=moving)
         state = _with_internals(
-            replace(state, position=zero_count(), status=status),
+            replace(state, status=status),
             audit=audit,
             log_likelihood=trees.zeros_like(inner.log_likelihood),
             deviations=trees.zeros_like(inner.deviations),
         )
         return self._finish(state, next_seed, step, filtered, sums, BackwardCounts.none())
 
-    def step(self, state: State, y: PyTree, u: PyTree) -> tuple[State, StepInfo]:
+    def _step(self, state: State, y: PyTree, u: PyTree, replayed: bool) -> tuple[State, StepInfo]:
         model, previous, inner = state.model, state.particles, state.internals
         next_seed, selection_seed, move_seed, backward_seed = split_seed(inner.seed, 4)
         filtered = self.smoother.advance((selection_seed, move_seed), model, previous, y, u)
-        step = _seen(model, y, u, filtered)
+        step = _seen(model, y, u, filtered, state.position, inner.seed, replayed)
         if inner.audit is not None:
             audit = advance_audit(
                 inner.audit, self.smoother.rival(), inner.seed, model, filtered, y, u
@@ -154,6 +186,7 @@ class Engine(eqx.Module):
         )
         internals = state.internals._replace(
             seed=next_seed,
+            memory=self.rule.note(state.internals.memory, step),
             log_likelihood=state.internals.log_likelihood.add(filtered.log_likelihood),
             last_y=trees.select(step.observed, step.y, state.internals.last_y),
             last_u=trees.cast_like(step.u, state.internals.last_u),
@@ -174,6 +207,9 @@ class Engine(eqx.Module):
         valid = update.sound & is_valid(candidate, self.rule.frozen)
         status = record(state.status, index, rejected_updates=update.due & ~valid)
         estimate = state.internals.estimate.updated(candidate, update.due & valid)
+        if update.average is not None:
+            usable = update.pooled & update.due & valid & is_valid(update.average, self.rule.frozen)
+            estimate = estimate.with_average(update.average, usable)
         return _with_internals(replace(state, status=status), estimate=estimate)
 
     def _is_repeat(self, state: State, step: Step) -> Bool[Array, ""]:
@@ -182,10 +218,16 @@ class Engine(eqx.Module):
         return step.observed & trees.everywhere(jnp.equal, step.y, state.internals.last_y)
 
 
-def _seen(model: StateSpaceModel, y: PyTree, u: PyTree, filtered: Filtered) -> Step:
+def _keep(state: State, y: PyTree, u: PyTree) -> State:
+    if (kept := state.internals.kept) is None:
+        return state
+    return _with_internals(state, kept=kept.add(state.status.steps, state.position, (y, u)))
+
+
+def _seen(model: StateSpaceModel, y: PyTree, u: PyTree, filtered: Filtered, *rest: Any) -> Step:
     """To a rule, an impossible observation is a missing one."""
     y = jax.tree.map(lambda leaf: jnp.where(filtered.observed, leaf, jnp.nan), y)
-    return Step(model, y, u, filtered.observed, filtered.log_likelihood)
+    return Step(model, y, u, filtered.observed, filtered.log_likelihood, filtered.predicted, *rest)
 
 
 def _first(particles: Particles) -> PyTree:

@@ -2,13 +2,16 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from paris_jax._core import trees
 from paris_jax._core.accumulators import Total, count_up, zero_count
 from paris_jax._core.trees import Packed
 from paris_jax._modelling.interface import StateSpaceModel
+from paris_jax._modelling.parameters import working_dtype
+from paris_jax._sweeping.drift import Drift
 
 # Update k weighs like k to this power, so that the early ones are forgotten.
 _AVERAGING_POWER = 3
@@ -18,10 +21,12 @@ class Estimate(NamedTuple):
     latest: Packed
     average: Total
     num_updates: Int[Array, ""]
+    drift: Drift | None
 
     @classmethod
-    def starting_at(cls, model: StateSpaceModel) -> "Estimate":
-        return cls(Packed(model), Total.starting_at(Packed(model)), zero_count())
+    def starting_at(cls, model: StateSpaceModel, moving: bool) -> "Estimate":
+        drift = Drift.blank(_numbers(model)) if moving else None
+        return cls(Packed(model), Total.starting_at(Packed(model)), zero_count(), drift)
 
     def updated(self, candidate: StateSpaceModel, adopted: Bool[Array, ""]) -> "Estimate":
         latest = trees.select(adopted, Packed(candidate), self.latest)
@@ -32,4 +37,17 @@ class Estimate(NamedTuple):
             return jnp.where(adopted, rate.astype(new.dtype) * (new - mean), 0)
 
         average = self.average.add(trees.map_floats(pull, latest, self.average.value))
-        return Estimate(latest, average, num_updates)
+        move = _numbers(latest.arrays) - _numbers(self.latest.arrays)
+        kept = jnp.where(adopted, 1 - _AVERAGING_POWER / (num_updates + float(_AVERAGING_POWER)), 1)
+        drift = self.drift and self.drift.add(move, kept.astype(move.dtype), adopted)
+        return Estimate(latest, average, num_updates, drift)
+
+    def with_average(self, average: StateSpaceModel, adopted: Bool[Array, ""]) -> "Estimate":
+        """For a rule that has a better average of its own."""
+        own = Total.starting_at(Packed(average))
+        return self._replace(average=trees.select(adopted, own, self.average))
+
+
+def _numbers(model: StateSpaceModel) -> Float[Array, " D"]:
+    floats = [leaf.ravel() for leaf in jax.tree.leaves(model) if trees.is_float(leaf)]
+    return jnp.concatenate([jnp.zeros(0, working_dtype(model)), *floats])

@@ -33,7 +33,7 @@ def read_later_inputs(name: str, inputs: Any, state: State, offset: int = 0) -> 
     if shapes != expected:
         raise ValueError(
             f"One step of `{name}` has shape {shapes}, but the run began with {expected}. "
-            "Pass inputs of one shape at every step."
+            "Pass inputs of one shape at every step, future ones included."
         )
 
     def read(leaf: Any, before: Any) -> Any:

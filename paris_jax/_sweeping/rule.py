@@ -1,32 +1,49 @@
 """What an update rule is. A smoother and a rule make an estimator."""
 
 import abc
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from paris_jax._core.keys import Seed
+from paris_jax._filtering.particles import Particles
 from paris_jax._modelling.frozen import Frozen
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._smoothing.smoother import Extend
 
 
 class Step(NamedTuple):
-    """What a rule knows of the current step. `y` is NaN unless it was `observed`."""
+    """What a rule knows of the current step. `y` is NaN unless it was `observed`.
+
+    Attributes:
+        predicted: The state given the earlier observations.
+        seed: For the rule's own random numbers.
+        replayed: Whether the rule has seen this observation before, while it warms up.
+    """
 
     model: StateSpaceModel
     y: PyTree
     u: PyTree
     observed: Bool[Array, ""]
     log_likelihood: Float[Array, ""]
+    predicted: Particles
+    position: Int[Array, ""]
+    seed: Seed
+    replayed: bool
 
 
 class Update(NamedTuple):
-    """A new estimate. The driver adopts it if it is `due`, `sound` and valid."""
+    """A new estimate. The driver adopts it if it is `due`, `sound` and valid.
+
+    Where `pooled`, `average` takes the place of the driver's own.
+    """
 
     model: StateSpaceModel
     due: Bool[Array, ""]
     sound: Bool[Array, ""] | bool = True
+    average: StateSpaceModel | None = None
+    pooled: Bool[Array, ""] | bool = False
 
 
 class Rule(eqx.Module):
@@ -37,7 +54,6 @@ class Rule(eqx.Module):
     """
 
     frozen: Frozen | None = eqx.field(static=True)  # None: nothing is estimated
-    Memory: ClassVar[type] = object
 
     @abc.abstractmethod
     def blank(self, step: Step, x: PyTree) -> tuple[PyTree, PyTree]:
@@ -51,6 +67,15 @@ class Rule(eqx.Module):
     def absorb(self, memory: PyTree, step: Step, increment: PyTree) -> tuple[PyTree, Update | None]:
         """Take in the change of the smoothed sum."""
 
+    def accepts(self, memory: PyTree) -> bool:
+        """Whether it can go on from a state with this memory."""
+        return memory is None
+
+    @property
+    def drift_allowance(self) -> float:
+        """For `Drift.is_settled`. An estimate that has arrived wanders less than a random walk."""
+        return 2.0
+
     def opening_term(self, memory: PyTree, step: Step, x: PyTree) -> PyTree | None:
         """The term of the first state, if the sum has one."""
         return None
@@ -58,6 +83,27 @@ class Rule(eqx.Module):
     def meets_moving_support(self, memory: PyTree, step: Step, x: PyTree) -> Bool[Array, ""] | bool:
         """Whether the sum is wrong because the support of a law moves with the parameters."""
         return False
+
+    def note(self, memory: PyTree, step: Step) -> PyTree:
+        """Keep something of a step that is no sum."""
+        return memory
+
+    @property
+    def keeps_first_steps(self) -> bool:
+        return False
+
+    def wants_replay(self, memory: PyTree) -> Bool[Array, ""] | None:
+        """Whether to go over the first steps again when that is due. None means never."""
+        return None
+
+    def rewind(self, memory: PyTree) -> PyTree:
+        """The memory with which a replay starts."""
+        return memory
+
+    def standard_errors(
+        self, memory: PyTree, average: StateSpaceModel, passes: Float[Array, ""]
+    ) -> StateSpaceModel | None:
+        return None
 
     def conclude(self, memory: PyTree, model: StateSpaceModel) -> tuple[PyTree, Update | None]:
         """What happens at the end of a pass."""

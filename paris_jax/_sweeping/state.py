@@ -11,6 +11,7 @@ from paris_jax._filtering.particles import Particles
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._sweeping.audit import Audit
 from paris_jax._sweeping.estimate import Estimate
+from paris_jax._sweeping.replay import Kept
 from paris_jax._sweeping.status import Status
 
 
@@ -22,6 +23,7 @@ class Internals(NamedTuple):
         memory: The rule's.
         last_y: The last observation that was not missing.
         audit: Of the log-likelihood, if the sweep has one.
+        kept: The first observations, if the rule replays them.
     """
 
     seed: Seed
@@ -32,6 +34,7 @@ class Internals(NamedTuple):
     last_y: PyTree
     last_u: PyTree
     audit: Audit | None
+    kept: Kept | None
 
 
 class State(eqx.Module):
@@ -56,13 +59,27 @@ class State(eqx.Module):
 
     @property
     def averaged(self) -> StateSpaceModel:
-        """The average of the estimates, with the k-th update weighted like k³."""
+        """An average of the estimates, as in a `Result`."""
         return self.internals.estimate.average.value.unpack()
 
     @property
     def log_likelihood(self) -> Float[Array, ""]:
         """The sum over this pass of log p(y_t | earlier ys), each under the estimate then."""
         return self.internals.log_likelihood.value
+
+    @property
+    def log_likelihood_error(self) -> Float[Array, ""]:
+        """Its root mean square Monte Carlo error, at fixed parameters."""
+        if self.internals.audit is None:
+            raise AttributeError("An estimator has no `log_likelihood_error`. Run pj.filter.")
+        return self.internals.audit.tally.error
+
+    @property
+    def value(self) -> PyTree:
+        """The smoothed sum so far."""
+        if not isinstance(self.internals.memory, Total):
+            raise AttributeError("Only a state of pj.online_smoother or pj.smooth has a `value`.")
+        return self.internals.memory.value
 
 
 class StepInfo(eqx.Module):

@@ -9,8 +9,11 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from paris_jax._core import trees
 from paris_jax._core.keys import portable_key
-from paris_jax.distributions._protocol import LEAST_SPACINGS, BuiltIn
+from paris_jax.distributions._protocol import LEAST_SPACINGS, BuiltIn, Marginals
 from paris_jax.distributions._support import is_in_support
+
+# For each particle. With 500 of them, a mean is then good to 1.6% of a standard deviation.
+_FOREIGN_DRAWS = 8
 
 
 def draw(law: Any, key: PRNGKeyArray) -> PyTree:
@@ -56,6 +59,23 @@ def is_unresolved(law: Any, x: PyTree) -> Bool[Array, ""]:
     # Far in a tail, the density's own rounding is no sign of trouble.
     allowed = LEAST_SPACINGS**-2 + 16 * jnp.finfo(bend.dtype).eps * jnp.abs(centre)
     return jnp.isfinite(bend) & (bend > allowed)
+
+
+def marginals(law: Any, y: PyTree, key: PRNGKeyArray) -> PyTree:
+    """A `Marginals` for each array of `y`. Those of a foreign law are estimated from draws."""
+    if _is_ours(law):
+        return law.marginals(y, key)
+
+    def estimate(value: Array, draws: Array) -> Marginals:
+        draws = draws.astype(value.dtype)
+        below, at, above = (
+            jnp.mean(test, 0, value.dtype)
+            for test in (draws < value, draws == value, draws > value)
+        )
+        return Marginals(draws.mean(0), draws.var(0), below, at, above, 1 / len(draws))
+
+    keys = jax.random.split(portable_key(key), _FOREIGN_DRAWS)
+    return jax.tree.map(estimate, y, jax.vmap(law.sample)(keys))
 
 
 def _is_ours(law: Any) -> bool:

@@ -2,15 +2,25 @@
 
 import jax
 import jax.numpy as jnp
+from jax.scipy import special
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from paris_jax._core.keys import portable_key
 from paris_jax.distributions._coordinatewise import Coordinatewise
-from paris_jax.distributions._protocol import LOG_ROOT_TWO_PI, as_floats, rounding_hides
+from paris_jax.distributions._protocol import (
+    LOG_ROOT_TWO_PI,
+    Marginals,
+    as_floats,
+    normal_marginals,
+    rounding_hides,
+    symmetric_marginals,
+)
 from paris_jax.distributions._special import NEAR_ZERO, log1p_shortfall, log_gamma_half_step, ratio
 
 # With more degrees of freedom, Student's law is the normal one in any precision.
 _NORMAL_DF = 1e18
+# From here on, normal tails are closer than the incomplete beta function in float32.
+_NORMAL_TAILS = 1000.0
 # Past it, a square may overflow, and adding 1 changes nothing.
 _FAR_TAIL = 1e15
 
@@ -30,6 +40,9 @@ class Normal(Coordinatewise):
 
     def is_unresolved(self, x: Array) -> Bool[Array, ""]:
         return rounding_hides(self.scale, self.loc, x)
+
+    def marginals(self, y: Array, key: PRNGKeyArray) -> Marginals:
+        return normal_marginals(self.loc, self.scale, y)
 
     def _log_probs(self, x: Array) -> Float[Array, "..."]:
         z = ratio(x - self.loc, self.scale)
@@ -59,6 +72,13 @@ class StudentT(Coordinatewise):
 
     def is_unresolved(self, x: Array) -> Bool[Array, ""]:
         return rounding_hides(self.scale, self.loc, x)
+
+    def marginals(self, y: Array, key: PRNGKeyArray) -> Marginals:
+        df, z = jnp.minimum(self.df, _NORMAL_TAILS), jnp.abs((y - self.loc) / self.scale)
+        tail = special.betainc(df / 2, 0.5, df / (df + z**2)) / 2
+        tail = jnp.where(self.df < _NORMAL_TAILS, tail, special.ndtr(-z))
+        variance = jnp.where(self.df > 2, self.scale**2 / (1 - 2 / self.df), jnp.inf)
+        return symmetric_marginals(self.loc, variance, y, tail)
 
     def _log_probs(self, x: Array) -> Float[Array, "..."]:
         df, z = jnp.minimum(self.df, _NORMAL_DF), ratio(x - self.loc, self.scale)

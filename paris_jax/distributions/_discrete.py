@@ -4,6 +4,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy import special
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
@@ -11,7 +12,7 @@ from paris_jax._core import trees
 from paris_jax._core.derivatives import without_derivative
 from paris_jax._core.keys import portable_key
 from paris_jax.distributions._coordinatewise import Coordinatewise
-from paris_jax.distributions._protocol import as_floats, rounding_hides
+from paris_jax.distributions._protocol import Marginals, as_floats, rounding_hides
 from paris_jax.distributions._special import NEAR_ZERO, log1p_shortfall, log_poisson_peak, ratio
 
 # JAX's sampler takes log factorials in float32, which bends its law at higher rates. From here on,
@@ -53,6 +54,10 @@ class Poisson(Coordinatewise):
     def is_unresolved(self, x: Array) -> Bool[Array, ""]:
         return rounding_hides(jnp.sqrt(self.rate), self.rate, x)
 
+    def marginals(self, y: Array, key: PRNGKeyArray) -> Marginals:
+        below, above = _tails(y, self.rate)[0], _tails(y + 1, self.rate)[1]
+        return Marginals(self.rate, self.rate, below, jnp.exp(self._log_probs(y)), above)
+
     def _log_probs(self, x: Array) -> Float[Array, "..."]:
         """The peak at a rate of x, less the deviance from it (Loader 2000)."""
         x = x.astype(jnp.result_type(x, self.rate))
@@ -88,6 +93,17 @@ _deviance.defjvps(
 )
 
 
+def _tails(k: Float[Array, "..."], rate: Float[Array, "..."]) -> tuple[Array, Array]:
+    """The probabilities of a count below k, and of one at least k."""
+    whole = jnp.where(k > 0, k, 1)
+    small = jnp.minimum(whole, _EXPANDED_RATE)
+    # Wilson and Hilferty's cube root, where the incomplete gamma function loses its digits.
+    z = 3 * jnp.sqrt(whole) * (jnp.expm1(jnp.log1p((rate - whole) / whole) / 3) + 1 / (9 * whole))
+    below = jnp.where(k > small, special.ndtr(-z), special.gammaincc(small, rate))
+    rest = jnp.where(k > small, special.ndtr(z), special.gammainc(small, rate))
+    return jnp.where(k > 0, below, 0), jnp.where(k > 0, rest, 1)
+
+
 def _draw_count(key: PRNGKeyArray, rate: Float[Array, "..."]) -> tuple[Array, Array]:
     """Two whole numbers that add up to the count. Apart, they keep its last digits."""
     large = rate > _EXPANDED_RATE
@@ -117,6 +133,13 @@ class Categorical(Coordinatewise):
 
     def is_unresolved(self, x: Array) -> Bool[Array, ""]:
         return jnp.array(False)
+
+    def marginals(self, y: Array, key: PRNGKeyArray) -> Marginals:
+        masses, values, y = jnp.exp(self.logits), jnp.arange(self.logits.shape[-1]), y[..., None]
+        mean = jnp.sum(masses * values, -1)
+        terms = (values - mean[..., None]) ** 2, values < y, values == y, values > y
+        variance, below, at, above = (jnp.sum(masses * term, -1) for term in terms)
+        return Marginals(mean, variance, below, at, above)
 
     def _log_probs(self, x: Array) -> Float[Array, "..."]:
         chosen = x[..., None] == jnp.arange(self.logits.shape[-1])

@@ -10,6 +10,7 @@ from paris_jax._core import trees
 from paris_jax.distributions._any_law import (
     draw,
     is_unresolved,
+    marginals,
     observed_log_prob,
     peak_log_prob,
     state_log_prob,
@@ -37,6 +38,11 @@ class Joint(BuiltIn):
     def complete_log_prob(self, x: PyTree) -> Float[Array, ""]:
         parts, layout = self._flatten()
         return jnp.asarray(sum(map(state_log_prob, parts, layout.flatten_up_to(x))))
+
+    def marginals(self, y: PyTree, key: PRNGKeyArray) -> PyTree:
+        parts, layout = self._flatten()
+        keys = jax.random.split(key, len(parts))
+        return layout.unflatten(map(marginals, parts, layout.flatten_up_to(y), keys))
 
     def is_unresolved(self, x: PyTree) -> Bool[Array, ""]:
         parts, layout = self._flatten()

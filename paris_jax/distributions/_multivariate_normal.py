@@ -10,8 +10,10 @@ from paris_jax._core import linalg
 from paris_jax.distributions._protocol import (
     LOG_ROOT_TWO_PI,
     BuiltIn,
+    Marginals,
     as_floats,
     check_shape,
+    normal_marginals,
     rounding_hides,
 )
 
@@ -44,6 +46,9 @@ class MultivariateNormal(BuiltIn):
 
     def complete_log_prob(self, x: Array) -> Float[Array, ""]:
         return _gaussian_log_prob(x - self.loc, self.covariance, self.loc.size)
+
+    def marginals(self, y: Array, key: PRNGKeyArray) -> Marginals:
+        return normal_marginals(self.loc, jnp.sqrt(jnp.diag(self.covariance)), y)
 
     def is_unresolved(self, x: Array) -> Bool[Array, ""]:
         return rounding_hides(jnp.sqrt(jnp.diag(self.covariance)), self.loc, x)

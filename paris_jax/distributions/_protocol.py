@@ -2,10 +2,12 @@
 
 import abc
 import math
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy import special
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
@@ -53,6 +55,36 @@ class BuiltIn(Distribution):
     @abc.abstractmethod
     def is_unresolved(self, x: PyTree) -> Bool[Array, ""]:
         """Whether the type of `x` is too coarse for this law's noise. Not part of the API."""
+
+    @abc.abstractmethod
+    def marginals(self, y: PyTree, key: PRNGKeyArray) -> PyTree:
+        """A `Marginals` for each array of `y`. Not part of the API."""
+
+
+class Marginals(NamedTuple):
+    """Of each coordinate: its moments, and the probabilities below, at and above a value.
+
+    `grain` is the probability of one draw, if they are estimated from draws.
+    """
+
+    mean: Array
+    variance: Array
+    below: Array
+    at: Array
+    above: Array
+    grain: float = 0.0
+
+
+def symmetric_marginals(loc: Array, variance: Array, y: Array, tail: Array) -> Marginals:
+    """`tail` is the probability beyond `y`, on its side of `loc`."""
+    below, above = jnp.where(y < loc, tail, 1 - tail), jnp.where(y < loc, 1 - tail, tail)
+    return Marginals._make(
+        [*jnp.broadcast_arrays(loc, variance, below, jnp.zeros_like(tail), above), 0.0]
+    )
+
+
+def normal_marginals(loc: Array, scale: Array, y: Array) -> Marginals:
+    return symmetric_marginals(loc, scale**2, y, special.ndtr(-jnp.abs((y - loc) / scale)))
 
 
 def is_law(node: object) -> bool:

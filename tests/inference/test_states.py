@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from exact import kalman
 from helpers import KEY, LG, assert_unbiased, flat, over_keys, series
-from scipy import signal
+from scipy import signal, stats
 
 import paris_jax as pj
 
@@ -66,3 +66,18 @@ def test_paths_take_the_input_of_the_step_that_they_enter():
         )
     )
     assert_unbiased(paths.mean(axis=1), EXACT.mean + drift)
+
+
+@pytest.mark.parametrize(
+    ("call", "mean", "variance"),
+    [(pj.filter, EXACT.filter_mean, EXACT.filter_var), (pj.smooth_states, EXACT.mean, EXACT.var)],
+    ids=["filtered", "smoothed"],
+)
+def test_a_function_of_the_state_and_its_quantiles(call, mean, variance):
+    options = {"num_particles": 4000, "quantiles": (0.1, 0.5)}
+    result = call(KEY, LG, YS, function=lambda x: {"high": x > 0.2, "size": jnp.exp(x)}, **options)
+    law = stats.norm(mean, variance**0.5)
+    np.testing.assert_allclose(result.mean["high"], law.sf(0.2), atol=0.06)
+    np.testing.assert_allclose(
+        np.log(result.quantiles["size"]).T, law.ppf([[0.1], [0.5]]), atol=0.12
+    )

@@ -31,7 +31,7 @@ class Tables(pj.StateSpaceModel):
 ENTRIES = [(name, i, j) for name in ("spread", "moves", "scales") for i, j in np.ndindex(3, 3)]
 
 
-@seeded(12)
+@seeded(5)
 @given(st.sets(st.sampled_from(ENTRIES), min_size=3, max_size=12), st.integers(0, 2**32 - 1))
 def test_coordinates_move_just_the_free_entries_and_come_back(entries, seed):
     start = Tables()
@@ -144,6 +144,7 @@ class Learned(pj.models.LinearGaussian):
         return super().transition(self.network(x), u)
 
 
+@pytest.mark.slow
 def test_nested_fields_are_held_or_em_says_what_it_needs():
     model = Learned(0.8, 0.16, 0.81, eqx.nn.MLP("scalar", "scalar", 2, 1, jnp.tanh, key=KEY))
     frozen = "network.layers[0].bias", "network.layers[1]", "network.layers[0].weight[1, 0]"

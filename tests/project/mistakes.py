@@ -182,6 +182,10 @@ MISTAKES = [
     (lambda names: ml(CHAIN, frozen=names), "means[:]", "means[1]", "whole-number index"),
     (lambda names: ml(frozen=names), ("a", "state_var", "obs_var"), ("a", "obs_var"), "Free at least"),
     (lambda noise: ml(lagged(noise), frozen=("A", "C")), 0, 0.5, "Start it inside"),
+    (lambda size: em(accelerate=True, **size), {"step_size": 0.1}, {}, "Leave `step_size` out"),
+    (lambda f: filtered(LG, function=f), "exp", jnp.exp, "`function`"),
+    (lambda levels: filtered(LG, quantiles=levels), (5, 95), (0.05, 0.95), "`quantiles`"),
+    (pj.plot.residuals, PANEL[0], PANEL[0][:, 0], "one scalar series"),
     # States, streams and files
     (lambda f: ESTIMATOR.resume(f(run()), YS), lambda r: r, lambda r: r.state, "`state` is Result"),
     (lambda f: f(lambda s: ESTIMATOR.resume(s, YS))(several().state), lambda f: f, jax.vmap, "several runs"),

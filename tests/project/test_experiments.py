@@ -11,7 +11,7 @@ from helpers import ROOT
 
 EXPERIMENTS = (
     "benchmark efficiency equal_time error_bars estimators fits "
-    "linear_gaussian long_run theory volatility"
+    "linear_gaussian long_run one_pass theory volatility"
 )
 
 

@@ -23,7 +23,12 @@ SMOOTHERS = {
 }
 
 
-@pytest.mark.parametrize("name", SMOOTHERS)
+SLOW = {"fresh draws", "many draws"}
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=[pytest.mark.slow] * (n in SLOW)) for n in SMOOTHERS]
+)
 def test_sums_and_likelihood_match_kalman(name):
     previous = np.nan_to_num(np.roll(YS, 1))
 

@@ -24,8 +24,13 @@ def test_states_that_hardly_move_are_reported():
     model = Seasons(noise=0.001, period=12)
     ys = series(model, 120)
     assert np.all(over_keys(lambda key: pj.filter(key, model, ys)).status.unreliable > 0)
+
+
+@pytest.mark.slow
+def test_log_likelihood_warns_of_them():
+    model = Seasons(noise=0.001, period=12)
     with pytest.warns(pj.StatusWarning, match="unreliable"):
-        pj.log_likelihood(KEY, model, ys)
+        pj.log_likelihood(KEY, model, series(model, 120))
 
 
 @pytest.mark.slow

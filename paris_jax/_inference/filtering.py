@@ -1,0 +1,112 @@
+"""The state given the observations so far, for a whole series or live."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+
+from paris_jax._core.arguments import check_count
+from paris_jax._estimators.estimator import Estimator
+from paris_jax._estimators.plan import Rows
+from paris_jax._filtering.resampling import Resampling
+from paris_jax._inference.fixed import FixedPlan
+from paris_jax._inference.summaries import StateFunction, Summary
+from paris_jax._modelling.interface import StateSpaceModel
+from paris_jax._modelling.probe import prepare_model
+from paris_jax._smoothing.particle_smoothers import PathSpace
+from paris_jax._sweeping.engine import Engine
+from paris_jax._sweeping.rule import FilterOnly
+from paris_jax._sweeping.state import State
+from paris_jax._sweeping.status import Status
+
+
+class FilterResult(eqx.Module):
+    """Moments of each state given the observations up to it, with a leading time axis.
+
+    Attributes:
+        variance: Of each coordinate.
+        quantiles: Of each coordinate, on a last axis, if any were asked for.
+        ess: The effective sample size at each step.
+        steps: For each row, the number of observations seen by then.
+        state: The filter after the last observation, for `forecast`, `save` and `online_filter`.
+    """
+
+    mean: PyTree
+    variance: PyTree
+    quantiles: PyTree
+    ess: Float[Array, " T"]
+    steps: Int[Array, " T"]
+    state: State
+
+    @property
+    def log_likelihood(self) -> Float[Array, ""]:
+        return self.state.log_likelihood
+
+    @property
+    def log_likelihood_error(self) -> Float[Array, ""]:
+        """Its estimated root mean square Monte Carlo error, which includes its downward bias."""
+        return self.state.log_likelihood_error
+
+    @property
+    def status(self) -> Status:
+        return self.state.status
+
+
+class _FilterPlan(FixedPlan):
+    summary: Summary
+
+    def entry(self, state: State) -> PyTree:
+        return *self.summary.of(state.particles), state.particles.ess()
+
+    def summarize(self, state: State, rows: Rows) -> FilterResult:
+        steps, (mean, variance, quantiles, ess) = rows
+        return FilterResult(mean, variance, quantiles, ess, steps, state)
+
+
+def online_filter(
+    model: StateSpaceModel,
+    *,
+    num_particles: int = 500,
+    function: StateFunction | None = None,
+    quantiles: Sequence[float] = (),
+    resampling: Resampling = "systematic",
+    ess_threshold: float = 1.0,
+    proposal: str = "bootstrap",
+    record_every: int = 1,
+) -> Estimator[FilterResult]:
+    """`filter`, with `init`, `step`, `run` and `resume`. It keeps every `record_every`-th row."""
+    model, every = prepare_model(model), check_count("record_every", record_every)
+    settings = PathSpace(
+        num_particles, resampling=resampling, ess_threshold=ess_threshold, proposal=proposal
+    )
+    engine = Engine.build(model, settings, FilterOnly())
+    return Estimator(_FilterPlan(engine, model, every, Summary.build(function, quantiles)))
+
+
+def filter(
+    key: PRNGKeyArray,
+    model: StateSpaceModel,
+    ys: Any,
+    *,
+    num_particles: int = 500,
+    inputs: Any = None,
+    function: StateFunction | None = None,
+    quantiles: Sequence[float] = (),
+    resampling: Resampling = "systematic",
+    ess_threshold: float = 1.0,
+    proposal: str = "bootstrap",
+) -> FilterResult:
+    """Run the particle filter. The last three arguments are those of `PaRIS`.
+
+    With a `function` of one state, the mean, the variance and the `quantiles` are of its value.
+    """
+    return online_filter(
+        model,
+        num_particles=num_particles,
+        function=function,
+        quantiles=quantiles,
+        resampling=resampling,
+        ess_threshold=ess_threshold,
+        proposal=proposal,
+    ).run(key, ys, inputs=inputs)

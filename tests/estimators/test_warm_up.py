@@ -1,0 +1,140 @@
+"""The estimators that warm up: one pass reaches Kalman's maximum, however it is cut."""
+
+import equinox as eqx
+import numpy as np
+import pytest
+from error_bars import stock_returns
+from helpers import CHAIN, KEY, SV, assert_identical, flat, over_keys, series
+from matplotlib.figure import Figure
+from statsmodels.tsa.statespace.sarimax import SARIMAX
+
+import paris_jax as pj
+
+START = pj.models.LinearGaussian(0.1, 5, 0.2)
+YS = series(pj.models.LinearGaussian(0.8, 0.5, 1), 3000, gaps=[0, 113, 900])
+SMOOTHER = pj.PaRIS(backward=pj.Metropolis(), ess_threshold=0.5)
+ESTIMATOR = pj.recursive_ml(START, SMOOTHER)
+ORDER = [0, 2, 1]  # statsmodels has the variances the other way round
+
+
+def stream(start, chunks, estimator=ESTIMATOR, **options):
+    return pj.stream(estimator, start, chunks, progress=False, **options)
+
+
+@pytest.fixture(scope="module")
+def exact():
+    model = SARIMAX(YS.astype(float), order=(1, 0, 0), measurement_error=True)
+    return model.fit(disp=False, cov_type="approx")
+
+
+@pytest.fixture(scope="module")
+def whole():
+    return stream(KEY, [YS])
+
+
+def nats_short(exact, model):
+    return exact.llf - exact.model.loglike(flat(model)[ORDER])
+
+
+def test_one_pass_ends_at_the_maximum_with_its_standard_errors(exact, whole):
+    assert nats_short(exact, whole.averaged) < 1
+    np.testing.assert_allclose(flat(whole.standard_errors), exact.bse[ORDER], rtol=0.25)
+    assert whole.settled and whole.status.steps == 3000 and whole.status.missing == 3
+    assert np.all(whole.history_steps == np.arange(1, 3001))
+
+
+def test_variances_that_start_far_too_small_arrive(exact):
+    estimator = pj.recursive_ml(pj.models.LinearGaussian(0.1, 0.01, 0.01), SMOOTHER)
+    with pytest.warns(pj.StatusWarning, match="collapsed"):
+        assert nats_short(exact, stream(KEY, [YS], estimator).averaged) < 1.5
+
+
+def test_cuts_and_checkpoints_at_a_replay_change_nothing(whole, tmp_path):
+    stream(KEY, np.split(YS[:2048], [1, 113, 114, 1638]), checkpoint=tmp_path / "run.npz")
+    assert_identical(stream(KEY, [YS], checkpoint=tmp_path / "run.npz").state, whole.state)
+
+
+def test_the_table_and_the_plot_show_the_interval(whole):
+    assert f"{whole.standard_errors.a:.3g}" in str(whole) and str(whole).endswith("ok\nsettled")
+    (band,) = pj.plot.trace(whole, "a", ax=Figure().subplots()).collections
+    ends = np.unique(band.get_paths()[0].vertices[:, 1])
+    np.testing.assert_allclose(
+        ends, whole.averaged.a + 1.96 * whole.standard_errors.a * np.array([-1, 1]), 1e-4
+    )
+
+
+def test_a_run_that_made_no_update_has_no_error_bars_and_is_not_settled():
+    with pytest.warns(UserWarning, match="burn_in"):
+        result = stream(KEY, [YS[:30]])
+    assert np.all(np.isinf(flat(result.standard_errors))) and not result.settled
+
+
+@pytest.mark.slow
+def test_more_passes_do_not_shrink_the_sampling_error(exact):
+    results = over_keys(lambda key: ESTIMATOR.run(key, YS, passes=4), 4)
+    np.testing.assert_allclose(results.standard_errors.a, exact.bse[0], rtol=0.25)
+    assert "4 of 4 settled" in str(results)
+
+
+@pytest.mark.slow
+def test_a_run_goes_on_with_other_step_sizes(whole):
+    tracking = pj.recursive_ml(START, SMOOTHER, step_size=1e-3)
+    later = tracking.resume(whole.state, YS[:100])
+    with pytest.raises(AttributeError, match=r"pj\.fit"):
+        print(later.standard_errors)
+    assert stream(later.state, [YS[:100]]).averaged.a == pytest.approx(0.8, abs=0.07)
+
+
+def test_accelerated_em_ends_at_the_maximum(exact):
+    result = pj.online_em(START, SMOOTHER, accelerate=True).run(KEY, YS)
+    assert nats_short(exact, result.averaged) < 1.5 and result.settled
+
+
+class Stubborn(pj.models.LinearGaussian):
+    def maximize(self, statistics):
+        return eqx.tree_at(lambda m: m.obs_var, super().maximize(statistics), self.obs_var)
+
+
+@pytest.mark.slow
+def test_accelerated_em_keeps_to_the_models_own_m_step(exact):
+    model = pj.online_em(Stubborn(0.1, 5, 0.7), SMOOTHER, accelerate=True).run(KEY, YS).averaged
+    best = exact.model.fit_constrained({"var.measurement_error": 0.7}, disp=False)
+    assert model.obs_var == pytest.approx(0.7) and nats_short(best, model) < 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("frozen", [(), "means[0]"])
+def test_accelerated_em_on_a_chain_agrees_with_recursive_ml(frozen):
+    start, ys = pj.models.FiniteChain(np.full((2, 2), 0.5), [0, 1], [2, 2]), series(CHAIN, 3000)
+    em = pj.online_em(start, SMOOTHER, frozen=frozen, accelerate=True).run(KEY, ys)
+    ml = pj.recursive_ml(start, SMOOTHER, frozen=frozen).run(KEY, ys)
+    assert np.all(np.abs(flat(em.averaged) - flat(ml.averaged)) <= flat(ml.standard_errors))
+    assert np.all(np.abs(flat(ml.averaged) - flat(CHAIN)) <= 4 * flat(ml.standard_errors))
+
+
+@pytest.mark.slow
+def test_degrees_of_freedom_do_not_run_away():
+    truth = pj.models.StudentTVolatility(0.95, 0.05, 1, 6)
+    estimator = pj.recursive_ml(pj.models.StudentTVolatility(0.5, 0.6, 2, 15), SMOOTHER)
+    results = pj.replicate(estimator.run, KEY, series(truth, 5000), 4)
+    assert np.all(np.abs(results.averaged.df - 6) < 4 * results.standard_errors.df)
+
+
+@pytest.mark.slow
+def test_plain_em_is_not_settled_until_it_has_arrived():
+    far = pj.models.StochasticVolatility(0.1, 0.01, 4)
+    returns = pj.online_em(pj.models.StochasticVolatility(0.5, 0.64, 1)).run(KEY, stock_returns())
+    crawling = pj.online_em(far, SMOOTHER, record_every=1000).run(KEY, series(SV, 100_000))
+    assert not returns.settled and not crawling.settled and "NOT settled" in str(returns)
+    assert pj.online_em(CHAIN, SMOOTHER).run(KEY, series(CHAIN, 5000)).settled
+
+
+@pytest.mark.slow
+def test_batch_em_settles_with_enough_passes():
+    start, ys = pj.models.FiniteChain(np.full((2, 2), 0.5), [0, 1], [2, 2]), series(CHAIN, 300)
+    estimator = pj.batch_em(start, SMOOTHER, record_every=300)
+    assert [bool(estimator.run(KEY, ys, passes=n).settled) for n in (1, 8, 150)] == [
+        False,
+        False,
+        True,
+    ]

@@ -78,9 +78,8 @@ class Marginals(NamedTuple):
 def symmetric_marginals(loc: Array, variance: Array, y: Array, tail: Array) -> Marginals:
     """`tail` is the probability beyond `y`, on its side of `loc`."""
     below, above = jnp.where(y < loc, tail, 1 - tail), jnp.where(y < loc, 1 - tail, tail)
-    return Marginals._make(
-        [*jnp.broadcast_arrays(loc, variance, below, jnp.zeros_like(tail), above), 0.0]
-    )
+    loc, variance, tail = jnp.broadcast_arrays(loc, variance, tail)
+    return Marginals(loc, variance, below, jnp.zeros_like(tail), above)
 
 
 def normal_marginals(loc: Array, scale: Array, y: Array) -> Marginals:

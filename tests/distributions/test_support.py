@@ -57,6 +57,7 @@ class Shrinking(pj.StateSpaceModel):
 
 
 @pytest.mark.parametrize("smoother", [pj.PaRIS(1000), pj.FFBSm(200)], ids=["PaRIS", "FFBSm"])
+@pytest.mark.slow
 def test_no_impossible_move_is_smoothed(smoother):
     model, x = Shrinking(0.9, 0.5), np.arange(0.005, 6, 0.01)
     ys, tops = series(model, 20), 0.9 * x[:, None] + 1

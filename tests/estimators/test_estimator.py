@@ -16,7 +16,16 @@ START = pj.models.LinearGaussian(0.4, 0.5, 1.0)
 SMALL = pj.PaRIS(64)
 
 
-@pytest.mark.parametrize("method", [pj.online_em, pj.block_online_em, pj.batch_em, pj.recursive_ml])
+@pytest.mark.parametrize(
+    "method",
+    [
+        pj.online_em,
+        *(
+            pytest.param(method, marks=pytest.mark.slow)
+            for method in (pj.block_online_em, pj.batch_em, pj.recursive_ml)
+        ),
+    ],
+)
 def test_run_step_and_resume_agree(method):
     ys, estimator = series(SV, 100, gaps=[80]), method(SV, SMALL, frozen="beta2")
     whole = jax.jit(estimator.run)(KEY, ys)
@@ -61,6 +70,7 @@ def test_estimators_reach_the_truth(estimator):
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
+@pytest.mark.slow
 def test_export_has_no_callback(platform):
     run = jax.vmap(lambda key, ys: pj.online_em(SV).run(key, ys).model.phi, (0, None))
     exported = jax.export.export(jax.jit(run), platforms=[platform])(

@@ -85,6 +85,7 @@ def test_a_run_goes_on_with_other_step_sizes(whole):
     assert stream(later.state, [YS[:100]]).averaged.a == pytest.approx(0.8, abs=0.07)
 
 
+@pytest.mark.slow
 def test_accelerated_em_ends_at_the_maximum(exact):
     result = pj.online_em(START, SMOOTHER, accelerate=True).run(KEY, YS)
     assert nats_short(exact, result.averaged) < 1.5 and result.settled

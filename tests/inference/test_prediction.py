@@ -39,6 +39,7 @@ def test_predictions_match_kalman(model, ys, proposal):
     np.testing.assert_allclose(result.log_density, densities, atol=0.04)
 
 
+@pytest.mark.slow
 def test_residuals_of_counts_are_standard_normal_and_within_their_step():
     model = pj.models.PoissonCounts(0, 0.8, 0.2)
     ys = series(model, 3000)

@@ -31,8 +31,9 @@ class Tables(pj.StateSpaceModel):
 ENTRIES = [(name, i, j) for name in ("spread", "moves", "scales") for i, j in np.ndindex(3, 3)]
 
 
-@seeded(5)
+@seeded(12)
 @given(st.sets(st.sampled_from(ENTRIES), min_size=3, max_size=12), st.integers(0, 2**32 - 1))
+@pytest.mark.slow
 def test_coordinates_move_just_the_free_entries_and_come_back(entries, seed):
     start = Tables()
     coordinates = Coordinates(check_frozen(start, [f"{n}[{i}, {j}]" for n, i, j in entries]))
@@ -115,9 +116,11 @@ def test_the_m_step_is_the_constrained_maximum(model, q, frozen, held, equalitie
     [
         pj.recursive_ml,
         pj.online_em,
-        *(pytest.param(m, marks=pytest.mark.slow) for m in (pj.block_online_em, pj.batch_em)),
+        pj.block_online_em,
+        pj.batch_em,
     ],
 )
+@pytest.mark.slow
 def test_estimators_hold_entries_and_zeros(method):
     result = method(CYCLE, SMALL, frozen="means[1]").run(KEY, series(CYCLE, 150))
     for model in (result.model, result.averaged):

@@ -42,6 +42,7 @@ def assert_like(model, plain):
 
 
 @pytest.mark.parametrize("method", [pj.recursive_ml, pj.online_em])
+@pytest.mark.slow
 def test_estimators_streams_and_checkpoints(method, tmp_path):
     estimator, path = method(MODEL, SMALL, burn_in=10), tmp_path / "run.npz"
     result = pj.stream(estimator, KEY, [YS], checkpoint=path, progress=False)

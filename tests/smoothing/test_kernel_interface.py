@@ -23,6 +23,7 @@ class Borrowing(pj.BackwardKernel):
 
 
 @pytest.mark.parametrize("kernel", [from_manual("docs/extending.md", "Barker")(), Borrowing()])
+@pytest.mark.slow
 def test_sums_match_kalman(kernel):
     smoother = pj.PaRIS(1500, 3, backward=kernel, reuse_ancestor=False)
     runs = over_keys(lambda key: pj.smooth(key, LG, YS, product, smoother))

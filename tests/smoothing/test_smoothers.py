@@ -46,6 +46,7 @@ def test_sums_and_likelihood_match_kalman(name):
     assert_unbiased(runs.log_likelihood, EXACT.log_likelihood)
 
 
+@pytest.mark.slow
 def test_volatility_matches_the_grid_in_float64():
     ys = series(SV, 30)
     chain = grid.volatility(flat(SV), ys)
@@ -59,6 +60,7 @@ def test_volatility_matches_the_grid_in_float64():
     assert_unbiased(runs.log_likelihood, chain.filter()[0])
 
 
+@pytest.mark.slow
 def test_singular_transition_is_explained_and_path_space_serves():
     model = pj.models.VectorLinearGaussian([[0.5, 0], [1, 0]], [[1, 0], [0, 0]], [[1, 0]], [[1]])
     ys = series(model, 10)

@@ -81,6 +81,7 @@ def test_no_impossible_move_is_smoothed(smoother):
         (lambda: Joint((dist.Uniform(0.0, 1.0, validate_args=False),)), 0.5, 2.0),
     ],
 )
+@pytest.mark.slow
 def test_an_observation_outside_is_impossible(law, inside, outside):
     class Model(pj.models.LinearGaussian):
         def emission(self, x, u):

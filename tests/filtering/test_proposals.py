@@ -32,9 +32,8 @@ class Guided(pj.models.PoissonCounts):
 
 
 @pytest.mark.parametrize("proposal", ["bootstrap", "guided", "auxiliary"])
-@pytest.mark.parametrize(
-    "kind", [pj.PaRIS, *(pytest.param(k, marks=pytest.mark.slow) for k in (pj.FFBSm, pj.PathSpace))]
-)
+@pytest.mark.parametrize("kind", [pj.PaRIS, pj.FFBSm, pj.PathSpace])
+@pytest.mark.slow
 def test_an_impossible_count_is_one_missing_value(proposal, kind):
     model, smoother = Guided(0, 0.7, 0.3), kind(100, proposal=proposal)
     ys = series(model, 40)

@@ -19,6 +19,7 @@ def test_resampling_gives_the_expected_offspring(name):
 
 
 @pytest.mark.parametrize("options", [{}, {"ess_threshold": 0.5, "proposal": "auxiliary"}])
+@pytest.mark.slow
 def test_the_manuals_scheme_matches_kalman(options):
     ys, scheme = series(LG, 20, gaps=[4]), from_manual("docs/extending.md", "killing")
     runs = over_keys(

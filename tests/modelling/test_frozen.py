@@ -91,6 +91,7 @@ CYCLE = pj.models.FiniteChain(
     ],
     ids=["vector", "chain"],
 )
+@pytest.mark.slow
 def test_the_m_step_is_the_constrained_maximum(model, q, frozen, held, equalities):
     xs, ys = jax.device_get(pj.simulate(KEY, model, 100))
     terms = jax.vmap(lambda *step: model.statistics(*step, None))(xs[:-1], xs[1:], ys[1:])

@@ -23,7 +23,7 @@ SMOOTHERS = {
 }
 
 
-SLOW = {"fresh draws", "many draws"}
+SLOW = {"fresh draws", "many draws", "guided, adaptive", "FFBSm"}
 
 
 @pytest.mark.parametrize(

@@ -5,6 +5,7 @@ from paris_jax._estimators.estimator import Estimator
 from paris_jax._estimators.recursive_ml import recursive_ml
 from paris_jax._estimators.result import Result
 from paris_jax._estimators.schedules import power_decay
+from paris_jax._exact.exact import Exact
 from paris_jax._fitting.fit import fit
 from paris_jax._fitting.result import Fit
 from paris_jax._inference.filtering import filter, online_filter
@@ -45,6 +46,7 @@ __all__ = [
     "BackwardKernel",
     "BackwardLaw",
     "Estimator",
+    "Exact",
     "FFBSm",
     "Fit",
     "Metropolis",

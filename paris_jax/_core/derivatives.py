@@ -1,13 +1,16 @@
-"""Refusing a derivative that would be wrong."""
+"""Refusing a derivative that would be wrong, and mending one that would be NaN."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.extend.core import Literal
 from jaxtyping import Array, Float, PyTree
 
 from paris_jax._core import trees
+from paris_jax._core.rewriting import rewritten
 
 
 def held_constant(tree: PyTree) -> PyTree:
@@ -42,3 +45,27 @@ def _backward(message: str, residuals: None, cotangent: Any) -> tuple[None]:
 
 
 _zero.defvjp(_forward, _backward, symbolic_zeros=True)
+
+
+def with_safe_roots(function: Callable[[], PyTree]) -> PyTree:
+    """The function's result, in which a square root of zero has a derivative of zero.
+
+    A scale such as sqrt(q · dt) is about to be squared again, and at dt = 0 JAX would make NaN of
+    that derivative.
+    """
+
+    def replace(equation: Any) -> Callable[..., Array] | None:
+        name, last = equation.primitive.name, equation.invars[-1:]
+        is_half = name == "pow" and isinstance(last[0], Literal) and last[0].val == 0.5
+        return _root_of_first if name == "sqrt" or is_half else None
+
+    return rewritten(function, replace)
+
+
+def _root_of_first(x: Array, *exponent: Array) -> Array:
+    return safe_root(x)
+
+
+@jax.jit
+def safe_root(x: Float[Array, "..."]) -> Float[Array, "..."]:
+    return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))

@@ -4,6 +4,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+# In multiplications.
+_TINY_PRODUCT = 1024
+
 
 def matmul(*factors: Array) -> Array:
     """A chain of products that GPUs and TPUs may not round to fewer bits."""
@@ -48,3 +51,21 @@ def restrict(covariance: Float[Array, "n n"], kept: Bool[Array, " n"]) -> Float[
 def divide(numerator: Float[Array, "m n"], covariance: Float[Array, "n n"]) -> Float[Array, "m n"]:
     """numerator · covariance⁻¹."""
     return jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(covariance), True), numerator.T).T
+
+
+def product(*factors: Array) -> Array:
+    """`matmul` of matrices and a last vector. Tiny ones are sums, which cost no library call."""
+    result = factors[0]
+    for factor in factors[1:]:
+        if len(result) * factor.size > _TINY_PRODUCT:
+            result = matmul(result, factor)
+        else:
+            result = jnp.sum((result if factor.ndim == 1 else result[..., None]) * factor, axis=1)
+    return result
+
+
+def block_diagonal(*blocks: Array) -> Array:
+    sizes = [len(block) for block in blocks]
+    return jnp.concatenate(
+        [jnp.pad(b, ((0, 0), (sum(sizes[:k]), sum(sizes[k + 1 :])))) for k, b in enumerate(blocks)]
+    )

@@ -25,9 +25,8 @@ from paris_jax._estimators.newton import Newton
 from paris_jax._modelling.constraints import Persistence
 from paris_jax._modelling.frozen import Frozen
 from paris_jax._modelling.interface import StateSpaceModel, Statistics
-from paris_jax._smoothing.smoother import Extend
+from paris_jax._smoothing.sums import Extend, Scores
 from paris_jax._sweeping.rule import Step, Update
-from paris_jax._sweeping.score import Scores
 
 # In spreads of one step's pull: a longer move of S could take a second moment to zero.
 _LONGEST_MOVE = 0.2
@@ -71,7 +70,10 @@ class AcceleratedEM(Newton):
         )
         return memory._replace(anchor=anchor), Scores(nothing, (nothing, zeros))
 
-    def opening_term(self, memory: PyTree, step: Step, x: PyTree) -> None:
+    def opening(self, memory: PyTree, step: Step) -> None:
+        return None
+
+    def parametrization(self, memory: PyTree, step: Step) -> None:
         return None
 
     def meets_moving_support(self, memory: PyTree, step: Step, x: PyTree) -> bool:
@@ -164,6 +166,6 @@ class AcceleratedEM(Newton):
 
 def _layout(step: Step) -> tuple[Float[Array, " K"], Callable[[Array], PyTree]]:
     """Flat zeros, and the map from such a vector to the model's statistics."""
-    x = jax.tree.map(lambda leaf: leaf[0], step.predicted.values)
+    x = step.predicted.example()
     shapes = jax.eval_shape(lambda: statistics_of(step.model, x, x, step.y, step.u))
     return ravel_pytree(trees.zeros_like(shapes))

@@ -14,8 +14,9 @@ from paris_jax._estimators.pool import Pool
 from paris_jax._estimators.schedules import warn_if_never_updated
 from paris_jax._modelling.frozen import Frozen, is_valid
 from paris_jax._modelling.interface import StateSpaceModel
+from paris_jax._smoothing.sums import Scores
 from paris_jax._sweeping.rule import Step, Update
-from paris_jax._sweeping.score import ScoreRule, Scores
+from paris_jax._sweeping.score import ScoreRule
 
 
 class AscentMemory(NamedTuple):

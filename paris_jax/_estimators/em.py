@@ -35,7 +35,8 @@ from paris_jax._modelling.interface import StateSpaceModel, Statistics
 from paris_jax._modelling.parameters import working_dtype
 from paris_jax._modelling.probe import prepare_model
 from paris_jax._smoothing.particle_smoothers import PaRIS
-from paris_jax._smoothing.smoother import Extend, Smoother
+from paris_jax._smoothing.smoother import Smoother
+from paris_jax._smoothing.sums import Extend
 from paris_jax._sweeping.rule import Rule, Step, Update
 
 

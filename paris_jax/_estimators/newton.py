@@ -16,9 +16,9 @@ from paris_jax._estimators.schedules import Schedule, evaluate
 from paris_jax._modelling.constraints import Interval, Probabilities
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.parameters import describe_leaves, with_leaves
+from paris_jax._smoothing.sums import Scores
 from paris_jax._sweeping.replay import KEPT_STEPS
 from paris_jax._sweeping.rule import Step, Update
-from paris_jax._sweeping.score import Scores
 
 # The default step is _GAIN / (n + _DELAY) after n observations. A gain above 1 makes up for noise
 # and damping, which shorten Newton's step; a higher one follows a real series' changes too closely.

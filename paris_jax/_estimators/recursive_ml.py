@@ -25,8 +25,8 @@ from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.probe import prepare_model
 from paris_jax._smoothing.particle_smoothers import PaRIS
 from paris_jax._smoothing.smoother import Smoother
+from paris_jax._smoothing.sums import Scores
 from paris_jax._sweeping.rule import Step
-from paris_jax._sweeping.score import Scores
 
 
 class _OptaxAscent(Ascent):

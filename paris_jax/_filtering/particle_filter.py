@@ -29,8 +29,11 @@ _COLLAPSED_WEIGHT = 0.9999
 
 
 class Filtered(NamedTuple):
-    particles: Particles
-    predicted: Particles
+    """The outcome of a step. `link` is what a later pass backward needs of it."""
+
+    particles: Any  # a Belief of the filter's own kind, as `predicted` is
+    predicted: Any
+    link: PyTree
     ancestors: Int[Array, " N"]
     log_likelihood: Float[Array, ""]
     missing: Bool[Array, ""]
@@ -169,7 +172,8 @@ def _move_and_weigh(
     return Filtered(
         Particles(values, log_weights - log_total),
         Particles(unguided, jnp.where(finite(unguided), blind.log_weights, -jnp.inf)),
-        parents.ancestors,
+        link=parents.ancestors,
+        ancestors=parents.ancestors,
         log_likelihood=jnp.where(observed, peak + log_total, 0),
         missing=missing,
         impossible=~missing & ~observed,

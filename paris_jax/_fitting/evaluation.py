@@ -11,19 +11,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from paris_jax._modelling.coordinates import Coordinates
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.parameters import working_dtype
 from paris_jax._smoothing.metropolis import Metropolis
 from paris_jax._smoothing.particle_smoothers import PaRIS
+from paris_jax._smoothing.smoother import Smoother
 from paris_jax._sweeping import driver
 from paris_jax._sweeping.engine import Engine
 from paris_jax._sweeping.score import ScoreSum
 from paris_jax._sweeping.series import Series
 from paris_jax._sweeping.state import State, StepInfo
-from paris_jax._sweeping.status import Status, merge
+from paris_jax._sweeping.status import Status, merge, require_density
 
 Point = Float[np.ndarray, " D"]
 
@@ -45,8 +46,12 @@ class Evaluation(NamedTuple):
 
     @property
     def lost_steps(self) -> int:
-        """Steps left out of the sums, which a worse model must not profit from."""
-        return int(self.status.impossible + self.status.not_finite + self.status.no_density)
+        return int(lost_steps(self.status))
+
+
+def lost_steps(status: Status) -> Int[Array, ""]:
+    """Steps left out of the sums, which a worse model must not profit from."""
+    return status.impossible + status.not_finite + status.no_density
 
 
 @dataclasses.dataclass
@@ -57,7 +62,8 @@ class Evaluator:
     frame: StateSpaceModel
     coordinates: Coordinates
     data: list[Series]
-    on_sweep: Callable[[Evaluation], Any]
+    on_sweep: Callable[[float], Any]
+    given: Smoother | None
     num_particles: int = 500
     num_sweeps: int = 0
 
@@ -70,14 +76,19 @@ class Evaluator:
             jnp.asarray(point, working_dtype(self.frame)), self.frame
         )
 
-    def __call__(self, points: Sequence[Point]) -> list[Evaluation]:
+    @property
+    def smoother(self) -> Smoother:
+        if self.given is not None:
+            return self.given
         offered = [hasattr(self.frame, name) for name in ("proposal", "log_lookahead")]
         proposal = "auxiliary" if all(offered) else "guided" if offered[0] else "bootstrap"
         # Resampling half as often halves the bias and the variance of the score.
-        smoother = PaRIS(
+        return PaRIS(
             self.num_particles, backward=Metropolis(), ess_threshold=0.5, proposal=proposal
         )
-        engine = Engine(smoother, ScoreSum(self.coordinates))
+
+    def __call__(self, points: Sequence[Point]) -> list[Evaluation]:
+        engine = Engine(self.smoother, ScoreSum(self.coordinates))
         double = jnp.result_type(float) == jnp.float64
 
         def evaluate(number: int, point: Point) -> Evaluation:
@@ -88,8 +99,10 @@ class Evaluator:
         self.num_sweeps += len(points)
         with ThreadPoolExecutor(os.cpu_count()) as pool:
             evaluations = list(pool.map(evaluate, numbers, points))
+        if numbers[0] == 0:  # at the user's own start
+            require_density(evaluations[0].status)
         for evaluation in evaluations:
-            self.on_sweep(evaluation)
+            self.on_sweep(evaluation.log_likelihood)
         return evaluations
 
     def _sweep_all(self, engine: Engine, number: int, point: Point) -> Evaluation:

@@ -3,9 +3,7 @@
 from collections.abc import Iterable
 from typing import Any
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 from tqdm.auto import tqdm
@@ -13,23 +11,24 @@ from tqdm.auto import tqdm
 from paris_jax._core import trees
 from paris_jax._core.arguments import check_count, warn
 from paris_jax._core.keys import check_key
+from paris_jax._exact.exact import Exact, why_not_exact
 from paris_jax._filtering.particle_filter import MAX_PARTICLES
-from paris_jax._fitting.evaluation import Evaluation, Evaluator
+from paris_jax._fitting.evaluation import Evaluator
+from paris_jax._fitting.exact_fit import fit_exactly, in_float64
+from paris_jax._fitting.particle_fit import fit_with_particles
 from paris_jax._fitting.result import Fit
-from paris_jax._fitting.search import Maximum, find_maximum
-from paris_jax._fitting.trust import judge
 from paris_jax._modelling.constraints import Persistence
 from paris_jax._modelling.coordinates import Coordinates
 from paris_jax._modelling.frozen import Frozen, check_frozen, with_structural_zeros
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.parameters import (
     describe_leaves,
-    with_leaves,
-    working_dtype,
 )
 from paris_jax._modelling.probe import prepare_model
+from paris_jax._smoothing.smoother import Smoother, check_smoother
 from paris_jax._sweeping.reading import read_several
-from paris_jax._sweeping.status import StatusWarning, require_density
+from paris_jax._sweeping.series import Series
+from paris_jax._sweeping.status import StatusWarning
 
 
 def fit(
@@ -39,6 +38,7 @@ def fit(
     *,
     inputs: Any = None,
     frozen: Iterable[str] = (),
+    smoother: Smoother | None = None,
     num_particles: int | None = None,
     progress: bool = True,
 ) -> Fit:
@@ -51,7 +51,8 @@ def fit(
         ys: One series, or a list of independent series of any lengths.
         inputs: The inputs, or a list with those of each series.
         frozen: What to hold at its start: fields, nested fields or entries, such as "A[1, 0]".
-        num_particles: For the last stage. None chooses it from the noise of the score.
+        smoother: None chooses `Exact()` where that applies, and otherwise particles.
+        num_particles: For the last stage, if it chooses particles. None sets it from their noise.
         progress: Show a progress bar.
     """
     check_key(key)
@@ -63,6 +64,12 @@ def fit(
     if num_particles is not None:
         check_count("num_particles", num_particles, 2, MAX_PARTICLES)
     model = prepare_model(model)
+    if smoother is not None:
+        check_smoother(smoother, model)
+        if num_particles is not None:
+            raise ValueError(
+                "`num_particles` and `smoother` are both given. Leave one of them out."
+            )
     held = with_structural_zeros(check_frozen(model, frozen), model)
     coordinates = Coordinates(held, _stationary_coefficients(model, held))
     coordinates.check_interior(model)
@@ -70,21 +77,27 @@ def fit(
 
     with tqdm(desc="fit", unit=" sweeps", disable=not progress, leave=False) as bar:
 
-        def on_sweep(evaluation: Evaluation) -> None:
-            if evaluate.num_sweeps <= 2:  # at the user's own start
-                require_density(evaluation.status)
-            bar.set_postfix_str(
-                f"log-likelihood {evaluation.log_likelihood:.1f}, N = {evaluate.num_particles}",
-                refresh=False,
-            )
+        def on_sweep(log_likelihood: float) -> None:
+            bar.set_postfix_str(f"log-likelihood {log_likelihood:.1f}", refresh=False)
             bar.update()
 
-        evaluate = Evaluator(key, model, coordinates, data, on_sweep)
-        start = np.asarray(coordinates.vector_of(model), float)
-        result = _conclude(evaluate, find_maximum(evaluate, start, num_particles))
+        if isinstance(smoother, Exact) or (smoother is None and _is_exact(model, data[0])):
+            result = fit_exactly(model, coordinates, ys, inputs, on_sweep)
+        else:
+            evaluate = Evaluator(key, model, coordinates, data, on_sweep, smoother)
+            result = fit_with_particles(evaluate, getattr(smoother, "num_particles", num_particles))
     if not result.converged:
         warn(f"fit did not converge. {result.message}", StatusWarning)
     return result
+
+
+def _is_exact(model: StateSpaceModel, series: Series) -> bool:
+    """A model that insists on float32 keeps its particles."""
+    try:
+        with jax.enable_x64(True):
+            return why_not_exact(in_float64(model), series.at(0)[1]) is None
+    except TypeError:
+        return False
 
 
 def _stationary_coefficients(model: StateSpaceModel, frozen: Frozen) -> frozenset[str]:
@@ -94,64 +107,4 @@ def _stationary_coefficients(model: StateSpaceModel, frozen: Frozen) -> frozense
         for leaf in describe_leaves(model)
         if isinstance(leaf.constraint, Persistence)
         and np.all((np.abs(leaf.value) < 1) | frozen.held(leaf))
-    )
-
-
-def _conclude(evaluate: Evaluator, maximum: Maximum) -> Fit:
-    noise, status = judge(maximum.survey.evaluations)
-    errors = _standard_errors(evaluate, maximum)
-    flat = tuple(
-        leaf.name
-        for leaf in describe_leaves(errors)
-        if leaf.is_parameter and np.isinf(leaf.value).any()
-    )
-    failures = [] if status.ok else [status.message]
-    if flat:
-        failures.append(
-            f"The likelihood is flat, to within Monte Carlo noise, along {', '.join(flat)}, or is "
-            "highest at the edge of their range. Freeze one of them, simplify the model, or raise "
-            "`num_particles`."
-        )
-    failures += [maximum.failure] if maximum.failure else []
-    return Fit(
-        model=evaluate.model_at(maximum.point),
-        standard_errors=errors,
-        log_likelihood=maximum.log_likelihood,
-        converged=not failures,
-        message="\n".join(failures) or "converged",
-        flat=flat,
-        monte_carlo_error=maximum.error,
-        # The value is carried from the last sweeps to the estimate along a noisy slope.
-        log_likelihood_error=float(np.hypot(noise, 2 * maximum.error)),
-        num_parameters=len(maximum.point),
-        num_observations=int(status.steps - status.missing - status.impossible),
-        status=status,
-    )
-
-
-def _standard_errors(evaluate: Evaluator, maximum: Maximum) -> StateSpaceModel:
-    """By the delta method. A parameter that moves along a flat direction has no finite one."""
-    dtype = working_dtype(evaluate.frame)
-
-    differentiate = eqx.filter_jit(evaluate.coordinates.jacobians)
-    jacobians = iter(differentiate(jnp.asarray(maximum.point, dtype), evaluate.frame))
-    flat_axes = maximum.survey.complement(maximum.axes)
-
-    def error(jacobian: np.ndarray, held: np.ndarray) -> jax.Array:
-        finite = np.linalg.norm(jacobian @ maximum.axes, axis=-1)
-        # Flat axes are as long as the noise allows. One that adds little is not this parameter's.
-        along_flat = np.linalg.norm(jacobian @ flat_axes, axis=-1)
-        errors = np.hypot(finite, along_flat).astype(dtype)
-        # A free parameter has an error of zero only once it has run into the edge of its range.
-        unbounded = (along_flat > finite / 2) | (errors < np.finfo(dtype).tiny)
-        return jnp.asarray(np.where(held, 0, np.where(unbounded, np.inf, errors)), dtype)
-
-    return with_leaves(
-        evaluate.frame,
-        [
-            error(np.asarray(next(jacobians), float), evaluate.coordinates.frozen.held(leaf))
-            if leaf.is_parameter
-            else leaf.value
-            for leaf in describe_leaves(evaluate.frame)
-        ],
     )

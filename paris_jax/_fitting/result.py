@@ -2,9 +2,17 @@
 
 import dataclasses
 import math
+from collections.abc import Iterable
+from typing import Any
 
+import jax.numpy as jnp
+import numpy as np
+
+from paris_jax._exact.exact import Exact
 from paris_jax._modelling.interface import StateSpaceModel
+from paris_jax._modelling.parameters import describe_leaves, with_leaves
 from paris_jax._modelling.table import Column, show_error, show_value, table
+from paris_jax._smoothing.smoother import Smoother
 from paris_jax._sweeping.status import Status
 
 
@@ -14,14 +22,15 @@ class Fit:
 
     Attributes:
         standard_errors: Shaped like the model, on the fields' own scale, from the observed
-            information. Zero for a frozen entry alone, and infinite along a flat direction.
+            information. Zero for a frozen entry alone, and infinite if flat or on the edge.
         converged: Whether a unique maximum was placed to within 0.1 nats, with an ok status.
         message: "converged", or what went wrong and what to try.
         flat: The parameters that the data do not determine.
+        edge: The entries whose exact maximum is at an end of their range, such as a variance of 0.
+        smoother: The one that gave the estimate.
         monte_carlo_error: The nats by which `model` is expected to miss the exact maximum.
         log_likelihood_error: The root mean square Monte Carlo error of `log_likelihood`.
         num_parameters: The number of free coordinates.
-        num_observations: The steps that were not missing.
         status: That of a sweep near the estimate.
     """
 
@@ -31,11 +40,17 @@ class Fit:
     converged: bool
     message: str
     flat: tuple[str, ...]
+    edge: tuple[str, ...]
+    smoother: Smoother
     monte_carlo_error: float
     log_likelihood_error: float
     num_parameters: int
-    num_observations: int
     status: Status
+
+    @property
+    def num_observations(self) -> int:
+        """The steps that were not missing."""
+        return int(self.status.steps - self.status.missing - self.status.impossible)
 
     @property
     def aic(self) -> float:
@@ -52,12 +67,47 @@ class Fit:
             "estimate": (self.model, show_value),
             "std. error": (self.standard_errors, show_error),
         }
+        on_edge = tuple(f"{name} " for name in self.edge)
+        lines = [
+            line.removesuffix("flat") + "edge" if line.startswith(on_edge) else line
+            for line in table(columns)
+        ]
+        exact = isinstance(self.smoother, Exact)
+        error = "" if exact else f" ± {self.log_likelihood_error:.2f}"
         return "\n".join(
             [
-                f"{type(self.model).__name__}, {self.num_observations:,} observations",
-                *table(columns),
-                f"log-likelihood {self.log_likelihood:.2f} ± {self.log_likelihood_error:.2f}   "
+                f"{type(self.model).__name__}, {self.num_observations:,} observations, "
+                + ("exact likelihood" if exact else _describe(self.smoother)),
+                *lines,
+                f"log-likelihood {self.log_likelihood:.2f}{error}   "
                 f"AIC {self.aic:.1f}   BIC {self.bic:.1f}",
                 self.message if self.converged else f"NOT converged. {self.message}",
             ]
         )
+
+
+def with_parameters(model: StateSpaceModel, values: Iterable[np.ndarray]) -> StateSpaceModel:
+    """The model with these in place of its parameters, in its own precision."""
+    given = iter(values)
+    return with_leaves(
+        model,
+        [
+            jnp.asarray(np.asarray(next(given), a.value.dtype)) if a.is_parameter else a.value
+            for a in describe_leaves(model)
+        ],
+    )
+
+
+def names_of(model: StateSpaceModel, masks: list[np.ndarray], by_entry: bool) -> tuple[str, ...]:
+    """The parameters, or their entries, that a mask for each marks."""
+    parameters = [leaf.name for leaf in describe_leaves(model) if leaf.is_parameter]
+    names = (
+        f"{name}{at or ''}" if by_entry else name
+        for name, mask in zip(parameters, masks, strict=True)
+        for at in np.argwhere(mask).tolist()
+    )
+    return tuple(dict.fromkeys(names))
+
+
+def _describe(smoother: Any) -> str:
+    return f"{smoother.num_particles:,} particles, {smoother.proposal} proposal"

@@ -11,10 +11,11 @@ from paris_jax._estimators.estimator import Estimator
 from paris_jax._estimators.plan import Rows
 from paris_jax._filtering.resampling import Resampling
 from paris_jax._inference.fixed import FixedPlan
+from paris_jax._inference.settings import chosen_smoother
 from paris_jax._inference.summaries import StateFunction, Summary
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.probe import prepare_model
-from paris_jax._smoothing.particle_smoothers import PathSpace
+from paris_jax._smoothing.smoother import Smoother
 from paris_jax._sweeping.engine import Engine
 from paris_jax._sweeping.rule import FilterOnly
 from paris_jax._sweeping.state import State
@@ -27,7 +28,7 @@ class FilterResult(eqx.Module):
     Attributes:
         variance: Of each coordinate.
         quantiles: Of each coordinate, on a last axis, if any were asked for.
-        ess: The effective sample size at each step.
+        ess: The effective sample size at each step, which is infinite for `Exact`.
         steps: For each row, the number of observations seen by then.
         state: The filter after the last observation, for `forecast`, `save` and `online_filter`.
     """
@@ -67,6 +68,7 @@ class _FilterPlan(FixedPlan):
 def online_filter(
     model: StateSpaceModel,
     *,
+    smoother: Smoother | None = None,
     num_particles: int = 500,
     function: StateFunction | None = None,
     quantiles: Sequence[float] = (),
@@ -77,10 +79,14 @@ def online_filter(
 ) -> Estimator[FilterResult]:
     """`filter`, with `init`, `step`, `run` and `resume`. It keeps every `record_every`-th row."""
     model, every = prepare_model(model), check_count("record_every", record_every)
-    settings = PathSpace(
-        num_particles, resampling=resampling, ess_threshold=ess_threshold, proposal=proposal
+    smoother = chosen_smoother(
+        smoother,
+        num_particles=num_particles,
+        resampling=resampling,
+        ess_threshold=ess_threshold,
+        proposal=proposal,
     )
-    engine = Engine.build(model, settings, FilterOnly())
+    engine = Engine.build(model, smoother, FilterOnly())
     return Estimator(_FilterPlan(engine, model, every, Summary.build(function, quantiles)))
 
 
@@ -89,6 +95,7 @@ def filter(
     model: StateSpaceModel,
     ys: Any,
     *,
+    smoother: Smoother | None = None,
     num_particles: int = 500,
     inputs: Any = None,
     function: StateFunction | None = None,
@@ -97,12 +104,14 @@ def filter(
     ess_threshold: float = 1.0,
     proposal: str = "bootstrap",
 ) -> FilterResult:
-    """Run the particle filter. The last three arguments are those of `PaRIS`.
+    """Run the particle filter, or that of a `smoother` such as `Exact()`.
 
-    With a `function` of one state, the mean, the variance and the `quantiles` are of its value.
+    The last three arguments are those of `PaRIS`. With a `function` of one state, the mean, the
+    variance and the `quantiles` are of its value.
     """
     return online_filter(
         model,
+        smoother=smoother,
         num_particles=num_particles,
         function=function,
         quantiles=quantiles,

@@ -1,4 +1,4 @@
-"""A log-likelihood whose derivative is the PaRIS score."""
+"""A log-likelihood whose derivative is the score."""
 
 from typing import Any, NoReturn
 
@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from paris_jax._core import trees
 from paris_jax._core.keys import check_key
+from paris_jax._exact.exact import Exact
 from paris_jax._modelling.coordinates import Coordinates
 from paris_jax._modelling.frozen import Frozen
 from paris_jax._modelling.interface import StateSpaceModel
@@ -34,19 +35,33 @@ def log_likelihood(
     *,
     inputs: Any = None,
 ) -> Float[Array, ""]:
-    """The particle estimate of log p(ys). Its gradient in the model is the smoother's score.
+    """The smoother's estimate of log p(ys). Its gradient in the model is the score.
 
-    Only first derivatives exist, and none in `ys` or `inputs`. As there is no status to read,
-    the value is -inf if an observation is impossible, and the gradient is NaN if a term of it was
-    lost. Inside `jit` nothing else warns, so check the model once with `filter`.
+    With particles, only first derivatives exist, and none in `ys` or `inputs`. With `Exact()`,
+    all do. As there is no status to read, the value is -inf if an observation is impossible, and
+    the gradient is NaN if a term of it was lost. Inside `jit` nothing else warns, so check the
+    model once with `filter`.
     """
     check_key(key)
     model = prepare_model(model)
     series = read_series(model, ys, inputs)
     check_smoother(smoother, model)
-    value, status = _value(model, key, series, smoother)
+    evaluate = exact_value if isinstance(smoother, Exact) else _value
+    value, status = evaluate(model, key, series, smoother)
     report(status)
     return value
+
+
+@eqx.filter_jit
+def exact_value(
+    model: StateSpaceModel, key: PRNGKeyArray, series: Series, smoother: Smoother
+) -> tuple[Float[Array, ""], Status]:
+    """JAX differentiates the filter itself."""
+    state, _ = driver.differentiable_sweep(Engine(smoother, FilterOnly()), key, model, series)
+    value, status = _outputs(state)
+    # A factor, so that the derivatives are NaN as well.
+    lost = (status.not_finite > 0) & (status.impossible == 0)
+    return value * jnp.where(lost, jnp.nan, 1), status
 
 
 def _sweep(

@@ -5,24 +5,29 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
 from jax.scipy import special
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from paris_jax._core import trees
 from paris_jax._core.bits import open_uniform, random_bits
-from paris_jax._core.keys import check_key, particle_keys
+from paris_jax._core.keys import particle_keys
+from paris_jax._core.linalg import apply, product
+from paris_jax._exact.gaussian import Gaussian
 from paris_jax._filtering.resampling import Resampling
+from paris_jax._inference.settings import chosen_smoother, prepare_sweep
 from paris_jax._modelling.interface import StateSpaceModel
-from paris_jax._modelling.probe import prepare_model
-from paris_jax._smoothing.particle_smoothers import PathSpace
+from paris_jax._modelling.linearity import Linear
+from paris_jax._smoothing.smoother import Smoother
 from paris_jax._sweeping import driver
-from paris_jax._sweeping.engine import Engine
-from paris_jax._sweeping.reading import read_series
 from paris_jax._sweeping.rule import FilterOnly, Step
 from paris_jax._sweeping.state import State, StepInfo
 from paris_jax._sweeping.status import Status, report
 from paris_jax.distributions._any_law import marginals
-from paris_jax.distributions._protocol import Marginals
+from paris_jax.distributions._protocol import Marginals, normal_marginals
+
+# The few states of a finite model are repeated, for the laws whose moments come from draws.
+_LEAST_STATES = 500
 
 
 class Prediction(eqx.Module):
@@ -48,11 +53,7 @@ class _Predicting(FilterOnly):
         return trees.zeros_like(jax.eval_shape(lambda: self.note(None, step))), None
 
     def note(self, memory: PyTree, step: Step) -> PyTree:
-        weights = step.predicted.weights / jnp.sum(step.predicted.weights)
-        keys = particle_keys(random_bits(step.seed, (2,), stream=1), len(weights))
-        each = jax.vmap(lambda x, key: marginals(step.model.emission(x, step.u), step.y, key))(
-            step.predicted.values, keys
-        )
+        weights, each = (_gaussian if isinstance(step.predicted, Gaussian) else _by_state)(step)
         layout: Any = jax.tree.structure(step.y)
         ys = jax.tree.leaves(step.y)
         parts = trees.cast(layout.flatten_up_to(each), weights.dtype)
@@ -64,6 +65,29 @@ class _Predicting(FilterOnly):
             jax.tree.unflatten(layout, a) for a in zip(*mixed, strict=True)
         )
         return mean, variance, step.log_likelihood, residuals, step.observed
+
+
+def _by_state(step: Any) -> tuple[Array, PyTree]:
+    """The weights of the predicted states, and the `Marginals` of y given each."""
+    states = step.predicted
+    if states.is_exact:
+        copies = -(-_LEAST_STATES // states.num_rows)
+        states = jax.tree.map(lambda leaf: jnp.repeat(leaf, copies, axis=0), states)
+    keys = particle_keys(random_bits(step.seed, (2,), stream=1), states.num_rows)
+    each = jax.vmap(lambda x, key: marginals(step.model.emission(x, step.u), step.y, key))(
+        states.values, keys
+    )
+    return states.weights / jnp.sum(states.weights), each
+
+
+def _gaussian(step: Any) -> tuple[Array, PyTree]:
+    """The same, for a mixture of one."""
+    state, unravel = step.predicted, ravel_pytree(step.y)[1]
+    offset, slope, noise = Linear.of(lambda x: step.model.emission(x, step.u), state.mean())
+    mean = offset + apply(slope, ravel_pytree(state.mean())[0])
+    scale = jnp.sqrt(jnp.maximum(jnp.diag(product(slope, state.covariance(), slope.T) + noise), 0))
+    each = jax.tree.map(normal_marginals, unravel(mean), unravel(scale), step.y)
+    return jnp.ones(1, mean.dtype), jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], each)
 
 
 def _mix(each: Marginals, weights: Array, y: Array, uniform: Array) -> tuple[Array, Array, Array]:
@@ -90,6 +114,7 @@ def predict(
     model: StateSpaceModel,
     ys: Any,
     *,
+    smoother: Smoother | None = None,
     num_particles: int = 500,
     inputs: Any = None,
     resampling: Resampling = "systematic",
@@ -97,12 +122,14 @@ def predict(
     proposal: str = "bootstrap",
 ) -> Prediction:
     """One-step predictions, and residuals to check the model by. The arguments are `filter`'s."""
-    check_key(key)
-    settings = PathSpace(
-        num_particles, resampling=resampling, ess_threshold=ess_threshold, proposal=proposal
+    smoother = chosen_smoother(
+        smoother,
+        num_particles=num_particles,
+        resampling=resampling,
+        ess_threshold=ess_threshold,
+        proposal=proposal,
     )
-    model = prepare_model(model)
-    engine, series = Engine.build(model, settings, _Predicting()), read_series(model, ys, inputs)
+    engine, key, model, series = prepare_sweep(smoother, _Predicting(), key, model, ys, inputs)
     state, rows = driver.sweep(engine, key, model, series, driver.Recorder(_latest))
     report(state.status)
     mean, variance, log_density, residuals, observed = rows

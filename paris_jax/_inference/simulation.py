@@ -12,7 +12,6 @@ from paris_jax._core import trees
 from paris_jax._core.arguments import check_count, check_storage, warn
 from paris_jax._core.derivatives import without_derivative
 from paris_jax._core.keys import check_key, fast_key, seed_from
-from paris_jax._filtering.resampling import draw_by_weight
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.parameters import working_dtype
 from paris_jax._modelling.probe import observation_like, prepare_model
@@ -25,7 +24,7 @@ from paris_jax._sweeping.inputs import (
 from paris_jax._sweeping.reading import check_state
 from paris_jax._sweeping.state import State
 from paris_jax.distributions._any_law import draw
-from paris_jax.distributions._discrete import NO_PATHWISE_DERIVATIVE, TOO_MANY
+from paris_jax.distributions._counts import NO_PATHWISE_DERIVATIVE, TOO_MANY
 
 
 def simulate(
@@ -65,7 +64,10 @@ def _checked(draws: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
         if trees.is_traced(leaf):
             continue
         if leaf.dtype == jnp.int32 and np.any(np.asarray(leaf) == trees.NO_INTEGER):
-            raise ValueError(f"`model` has a rate that is negative, NaN or too high. {TOO_MANY}")
+            raise ValueError(
+                f"`model` has a law of counts whose parameter is out of range, NaN or too high. "
+                f"{TOO_MANY}"
+            )
         if not np.all(np.isfinite(leaf)):
             warn(
                 "`model` drew values that are not finite. Check its methods for overflow, the root "
@@ -79,10 +81,7 @@ def _forecast(
     key: PRNGKeyArray, state: State, num_steps: int, num_paths: int, us: PyTree
 ) -> tuple[PyTree, PyTree]:
     start_key, path_key = jax.random.split(key)
-    starts = trees.take(
-        state.particles.values,
-        draw_by_weight(seed_from(start_key), state.particles.weights, num_paths),
-    )
+    starts = state.particles.draw(seed_from(start_key), num_paths)
     return jax.vmap(lambda key, x: _draw_path(key, state.model, x, num_steps, us))(
         jax.random.split(path_key, num_paths), starts
     )

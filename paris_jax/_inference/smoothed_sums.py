@@ -17,7 +17,8 @@ from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.parameters import working_dtype
 from paris_jax._modelling.probe import prepare_model
 from paris_jax._smoothing.particle_smoothers import PaRIS
-from paris_jax._smoothing.smoother import Extend, Smoother
+from paris_jax._smoothing.smoother import Smoother
+from paris_jax._smoothing.sums import Extend
 from paris_jax._sweeping.engine import Engine
 from paris_jax._sweeping.rule import Rule, Step
 from paris_jax._sweeping.state import State

@@ -1,31 +1,28 @@
-"""The hidden states given all observations, by backward simulation."""
+"""The hidden states given all observations, by a pass backward."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int, PRNGKeyArray, PyTree
+from jaxtyping import PRNGKeyArray, PyTree
 
 from paris_jax._core import trees
 from paris_jax._core.arguments import check_count, check_storage
-from paris_jax._core.keys import Seed, check_key, seed_from
+from paris_jax._core.derivatives import held_constant
+from paris_jax._core.keys import Seed, seed_from
 from paris_jax._filtering.particle_filter import MAX_PARTICLES
-from paris_jax._filtering.particles import Particles
-from paris_jax._filtering.resampling import Resampling, draw_by_weight
+from paris_jax._filtering.particles import Belief
+from paris_jax._filtering.resampling import Resampling
+from paris_jax._inference.settings import chosen_smoother, prepare_sweep
 from paris_jax._inference.summaries import StateFunction, Summary
 from paris_jax._modelling.interface import StateSpaceModel
-from paris_jax._modelling.parameters import working_dtype
-from paris_jax._modelling.probe import prepare_model
-from paris_jax._smoothing.backward_law import BackwardLaw
-from paris_jax._smoothing.kernel import BackwardKernel, check_kernel, draw_backward
-from paris_jax._smoothing.particle_smoothers import PathSpace, choose_kernel
+from paris_jax._smoothing.kernel import BackwardCounts, BackwardKernel
+from paris_jax._smoothing.smoother import History, Recursion, Smoother
 from paris_jax._sweeping import driver
 from paris_jax._sweeping.engine import Engine
-from paris_jax._sweeping.reading import read_series
-from paris_jax._sweeping.rule import FilterOnly
+from paris_jax._sweeping.rule import FilterOnly, Step
 from paris_jax._sweeping.series import Series
 from paris_jax._sweeping.state import State, StepInfo
 from paris_jax._sweeping.status import Status, record, report
@@ -45,6 +42,7 @@ def smooth_states(
     model: StateSpaceModel,
     ys: Any,
     *,
+    smoother: Smoother | None = None,
     num_particles: int = 500,
     inputs: Any = None,
     function: StateFunction | None = None,
@@ -55,24 +53,21 @@ def smooth_states(
 ) -> SmoothedStates:
     """What `filter` reports of each state, but given all of `ys`.
 
-    It summarises `num_particles` paths of `sample_paths`.
+    With particles, it summarises as many paths of `sample_paths`.
     """
-    settings = PathSpace(
-        num_particles, resampling=resampling, ess_threshold=ess_threshold, proposal=proposal
+    smoother = chosen_smoother(
+        smoother,
+        num_particles=num_particles,
+        resampling=resampling,
+        ess_threshold=ess_threshold,
+        proposal=proposal,
     )
     summary = Summary.build(function, quantiles)
-    paths, status = _simulate_backward(
-        *_prepare(settings, key, model, ys, inputs), None, num_particles
+    moments, status = _summarize(
+        summary, *prepare_sweep(smoother, _Linking(), key, model, ys, inputs)
     )
     report(status)
-    even = jnp.full(num_particles, -math.log(num_particles), working_dtype(prepare_model(model)))
-    mean, variance, found = _summarize(summary, paths, even)
-    return SmoothedStates(mean, variance, found, status)
-
-
-@eqx.filter_jit
-def _summarize(summary: Summary, paths: PyTree, log_weights: Array) -> tuple:
-    return jax.vmap(lambda values: summary.of(Particles(values, log_weights)), in_axes=1)(paths)
+    return SmoothedStates(moments[0], moments[1], moments[2], status)
 
 
 def sample_paths(
@@ -81,6 +76,7 @@ def sample_paths(
     ys: Any,
     num_paths: int,
     *,
+    smoother: Smoother | None = None,
     num_particles: int = 500,
     inputs: Any = None,
     backward: BackwardKernel | None = None,
@@ -93,66 +89,66 @@ def sample_paths(
     All T sets of particles are kept in memory. The last four arguments are those of `PaRIS`.
     There is no status to read inside `jit`, where `filter` gives one.
     """
-    check_kernel(backward)
     num_paths = check_count("num_paths", num_paths, 1, MAX_PARTICLES)
-    settings = PathSpace(
-        num_particles, resampling=resampling, ess_threshold=ess_threshold, proposal=proposal
+    smoother = chosen_smoother(
+        smoother,
+        num_particles=num_particles,
+        resampling=resampling,
+        ess_threshold=ess_threshold,
+        backward=backward,
+        proposal=proposal,
     )
-    paths, status = _simulate_backward(
-        *_prepare(settings, key, model, ys, inputs), backward, num_paths
-    )
+    paths, status = _draw(num_paths, *prepare_sweep(smoother, _Linking(), key, model, ys, inputs))
     report(status)
     return paths
 
 
-def _prepare(
-    settings: PathSpace, key: PRNGKeyArray, model: Any, ys: Any, inputs: Any
-) -> tuple[Engine, PRNGKeyArray, StateSpaceModel, Series]:
-    check_key(key)
-    model = prepare_model(model)
-    return Engine.build(model, settings, FilterOnly()), key, model, read_series(model, ys, inputs)
+class _Linking(FilterOnly):
+    def blank(self, step: Step, x: PyTree) -> tuple[Any, None]:
+        return step.link, None
 
-
-def _genealogy(state: State, info: StepInfo) -> tuple[Particles, Int[Array, " N"]]:
-    return state.particles, info.ancestors
+    def note(self, memory: PyTree, step: Step) -> PyTree:
+        return step.link
 
 
 @eqx.filter_jit
-def _simulate_backward(
-    engine: Engine,
-    key: PRNGKeyArray,
-    model: StateSpaceModel,
-    series: Series,
-    backward: BackwardKernel | None,
-    num_paths: int,
-) -> tuple[PyTree, Status]:
-    recorder = driver.Recorder(_genealogy, cure="Lower `num_particles`, or split the series.")
-    state, (clouds, ancestors) = driver.sweep(engine, key, model, series, recorder)
-    size = trees.num_elements(clouds.values) // len(state.particles.log_weights)
+def _summarize(summary: Summary, *sweep: Any) -> tuple[tuple, Status]:
+    recursion, seeds, history, status = _go_forward(*sweep)
+    beliefs, counts = recursion.marginals(seeds, history)
+    return jax.vmap(summary.of)(beliefs), _with_counts(status, counts)
+
+
+@eqx.filter_jit
+def _draw(num_paths: int, *sweep: Any) -> tuple[PyTree, Status]:
+    recursion, seeds, history, status = _go_forward(*sweep)
+    size = len(seeds) * trees.num_elements(trees.take(history.beliefs, jnp.int32(0)).example())
     check_storage("The paths", num_paths * size, "Lower `num_paths`.")
+    paths, counts = recursion.paths(seeds, history, num_paths)
+    return jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), paths), _with_counts(status, counts)
+
+
+def _go_forward(
+    engine: Engine, key: PRNGKeyArray, model: StateSpaceModel, series: Series
+) -> tuple[Recursion, Seed, History, Status]:
+    recorder = driver.Recorder(_belief_and_link, cure="Lower `num_particles`, or split the series.")
+    state, (beliefs, links) = driver.sweep(engine, key, model, series, recorder)
     seeds = jax.vmap(seed_from)(jax.random.split(jax.random.fold_in(key, 1), series.length))
+    model, us = held_constant((model, series.us))
+    recursion = engine.ready(model, trees.take(us, jnp.int32(0))).recursion
+    return recursion, seeds, History(model, us, beliefs, links), state.status
 
-    def step_back(carry: tuple[Array, Status], step: tuple[Array, Seed]) -> tuple[tuple, PyTree]:
-        (chosen, status), (t, seed) = carry, step
-        previous, current = (trees.take(clouds, time) for time in (t - 1, t))
-        xs, parents = trees.take((current.values, ancestors[t]), chosen)
-        law = BackwardLaw(model, series.at(t)[1], previous, xs, parents)
-        draws, counts = draw_backward(choose_kernel(backward, law), seed, law, 1)
-        status = record(
-            status,
-            t,
-            bound_violations=counts.bound_violated,
-            no_density=counts.no_density,
-            bad_indices=counts.bad_indices,
-        )
-        return (draws[0], status), xs
 
-    last = draw_by_weight(seeds[0], state.particles.weights, num_paths)
-    steps = jnp.arange(1, series.length, dtype=jnp.int32), seeds[1:]
-    (first, status), later = jax.lax.scan(step_back, (last, state.status), steps, reverse=True)
-    paths = jax.tree.map(
-        lambda cloud, rest: jnp.concatenate([cloud[:1, first], rest]).swapaxes(0, 1),
-        clouds.values,
-        later,
-    )
-    return paths, status
+def _belief_and_link(state: State, info: StepInfo) -> tuple[Belief, PyTree]:
+    return state.particles, state.internals.memory
+
+
+def _with_counts(status: Status, counts: BackwardCounts) -> Status:
+    """`counts` are those of the steps from the second on."""
+    events = {
+        "bound_violations": counts.bound_violated,
+        "no_density": counts.no_density,
+        "bad_indices": counts.bad_indices,
+    }
+    troubled = jnp.append(False, sum(map(jnp.atleast_1d, events.values())) > 0)
+    totals = {name: jnp.sum(steps) for name, steps in events.items()}
+    return record(status, jnp.argmax(troubled).astype(jnp.int32), **totals)

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from paris_jax._core import linalg
+from paris_jax._core.elimination import triangulate
 
 Mask = Bool[np.ndarray, "..."]
 
@@ -46,6 +47,14 @@ class Constraint:
     def barrier(self, value: Float[Array, "..."]) -> Float[Array, ""] | float:
         """The log of the distance from the edge of the set."""
         return 0.0
+
+    def room(self, value: Float[Array, "..."]) -> Float[Array, "..."]:
+        """For each entry, a size that goes to 0 or to infinity as it nears an end of its range."""
+        return jnp.ones_like(value)
+
+    def inside(self, value: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
+        """The nearest value that a user may give, for one that was rounded onto the edge."""
+        return value
 
     def determined(self, held: Mask) -> Mask:
         """The held entries, and those that the constraint then leaves no room."""
@@ -101,6 +110,17 @@ class Interval(Constraint):
         ends = [end for end in (self.low, self.high) if math.isfinite(end)]
         return sum(jnp.sum(jnp.log(jnp.abs(value - end))) for end in ends)
 
+    def room(self, value: Float[Array, "..."]) -> Float[Array, "..."]:
+        return jnp.minimum(value - self.low, self.high - value)
+
+    def inside(self, value: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
+        # Beside an end of 0, even the square of the margin must not underflow.
+        limits = np.finfo(value.dtype)
+        far, near = limits.max**0.4, limits.tiny**0.4
+        low = -far if self.low == -math.inf else self.low + max(abs(self.low) * limits.eps, near)
+        high = far if self.high == math.inf else self.high - max(abs(self.high) * limits.eps, near)
+        return np.clip(value, low, high).astype(value.dtype)
+
 
 @dataclasses.dataclass(frozen=True)
 class Covariance(Constraint):
@@ -134,6 +154,11 @@ class Covariance(Constraint):
 
     def barrier(self, value: Float[Array, "d d"]) -> Float[Array, ""]:
         return 2 * jnp.sum(jnp.log(jnp.diag(linalg.cholesky(value))))
+
+    def room(self, value: Float[Array, "d d"]) -> Float[Array, "d d"]:
+        """On the diagonal, the variance that the earlier coordinates leave unexplained."""
+        scales, left = jnp.sqrt(jnp.diag(value)), triangulate(jnp.eye(len(value)), value).variances
+        return jnp.fill_diagonal(jnp.outer(scales, scales), left, inplace=False)
 
     def determined(self, held: Mask) -> Mask:
         return held | held.mT
@@ -184,6 +209,9 @@ class Probabilities(Constraint):
 
     def barrier(self, value: Float[Array, "... K"]) -> Float[Array, ""]:
         return jnp.sum(jnp.log(jnp.where(value > 0, value, 1)))
+
+    def room(self, value: Float[Array, "... K"]) -> Float[Array, "... K"]:
+        return value
 
     def determined(self, held: Mask) -> Mask:
         # An untouched row of one entry keeps its empty coordinates.

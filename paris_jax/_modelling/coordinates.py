@@ -61,6 +61,11 @@ class Coordinates(eqx.Module):
 
         return jax.jacfwd(parameters)(vector)
 
+    def rooms(self, vector: Float[Array, " D"], frame: StateSpaceModel) -> list[Array]:
+        """The `Constraint.room` of each parameter."""
+        leaves = describe_leaves(self.model_at_vector(vector, frame))
+        return [self._constraint(leaf).room(leaf.value) for leaf in leaves if leaf.is_parameter]
+
     def declared_as(self, kind: Any, model: StateSpaceModel) -> Bool[np.ndarray, " D"]:
         """Which coordinates have a constraint of this class."""
         free = filter(self.frozen.frees, describe_leaves(model))

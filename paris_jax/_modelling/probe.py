@@ -39,6 +39,12 @@ def observation_like(model: StateSpaceModel, u: PyTree) -> PyTree:
         raise
 
 
+def state_like(model: StateSpaceModel, u: PyTree) -> PyTree:
+    """Zeros shaped like one state."""
+    shapes = jax.eval_shape(lambda: draw(model.initial(u), jax.random.key(0)))
+    return trees.cast_floats(trees.zeros_like(shapes), working_dtype(model))
+
+
 @eqx.filter_jit  # for its cache of traces
 def _try_methods(model: StateSpaceModel, u: PyTree) -> PyTree:
     dtype = working_dtype(model)

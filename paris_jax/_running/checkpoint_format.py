@@ -18,12 +18,14 @@ from paris_jax._estimators.ascent import AscentMemory
 from paris_jax._estimators.em import Clock, EMMemory
 from paris_jax._estimators.natural_gradient import Information
 from paris_jax._estimators.pool import Pool
+from paris_jax._exact.finite import Enumerated
+from paris_jax._exact.gaussian import Gaussian
 from paris_jax._filtering.particles import Particles
+from paris_jax._smoothing.sums import Scores
 from paris_jax._sweeping.audit import Audit, Tally
 from paris_jax._sweeping.drift import Drift
 from paris_jax._sweeping.estimate import Estimate
 from paris_jax._sweeping.replay import Kept
-from paris_jax._sweeping.score import Scores
 from paris_jax._sweeping.state import Internals, State
 from paris_jax._sweeping.status import Status
 
@@ -34,6 +36,8 @@ Entries = dict[str, Any]
 STORED_NAMES: dict[type, dict[str, str]] = {
     State: {"particles": "particles", "position": "position", "status": "status", "internals": ""},
     Particles: {"values": "values", "log_weights": "log_weights"},
+    Enumerated: {"values": "states", "log_weights": "log_probabilities"},
+    Gaussian: {"loc": "loc", "basis": "basis", "spread": "spread"},
     Status: {
         "steps": "steps",
         "missing": "missing",

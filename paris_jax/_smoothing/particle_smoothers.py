@@ -5,6 +5,7 @@ possible predecessors j, what j carried and the new term s(x_j, x). The smoother
 that average: over all N (FFBSm), a few draws (PaRIS), or the ancestor alone (path space).
 """
 
+import math
 from typing import Any
 
 import equinox as eqx
@@ -22,34 +23,40 @@ from paris_jax._filtering.particle_filter import (
     advance_filter,
     start_filter,
 )
-from paris_jax._filtering.particles import Particles
+from paris_jax._filtering.particles import Belief, Particles
 from paris_jax._filtering.proposals import check_offered
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._smoothing.accept_reject import AcceptReject
 from paris_jax._smoothing.backward_law import BackwardLaw, backward_masses, lacks_density
 from paris_jax._smoothing.kernel import BackwardCounts, BackwardKernel, check_kernel, draw_backward
 from paris_jax._smoothing.metropolis import Metropolis
-from paris_jax._smoothing.smoother import Extend, Smoother
+from paris_jax._smoothing.smoother import History, Recursion, Smoother
+from paris_jax._smoothing.sums import Extend
+from paris_jax._smoothing.weighted import WeightedRecursion, mean_over_all
 
 MAX_BACKWARD_DRAWS = 2**25
-_BLOCK_PAIRS = 2**16
 # A rival has a quarter of the particles, so that the audit's two cost half a filter.
 _RIVAL_SHARE = 4
 
 
-class ParticleSmoother(ParticleFilter, Smoother):
+class ParticleSmoother(ParticleFilter, Smoother, WeightedRecursion):
     """A smoother on the particle filter."""
 
     def check_suits(self, model: StateSpaceModel) -> None:
         check_offered(model, self.proposal)
 
-    def check_continues(self, particles: Particles) -> None:
-        if (size := len(particles.log_weights)) != self.num_particles:
+    def check_continues(self, belief: Belief) -> None:
+        if belief.is_exact:
+            raise ValueError("`state` is from pj.Exact(). Resume it with that smoother.")
+        if (size := belief.num_rows) != self.num_particles:
             raise ValueError(
                 f"`state` has {size} particles and is not from this estimator, which has "
                 f"{self.num_particles}. Resume it with the same `num_particles`, or start a new "
                 "run from its `.model`."
             )
+
+    def recursion(self, model: StateSpaceModel, u: PyTree, fixed: bool) -> Recursion:
+        return self
 
     def rival(self) -> ParticleFilter:
         # A user's scheme may be written for one number of particles.
@@ -74,6 +81,18 @@ class ParticleSmoother(ParticleFilter, Smoother):
     ) -> Filtered:
         return advance_filter(self, seeds, model, previous, y, u)
 
+    def predecessors(self, seed: Seed, law: BackwardLaw) -> tuple[Int[Array, " M"], BackwardCounts]:
+        draws, counts = draw_backward(self.kernel(law), seed, law, 1)
+        return draws[0], counts
+
+    def kernel(self, law: BackwardLaw) -> BackwardKernel:
+        return Metropolis() if jax.eval_shape(law.log_bound) is None else AcceptReject()
+
+    def marginals(self, seeds: Seed, history: History) -> tuple[Belief, BackwardCounts]:
+        paths, counts = self.paths(seeds, history, self.num_particles)
+        even = jnp.full_like(history.beliefs.log_weights, -math.log(self.num_particles))
+        return Particles(paths, even), counts
+
 
 class PaRIS(ParticleSmoother):
     """The particle-based, rapid incremental smoother (Olsson and Westerborn 2017).
@@ -88,7 +107,8 @@ class PaRIS(ParticleSmoother):
         resampling: "systematic", "stratified", "multinomial", "residual", or a function
             `(key, weights) -> ancestors` that expects N·weights[j] copies of each index j.
         ess_threshold: Resample when the effective sample size is below this fraction of N.
-        proposal: "bootstrap", or "guided" or "auxiliary" for a model that offers them.
+        proposal: "bootstrap"; "automatic" for a Gaussian transition and sharp observations; or
+            "guided" or "auxiliary" for a model that offers them.
     """
 
     num_backward: int = eqx.field(static=True, default=2)
@@ -112,9 +132,12 @@ class PaRIS(ParticleSmoother):
         fresh: Any = []
         counts = BackwardCounts.none()
         if self.num_backward > len(reused):
-            kernel = choose_kernel(self.backward, law)
+            kernel = self.kernel(law)
             fresh, counts = draw_backward(kernel, seed, law, self.num_backward - len(reused))
         return _mean_over([*reused, *fresh], law, carried, extend), counts
+
+    def kernel(self, law: BackwardLaw) -> BackwardKernel:
+        return super().kernel(law) if self.backward is None else self.backward
 
 
 class FFBSm(ParticleSmoother):
@@ -126,16 +149,8 @@ class FFBSm(ParticleSmoother):
     def average(
         self, seed: Seed, law: BackwardLaw, carried: PyTree, extend: Extend
     ) -> tuple[PyTree, BackwardCounts]:
-        def row(x: PyTree) -> PyTree:
-            masses = backward_masses(law, x)
-            extended = jax.vmap(extend, in_axes=(0, 0, None))(carried, law.previous.values, x)
-            # A pair without mass may have a term that is not finite.
-            extended = trees.select(masses > 0, extended, trees.zeros_like(extended))
-            return trees.weighted_sum(masses / jnp.sum(masses), extended)
-
-        rows_a_block = max(1, _BLOCK_PAIRS // self.num_particles)
         no_density = lacks_density(law.log_densities(law.ancestors))
-        averages = jax.lax.map(row, law.targets, batch_size=rows_a_block)
+        averages = mean_over_all(law, carried, extend, lambda x, index: backward_masses(law, x))
         return averages, BackwardCounts.none()._replace(no_density=no_density)
 
 
@@ -150,11 +165,8 @@ class PathSpace(ParticleSmoother):
     ) -> tuple[PyTree, BackwardCounts]:
         return _mean_over([law.ancestors], law, carried, extend), BackwardCounts.none()
 
-
-def choose_kernel(backward: BackwardKernel | None, law: BackwardLaw) -> BackwardKernel:
-    if backward is not None:
-        return backward
-    return Metropolis() if jax.eval_shape(law.log_bound) is None else AcceptReject()
+    def predecessors(self, seed: Seed, law: BackwardLaw) -> tuple[Int[Array, " M"], BackwardCounts]:
+        return law.ancestors, BackwardCounts.none()
 
 
 def _mean_over(

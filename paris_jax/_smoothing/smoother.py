@@ -1,39 +1,44 @@
 """What a smoother is: a way to carry the hidden state, and sums along its past, forward."""
 
 import abc
-from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import equinox as eqx
 from jaxtyping import PyTree
 
 from paris_jax._core.keys import Seed
 from paris_jax._filtering.particle_filter import Filtered, ParticleFilter
-from paris_jax._filtering.particles import Particles
+from paris_jax._filtering.particles import Belief
 from paris_jax._modelling.interface import StateSpaceModel
-from paris_jax._smoothing.backward_law import BackwardLaw
 from paris_jax._smoothing.kernel import BackwardCounts
-
-# From what a predecessor carried, its state and the new state, to what the new particle carries.
-Extend = Callable[[PyTree, PyTree, PyTree], PyTree]
+from paris_jax._smoothing.sums import Summand, Sums
 
 
-class Smoother(eqx.Module):
-    """The type of `PaRIS`, `FFBSm` and `PathSpace`, for annotations and `isinstance`.
+class Passage(NamedTuple):
+    """A step that the filter has made. At the first, `previous` is None."""
 
-    Its methods are all that the sweep asks of a smoother. They are not part of the API.
-    """
+    model: StateSpaceModel
+    y: PyTree
+    u: PyTree
+    previous: Any
+    filtered: Filtered
 
-    @abc.abstractmethod
-    def check_suits(self, model: StateSpaceModel) -> None:
-        """Raise if the model lacks something that this smoother needs."""
 
-    @abc.abstractmethod
-    def check_continues(self, particles: Particles) -> None:
-        """Raise if this smoother cannot go on from these particles."""
+class History(NamedTuple):
+    """A whole pass of the filter, with a leading time axis."""
 
-    @abc.abstractmethod
-    def rival(self) -> ParticleFilter:
-        """A smaller filter of the same kind, against which this one's likelihood is audited."""
+    model: StateSpaceModel
+    us: PyTree
+    beliefs: Any
+    links: PyTree
+
+
+class Recursion(eqx.Module):
+    """A smoother at work on one model: all that a sweep, or a pass backward, asks of it."""
+
+    def rival(self) -> ParticleFilter | None:
+        """A smaller filter, against which the likelihood is audited unless it is exact."""
+        return None
 
     @abc.abstractmethod
     def start(self, seed: Seed, model: StateSpaceModel, y: PyTree, u: PyTree) -> Filtered:
@@ -41,25 +46,43 @@ class Smoother(eqx.Module):
 
     @abc.abstractmethod
     def advance(
-        self,
-        seeds: tuple[Seed, Seed],
-        model: StateSpaceModel,
-        previous: Particles,
-        y: PyTree,
-        u: PyTree,
+        self, seeds: tuple[Seed, Seed], model: StateSpaceModel, previous: Any, y: PyTree, u: PyTree
     ) -> Filtered:
         """The filter after one more."""
 
     @abc.abstractmethod
-    def average(
-        self, seed: Seed, law: BackwardLaw, carried: PyTree, extend: Extend
-    ) -> tuple[PyTree, BackwardCounts]:
-        """For each new particle, the mean of `extend` over its predecessors."""
+    def add_up(self, seed: Seed, passage: Passage, carried: PyTree, summand: Summand) -> Sums:
+        """Take a sum through the step, given its deviations before it."""
+
+    @abc.abstractmethod
+    def paths(self, seeds: Seed, history: History, count: int) -> tuple[PyTree, BackwardCounts]:
+        """Draws of all states, shaped (T, count, ...), and what each later step's draws did."""
+
+    @abc.abstractmethod
+    def marginals(self, seeds: Seed, history: History) -> tuple[Belief, BackwardCounts]:
+        """The law of each state given all observations."""
+
+
+class Smoother(eqx.Module):
+    """The type of `PaRIS`, `Exact` and the other smoothers, for annotations and `isinstance`.
+
+    Its methods are not part of the API.
+    """
+
+    @abc.abstractmethod
+    def check_suits(self, model: StateSpaceModel) -> None:
+        """Raise if the model lacks something that this smoother needs."""
+
+    @abc.abstractmethod
+    def check_continues(self, belief: Belief) -> None:
+        """Raise if this smoother cannot go on from this filter."""
+
+    @abc.abstractmethod
+    def recursion(self, model: StateSpaceModel, u: PyTree, fixed: bool) -> Recursion:
+        """`u` is some input, and `fixed` says that the parameters will stay as they are."""
 
 
 def check_smoother(smoother: object, model: StateSpaceModel) -> None:
     if not isinstance(smoother, Smoother):
-        raise TypeError(
-            f"`smoother` is {smoother!r}. Pass pj.PaRIS(N), pj.FFBSm(N) or pj.PathSpace(N)."
-        )
+        raise TypeError(f"`smoother` is {smoother!r}. Pass one such as pj.PaRIS(N) or pj.Exact().")
     smoother.check_suits(model)

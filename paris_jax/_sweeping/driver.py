@@ -54,7 +54,7 @@ NO_RECORD = Recorder(_nothing)
 
 
 _BIASED = (
-    "The derivative of a particle filter's output is biased, as resampling has none. "
+    "This result has no derivative: that of a particle filter is biased, as resampling has none. "
     "Differentiate pj.log_likelihood, whose gradient is the score, or apply "
     "jax.lax.stop_gradient to this result."
 )
@@ -79,16 +79,16 @@ def _compiled(function: Callable[..., Outputs]) -> Callable[..., Outputs]:
 
 @_compiled
 def begin(engine: Engine, key: PRNGKeyArray, model: StateSpaceModel, y: PyTree, u: PyTree) -> State:
+    engine = engine.ready(model, u)
     return engine.start(engine.blank(key, model, y, u), y, u)[0]
 
 
 @_compiled
 def step(engine: Engine, state: State, y: PyTree, u: PyTree) -> tuple[State, StepInfo]:
-    return engine.step(state, y, u)
+    return engine.ready(state.model, u).step(state, y, u)
 
 
-@_compiled
-def sweep(
+def differentiable_sweep(
     engine: Engine,
     key: PRNGKeyArray,
     model: StateSpaceModel,
@@ -96,7 +96,11 @@ def sweep(
     recorder: Recorder = NO_RECORD,
     passes: int = 1,
 ) -> tuple[State, PyTree]:
-    """Run over the series from its first observation, `passes` times."""
+    """Run over the series from its first observation, `passes` times.
+
+    Only an exact filter has a derivative. Everything else goes through `sweep`.
+    """
+    engine = engine.ready(model, series.at(0)[1])
 
     def one_pass(carry: tuple[State, PyTree], offset: Array) -> tuple[tuple[State, PyTree], None]:
         state, rows = carry
@@ -112,11 +116,15 @@ def sweep(
     return state, _drop_spare(rows)
 
 
+sweep = _compiled(differentiable_sweep)
+
+
 @_compiled
 def carry_on(
     engine: Engine, state: State, series: Series, recorder: Recorder = NO_RECORD
 ) -> tuple[State, PyTree]:
     """Go on from a state with further observations."""
+    engine = engine.ready(state.model, series.at(0)[1])
     rows = recorder.allocate(engine, state, series, 1)
     state, rows = _loop(engine, recorder, state, rows, series, 0, jnp.int32(0))
     return state, _drop_spare(rows)

@@ -1,7 +1,7 @@
 """One step of the paper's Algorithm 2, for any smoother and any update rule."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -13,13 +13,13 @@ from paris_jax._core.accumulators import Total, count_up, zero_count
 from paris_jax._core.arguments import check_storage
 from paris_jax._core.keys import Seed, seed_from, split_seed
 from paris_jax._filtering.particle_filter import Filtered
-from paris_jax._filtering.particles import Particles
+from paris_jax._filtering.particles import Belief
 from paris_jax._modelling.frozen import is_valid, restore_frozen
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.parameters import working_dtype
-from paris_jax._smoothing.backward_law import BackwardLaw
 from paris_jax._smoothing.kernel import BackwardCounts
-from paris_jax._smoothing.smoother import Smoother, check_smoother
+from paris_jax._smoothing.smoother import Passage, Recursion, Smoother, check_smoother
+from paris_jax._smoothing.sums import Summand, Sums
 from paris_jax._sweeping.audit import Audit, advance_audit, start_audit
 from paris_jax._sweeping.estimate import Estimate
 from paris_jax._sweeping.replay import Kept
@@ -34,12 +34,17 @@ class Engine(eqx.Module):
     smoother: Smoother
     rule: Rule
     audited: bool = eqx.field(static=True, default=False)
+    recursion: Recursion = cast(Recursion, None)  # until it is `ready`
 
     @classmethod
     def build(cls, model: StateSpaceModel, smoother: Smoother, rule: Rule) -> "Engine":
         """An estimator is not audited: it must be fast, and its early models are far off."""
         check_smoother(smoother, model)
         return cls(smoother, rule, audited=rule.frozen is None)
+
+    def ready(self, model: StateSpaceModel, u: PyTree) -> "Engine":
+        """The engine for steps of this model, with what they share worked out once."""
+        return replace(self, recursion=self.smoother.recursion(model, u, self.rule.frozen is None))
 
     def check_continues(self, state: State) -> None:
         self.smoother.check_continues(state.particles)
@@ -56,7 +61,7 @@ class Engine(eqx.Module):
             jax.eval_shape(lambda: self._open(seed, seed, model, y, u))
         )
         particles = filtered.particles
-        x, size = _first(particles), len(particles.log_weights)
+        x, size = particles.example(), particles.num_rows
         memory, zero_sum = self.rule.blank(
             _seen(model, y, u, filtered, zero_count(), seed, False), x
         )
@@ -110,34 +115,48 @@ class Engine(eqx.Module):
         next_seed, filter_seed = split_seed(inner.seed, 2)
         filtered, audit = self._open(filter_seed, inner.seed, state.model, y, u)
         step = _seen(state.model, y, u, filtered, state.position, inner.seed, replayed)
-        sums = jax.vmap(lambda x: self.rule.opening_term(inner.memory, step, x))(
-            filtered.particles.values
-        )
-        moving = self.rule.meets_moving_support(inner.memory, step, _first(filtered.particles))
+        deviations = trees.zeros_like(inner.deviations)
+        opening = self.rule.opening(inner.memory, step)
+        sums = self._add_up(inner.seed, inner.memory, step, None, filtered, deviations, opening)
+        moving = self.rule.meets_moving_support(inner.memory, step, filtered.particles.example())
         status = record(state.status, zero_count(), moving_support=moving)
         state = _with_internals(
             replace(state, status=status),
             audit=audit,
             log_likelihood=trees.zeros_like(inner.log_likelihood),
-            deviations=trees.zeros_like(inner.deviations),
+            deviations=deviations,
         )
-        return self._finish(state, next_seed, step, filtered, sums, BackwardCounts.none())
+        return self._finish(state, next_seed, step, filtered, sums)
 
     def _step(self, state: State, y: PyTree, u: PyTree, replayed: bool) -> tuple[State, StepInfo]:
         model, previous, inner = state.model, state.particles, state.internals
         next_seed, selection_seed, move_seed, backward_seed = split_seed(inner.seed, 4)
-        filtered = self.smoother.advance((selection_seed, move_seed), model, previous, y, u)
+        filtered = self.recursion.advance((selection_seed, move_seed), model, previous, y, u)
         step = _seen(model, y, u, filtered, state.position, inner.seed, replayed)
-        if inner.audit is not None:
-            audit = advance_audit(
-                inner.audit, self.smoother.rival(), inner.seed, model, filtered, y, u
-            )
+        if inner.audit is not None and (rival := self.recursion.rival()) is not None:
+            audit = advance_audit(inner.audit, rival, inner.seed, model, filtered, y, u)
             state = _with_internals(state, audit=audit)
-        law = BackwardLaw(model, u, previous, filtered.particles.values, filtered.ancestors)
-        sums, counts = None, BackwardCounts.none()
-        if (extend := self.rule.extension(inner.memory, step)) is not None:
-            sums, counts = self.smoother.average(backward_seed, law, inner.deviations, extend)
-        return self._finish(state, next_seed, step, filtered, sums, counts)
+        extend = self.rule.extension(inner.memory, step)
+        sums = self._add_up(
+            backward_seed, inner.memory, step, previous, filtered, inner.deviations, extend
+        )
+        return self._finish(state, next_seed, step, filtered, sums)
+
+    def _add_up(
+        self,
+        seed: Seed,
+        memory: PyTree,
+        step: Step,
+        previous: Belief | None,
+        filtered: Filtered,
+        carried: PyTree,
+        extend: Any,
+    ) -> Sums | None:
+        if extend is None:
+            return None
+        passage = Passage(step.model, step.y, step.u, previous, filtered)
+        summand = Summand(extend, self.rule.parametrization(memory, step))
+        return self.recursion.add_up(seed, passage, carried, summand)
 
     def conclude(self, state: State) -> State:
         """The state once its pass has ended."""
@@ -147,10 +166,10 @@ class Engine(eqx.Module):
     def _open(
         self, seed: Seed, audit_seed: Seed, model: StateSpaceModel, y: PyTree, u: PyTree
     ) -> tuple[Filtered, Audit | None]:
-        filtered = self.smoother.start(seed, model, y, u)
-        if not self.audited:
+        filtered = self.recursion.start(seed, model, y, u)
+        if not self.audited or (rival := self.recursion.rival()) is None:
             return filtered, None
-        return filtered, start_audit(self.smoother.rival(), audit_seed, model, filtered, y, u)
+        return filtered, start_audit(rival, audit_seed, model, filtered, y, u)
 
     def _finish(
         self,
@@ -158,16 +177,17 @@ class Engine(eqx.Module):
         next_seed: Seed,
         step: Step,
         filtered: Filtered,
-        sums: PyTree | None,
-        counts: BackwardCounts,
+        sums: Sums | None,
     ) -> tuple[State, StepInfo]:
-        index, particles, finite = state.position, filtered.particles, jnp.array(True)
-        if sums is not None:
-            increment, deviations, finite = _centre(particles.weights, sums)
-            memory, update = self.rule.absorb(state.internals.memory, step, increment)
+        index, particles = state.position, filtered.particles
+        if sums is None:
+            sums = Sums(None, None, jnp.array(True), BackwardCounts.none())
+        else:
+            memory, update = self.rule.absorb(state.internals.memory, step, sums.increment)
             state = self._adopt(
-                _with_internals(state, deviations=deviations, memory=memory), update, index
+                _with_internals(state, deviations=sums.deviations, memory=memory), update, index
             )
+        counts = sums.counts
         status = record(
             state.status,
             index,
@@ -177,8 +197,8 @@ class Engine(eqx.Module):
             fallbacks=counts.fallbacks,
             impossible=filtered.impossible,
             collapsed=filtered.collapsed,
-            not_finite=filtered.not_finite | ~finite,
-            unresolved=filtered.unresolved,
+            not_finite=filtered.not_finite | ~sums.finite,
+            unresolved=filtered.unresolved | sums.unresolved,
             unreliable=state.internals.audit is not None and state.internals.audit.tally.alarmed,
             bound_violations=counts.bound_violated,
             no_density=counts.no_density,
@@ -227,24 +247,9 @@ def _keep(state: State, y: PyTree, u: PyTree) -> State:
 def _seen(model: StateSpaceModel, y: PyTree, u: PyTree, filtered: Filtered, *rest: Any) -> Step:
     """To a rule, an impossible observation is a missing one."""
     y = jax.tree.map(lambda leaf: jnp.where(filtered.observed, leaf, jnp.nan), y)
-    return Step(model, y, u, filtered.observed, filtered.log_likelihood, filtered.predicted, *rest)
-
-
-def _first(particles: Particles) -> PyTree:
-    return jax.tree.map(lambda leaf: leaf[0], particles.values)
+    known = filtered.observed, filtered.log_likelihood, filtered.predicted, filtered.link
+    return Step(model, y, u, *known, *rest)
 
 
 def _with_internals(state: State, **changes: PyTree) -> State:
     return replace(state, internals=state.internals._replace(**changes))
-
-
-def _centre(weights: Array, sums: PyTree) -> tuple[PyTree, PyTree, Bool[Array, ""]]:
-    """Split the particles' sums into their mean and their deviations from it.
-
-    An entry whose mean is not finite is dropped, and starts afresh.
-    """
-    sums = trees.select(weights > 0, sums, trees.zeros_like(sums))
-    means = trees.weighted_sum(weights, sums)
-    increment = jax.tree.map(lambda mean: jnp.where(jnp.isfinite(mean), mean, 0), means)
-    deviations = jax.tree.map(lambda s, m: jnp.where(jnp.isfinite(m), s - m, 0), sums, means)
-    return increment, deviations, trees.all_finite(means)

@@ -1,16 +1,17 @@
 """What an update rule is. A smoother and a rule make an estimator."""
 
 import abc
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from paris_jax._core.keys import Seed
-from paris_jax._filtering.particles import Particles
+from paris_jax._filtering.particles import Belief
 from paris_jax._modelling.frozen import Frozen
 from paris_jax._modelling.interface import StateSpaceModel
-from paris_jax._smoothing.smoother import Extend
+from paris_jax._smoothing.sums import Extend, Parametrization
 
 
 class Step(NamedTuple):
@@ -18,6 +19,7 @@ class Step(NamedTuple):
 
     Attributes:
         predicted: The state given the earlier observations.
+        link: What a pass backward needs of this step.
         seed: For the rule's own random numbers.
         replayed: Whether the rule has seen this observation before, while it warms up.
     """
@@ -27,7 +29,8 @@ class Step(NamedTuple):
     u: PyTree
     observed: Bool[Array, ""]
     log_likelihood: Float[Array, ""]
-    predicted: Particles
+    predicted: Belief
+    link: PyTree
     position: Int[Array, ""]
     seed: Seed
     replayed: bool
@@ -76,8 +79,12 @@ class Rule(eqx.Module):
         """For `Drift.is_settled`. An estimate that has arrived wanders less than a random walk."""
         return 2.0
 
-    def opening_term(self, memory: PyTree, step: Step, x: PyTree) -> PyTree | None:
+    def opening(self, memory: PyTree, step: Step) -> Callable[[PyTree], PyTree] | None:
         """The term of the first state, if the sum has one."""
+        return None
+
+    def parametrization(self, memory: PyTree, step: Step) -> Parametrization | None:
+        """None unless the sum is the score."""
         return None
 
     def meets_moving_support(self, memory: PyTree, step: Step, x: PyTree) -> Bool[Array, ""] | bool:

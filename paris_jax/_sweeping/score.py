@@ -17,15 +17,10 @@ from paris_jax._core import trees
 from paris_jax._core.accumulators import Total
 from paris_jax._modelling.coordinates import Coordinates
 from paris_jax._modelling.interface import StateSpaceModel
-from paris_jax._smoothing.smoother import Extend
+from paris_jax._smoothing.sums import Extend, Parametrization, Scores
 from paris_jax._sweeping.rule import Rule, Step
 from paris_jax.distributions._any_law import observed_log_prob, state_log_prob
 from paris_jax.distributions._support import support_edges
-
-
-class Scores(NamedTuple):
-    total: PyTree
-    extra: PyTree
 
 
 class ScoreRule(Rule):
@@ -36,9 +31,19 @@ class ScoreRule(Rule):
     def point(self, memory: PyTree, model: StateSpaceModel) -> PyTree:
         return self.coordinates.of(model)
 
-    def opening_term(self, memory: PyTree, step: Step, x: PyTree) -> PyTree:
-        term = self._term(memory, step, lambda model: model.initial(step.u), x)
-        return Scores(term, self.extra(term))
+    def parametrization(self, memory: PyTree, step: Step) -> Parametrization | None:
+        return Parametrization(
+            self.point(memory, step.model),
+            lambda point: self.coordinates.model_at(point, step.model),
+            lambda term: Scores(term, self.extra(term)),
+        )
+
+    def opening(self, memory: PyTree, step: Step) -> Callable[[PyTree], Scores] | None:
+        def opening(x: PyTree) -> Scores:
+            term = self._term(memory, step, lambda model: model.initial(step.u), x)
+            return Scores(term, self.extra(term))
+
+        return opening
 
     def extension(self, memory: PyTree, step: Step) -> Extend:
         def extend(carried: Scores, x_prev: PyTree, x: PyTree) -> Scores:

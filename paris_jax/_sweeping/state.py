@@ -3,11 +3,12 @@
 from typing import NamedTuple
 
 import equinox as eqx
+import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
 from paris_jax._core.accumulators import Total
 from paris_jax._core.keys import Seed
-from paris_jax._filtering.particles import Particles
+from paris_jax._filtering.particles import Belief
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._sweeping.audit import Audit
 from paris_jax._sweeping.estimate import Estimate
@@ -41,13 +42,14 @@ class State(eqx.Module):
     """Everything needed to go on: an immutable pytree of plain arrays, of fixed size.
 
     Attributes:
-        particles: The filter, with `.values`, `.weights`, `.mean()` and `.variance()`.
+        particles: The filter, with `.mean()` and `.variance()`. It has `.values` and `.weights`,
+            or `.covariance()` if it is Kalman's.
         position: The index in the series of the next observation.
         status: What has happened so far.
         internals: The rest, which is not part of the API.
     """
 
-    particles: Particles
+    particles: Belief
     position: Int[Array, ""]
     status: Status
     internals: Internals
@@ -70,6 +72,8 @@ class State(eqx.Module):
     @property
     def log_likelihood_error(self) -> Float[Array, ""]:
         """Its root mean square Monte Carlo error, at fixed parameters."""
+        if self.particles.is_exact:
+            return jnp.zeros_like(self.log_likelihood)
         if self.internals.audit is None:
             raise AttributeError("An estimator has no `log_likelihood_error`. Run pj.filter.")
         return self.internals.audit.tally.error
@@ -91,7 +95,7 @@ class StepInfo(eqx.Module):
         mean: The filter mean.
         trials: Backward proposals made.
         fallbacks: Backward draws that reached the cap and were made from all N probabilities.
-        ancestors: The index of each particle's parent.
+        ancestors: The index of each particle's parent. It means nothing for `Exact`.
     """
 
     ess: Float[Array, ""]

@@ -7,16 +7,23 @@ densities are summed. For another law, subclass `Distribution`, or return any ob
 """
 
 from paris_jax.distributions._continuous import Normal, StudentT
-from paris_jax.distributions._discrete import Categorical, Poisson
+from paris_jax.distributions._counts import NegativeBinomial, Poisson
+from paris_jax.distributions._finite import Bernoulli, Binomial, Categorical
 from paris_jax.distributions._joint import Joint
 from paris_jax.distributions._multivariate_normal import MultivariateNormal
+from paris_jax.distributions._positive import Gamma, LogNormal
 from paris_jax.distributions._protocol import Distribution
 
 __all__ = [
+    "Bernoulli",
+    "Binomial",
     "Categorical",
     "Distribution",
+    "Gamma",
     "Joint",
+    "LogNormal",
     "MultivariateNormal",
+    "NegativeBinomial",
     "Normal",
     "Poisson",
     "StudentT",

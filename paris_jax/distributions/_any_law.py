@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from paris_jax._core import trees
 from paris_jax._core.keys import portable_key
-from paris_jax.distributions._protocol import LEAST_SPACINGS, BuiltIn, Marginals
+from paris_jax.distributions._protocol import LEAST_SPACINGS, BuiltIn, GaussianForm, Marginals
 from paris_jax.distributions._support import is_in_support
 
 # For each particle. With 500 of them, a mean is then good to 1.6% of a standard deviation.
@@ -76,6 +76,36 @@ def marginals(law: Any, y: PyTree, key: PRNGKeyArray) -> PyTree:
 
     keys = jax.random.split(portable_key(key), _FOREIGN_DRAWS)
     return jax.tree.map(estimate, y, jax.vmap(law.sample)(keys))
+
+
+def gaussian_form(law: Any) -> GaussianForm | None:
+    """None unless the law is known to be Gaussian: one of ours, or of NumPyro's."""
+    if _is_ours(law):
+        return law.gaussian_form()
+    if not type(law).__module__.startswith("numpyro."):
+        return None
+    if type(law).__name__ == "MultivariateNormal":
+        return GaussianForm(law.loc, law.covariance_matrix)
+    base = law
+    while type(base).__name__ in ("Independent", "ExpandedDistribution"):
+        base = base.base_dist
+    if type(base).__name__ != "Normal":
+        return None
+    return GaussianForm.independent(jnp.broadcast_to(base.loc, law.shape()), base.scale)
+
+
+def log_masses(law: Any) -> PyTree | None:
+    """As `BuiltIn.log_masses`. A foreign law of one integer may `enumerate_support()`."""
+    if _is_ours(law):
+        return law.log_masses()
+    drawn = jax.eval_shape(lambda: draw(law, jax.random.key(0)))
+    if getattr(drawn, "shape", None) != () or not jnp.issubdtype(drawn.dtype, jnp.integer):
+        return None
+    try:
+        size = len(law.enumerate_support())
+    except (AttributeError, NotImplementedError, TypeError):
+        return None
+    return jax.vmap(lambda x: state_log_prob(law, x))(jnp.arange(size, dtype=drawn.dtype))
 
 
 def _is_ours(law: Any) -> bool:

@@ -9,6 +9,7 @@ from paris_jax._core.keys import portable_key
 from paris_jax.distributions._coordinatewise import Coordinatewise
 from paris_jax.distributions._protocol import (
     LOG_ROOT_TWO_PI,
+    GaussianForm,
     Marginals,
     as_floats,
     normal_marginals,
@@ -43,6 +44,9 @@ class Normal(Coordinatewise):
 
     def marginals(self, y: Array, key: PRNGKeyArray) -> Marginals:
         return normal_marginals(self.loc, self.scale, y)
+
+    def gaussian_form(self) -> GaussianForm:
+        return GaussianForm.independent(self.loc, self.scale)
 
     def _log_probs(self, x: Array) -> Float[Array, "..."]:
         z = ratio(x - self.loc, self.scale)

@@ -7,15 +7,18 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from paris_jax._core import trees
+from paris_jax._core.linalg import block_diagonal
 from paris_jax.distributions._any_law import (
     draw,
+    gaussian_form,
     is_unresolved,
+    log_masses,
     marginals,
     observed_log_prob,
     peak_log_prob,
     state_log_prob,
 )
-from paris_jax.distributions._protocol import BuiltIn, is_law
+from paris_jax.distributions._protocol import BuiltIn, GaussianForm, is_law
 
 
 class Joint(BuiltIn):
@@ -47,6 +50,19 @@ class Joint(BuiltIn):
     def is_unresolved(self, x: PyTree) -> Bool[Array, ""]:
         parts, layout = self._flatten()
         return jnp.any(jnp.array(list(map(is_unresolved, parts, layout.flatten_up_to(x)))))
+
+    def gaussian_form(self) -> GaussianForm | None:
+        parts, layout = self._flatten()
+        forms: list[Any] = list(map(gaussian_form, parts))
+        if any(form is None for form in forms):
+            return None
+        locs, covariances = zip(*forms, strict=True)
+        return GaussianForm(layout.unflatten(locs), block_diagonal(*covariances))
+
+    def log_masses(self) -> PyTree | None:
+        parts, layout = self._flatten()
+        tables = list(map(log_masses, parts))
+        return None if any(table is None for table in tables) else layout.unflatten(tables)
 
     def _flatten(self) -> tuple[list[Any], Any]:
         return jax.tree.flatten(self.parts, is_leaf=is_law)

@@ -10,6 +10,7 @@ from paris_jax._core import linalg
 from paris_jax.distributions._protocol import (
     LOG_ROOT_TWO_PI,
     BuiltIn,
+    GaussianForm,
     Marginals,
     as_floats,
     check_shape,
@@ -49,6 +50,9 @@ class MultivariateNormal(BuiltIn):
 
     def marginals(self, y: Array, key: PRNGKeyArray) -> Marginals:
         return normal_marginals(self.loc, jnp.sqrt(jnp.diag(self.covariance)), y)
+
+    def gaussian_form(self) -> GaussianForm:
+        return GaussianForm(self.loc, self.covariance)
 
     def is_unresolved(self, x: Array) -> Bool[Array, ""]:
         return rounding_hides(jnp.sqrt(jnp.diag(self.covariance)), self.loc, x)

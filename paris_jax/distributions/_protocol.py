@@ -60,6 +60,27 @@ class BuiltIn(Distribution):
     def marginals(self, y: PyTree, key: PRNGKeyArray) -> PyTree:
         """A `Marginals` for each array of `y`. Not part of the API."""
 
+    def gaussian_form(self) -> "GaussianForm | None":
+        """Its moments, if the law is Gaussian. Not part of the API."""
+        return None
+
+    def log_masses(self) -> PyTree | None:
+        """Of 0, 1, ... on a last axis, if the coordinates are independent and take finitely many
+        values. Not part of the API."""
+        return None
+
+
+class GaussianForm(NamedTuple):
+    """`loc` is shaped like a draw, and `covariance` is that of its flattened leaves."""
+
+    loc: PyTree
+    covariance: Float[Array, "d d"]
+
+    @classmethod
+    def independent(cls, loc: Array, scale: Array) -> "GaussianForm":
+        loc, scale = jnp.broadcast_arrays(loc, scale)
+        return cls(loc, jnp.where(np.eye(loc.size, dtype=bool), scale.ravel() ** 2, 0))
+
 
 class Marginals(NamedTuple):
     """Of each coordinate: its moments, and the probabilities below, at and above a value.

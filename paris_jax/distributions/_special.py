@@ -32,6 +32,13 @@ def log1p_shortfall(d: Float[Array, "..."]) -> Float[Array, "..."]:
     return share - d * share**3 * series
 
 
+def deviance(k: Array, gap: Array, log_quotient: Array) -> Float[Array, "..."]:
+    """k log(k / rate) + rate - k, from rate - k and log(rate / k), each with its own digits."""
+    near = jnp.abs(gap) < NEAR_ZERO * k
+    excess = ratio(jnp.where(near, gap, 0), k)
+    return jnp.where(near, gap * excess * log1p_shortfall(excess), gap - k * log_quotient)
+
+
 def log_poisson_peak(k: Float[Array, "..."]) -> Float[Array, "..."]:
     """k log k - k - log k!, for k > 0: the log probability of k at a rate of k."""
     large, small = _split(k)

@@ -1,0 +1,127 @@
+"""Whether a function is a polynomial of low degree, read from its operations.
+
+Trying it at some points could miss a clip or a threshold that lies beyond them. This errs the other
+way alone: it does not see that exp(log(x)) is linear. The entries of an array share one degree.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.extend import source_info_util
+from jax.extend.core import Literal
+from jaxtyping import PyTree
+
+# fmt: off
+_LINEAR = {
+    "add", "add_any", "broadcast_in_dim", "concatenate", "conj", "copy", "copy_p", "cumsum", "fft",
+    "complex", "imag", "name", "neg", "optimization_barrier", "pad", "real", "reduce_sum",
+    "reduce_window_sum", "reshape", "rev", "sharding_constraint", "slice", "split", "squeeze",
+    "stack", "sub", "tile", "transpose", "unstack", "device_put",
+}
+# fmt: on
+_PRODUCTS = {"mul", "dot_general", "conv_general_dilated"}
+# Linear once these operands are constant.
+_LINEAR_BUT_FOR = {
+    "div": slice(1, 2),
+    "select_n": slice(0, 1),
+    "gather": slice(1, None),
+    "dynamic_slice": slice(1, None),
+    "dynamic_update_slice": slice(2, None),
+    "scatter": slice(1, 2),
+    "scatter-add": slice(1, 2),
+    "scatter-sub": slice(1, 2),
+    "triangular_solve": slice(0, 1),
+}
+_CALLS = {
+    "jit",
+    "pjit",
+    "closed_call",
+    "custom_jvp_call",
+    "custom_vjp_call",
+    "remat2",
+    "checkpoint",
+}
+_COMPARISONS = {"lt", "le", "gt", "ge", "eq", "ne"}
+_IN_WORDS = {"max": "a clip or maximum", "min": "a clip or minimum", "clip": "a clip"}
+_IN_WORDS |= dict.fromkeys(_COMPARISONS, "a threshold") | dict.fromkeys(_PRODUCTS, "a product")
+_IN_WORDS |= dict.fromkeys(("pow", "integer_pow", "square"), "a power")
+
+
+class _Degree(NamedTuple):
+    power: float
+    cause: str = ""  # what first took it past the limit
+
+
+def excess_degree(function: Callable[[PyTree], PyTree], like: PyTree, limit: int) -> str | None:
+    """The operation that takes the function past this degree, in words, or None if none does."""
+    jaxpr = jax.make_jaxpr(function)(like).jaxpr
+    worst = max(_walk(jaxpr, [_Degree(1)] * len(jaxpr.invars), limit), default=_Degree(0))
+    return (worst.cause or "the identity") if worst.power > limit else None
+
+
+def _walk(jaxpr: Any, inputs: Sequence[_Degree], limit: int) -> list[_Degree]:
+    jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
+    known = dict(zip(jaxpr.invars, inputs, strict=True))
+
+    def read(atom: Any) -> _Degree:
+        return _Degree(0) if isinstance(atom, Literal) else known.get(atom, _Degree(0))
+
+    for equation in jaxpr.eqns:
+        given = list(map(read, equation.invars))
+        if any(degree.power for degree in given):
+            known.update(zip(equation.outvars, _results(equation, given, limit), strict=True))
+    return list(map(read, jaxpr.outvars))
+
+
+def _results(equation: Any, given: list[_Degree], limit: int) -> list[_Degree]:
+    name, params = equation.primitive.name, equation.params
+    inner = None
+    if name in _CALLS:
+        inner = _walk(params.get("jaxpr", params.get("call_jaxpr")), given, limit)
+    elif name == "cond" and not given[0].power:
+        branches = (_walk(branch, given[1:], limit) for branch in params["branches"])
+        inner = list(map(max, zip(*branches, strict=True)))
+    elif name == "scan" and "num_carry" in params:
+        inner = _loop(params["jaxpr"], given, params["num_consts"], params["num_carry"], limit)
+    if inner is not None:
+        return inner
+    power = _power(equation, [degree.power for degree in given])
+    cause = next((degree.cause for degree in given if degree.cause), "")
+    if power > limit and not cause:
+        place = source_info_util.summarize(equation.source_info)
+        cause = _IN_WORDS.get(name, f"the operation `{name}`") + (place and f", at {place}")
+    return [_Degree(power, cause if power > limit else "")] * len(equation.outvars)
+
+
+def _loop(body: Any, given: list[_Degree], first: int, count: int, limit: int) -> list[_Degree]:
+    """The degrees of the carried values rise until they stay, or are past the limit."""
+    while True:
+        results, carried = _walk(body, given, limit), given[first : first + count]
+        raised = [
+            old if old.power > limit else max(old, new)
+            for old, new in zip(carried, results, strict=False)
+        ]
+        if raised == carried:
+            return carried + results[count:]
+        given = given[:first] + raised + given[first + count :]
+
+
+def _power(equation: Any, powers: list[float]) -> float:
+    name, operands = equation.primitive.name, equation.invars
+    if name == "is_finite" or (name == "ne" and operands[0] is operands[1]):
+        return 0  # the tests for NaN, whose answer is the same at every finite value
+    if name in _LINEAR or (name in _LINEAR_BUT_FOR and not any(powers[_LINEAR_BUT_FOR[name]])):
+        return max(powers)
+    if name in _PRODUCTS:
+        return sum(powers)
+    if name == "convert_element_type" and jnp.issubdtype(equation.params["new_dtype"], jnp.inexact):
+        return powers[0]
+    if name == "custom_linear_solve" and not any(powers[: sum(equation.params["const_lengths"])]):
+        return max(powers)
+    exponent = {"square": 2, "integer_pow": equation.params.get("y")}.get(name)
+    if name == "pow" and isinstance(operands[1], Literal):
+        exponent = float(operands[1].val)
+    return exponent * powers[0] if exponent in (1, 2) else math.inf

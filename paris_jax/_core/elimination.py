@@ -1,0 +1,89 @@
+"""Making Gaussian variables uncorrelated, one after another, whatever their scales and rank."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from paris_jax._core.derivatives import safe_root
+from paris_jax._core.linalg import product
+
+# With more steps, a loop compiles faster and runs no slower.
+_LONGEST_UNROLLED = 4
+# A variance that has cancelled to so many roundings of its terms is none.
+_ROUNDINGS = 8
+
+
+class Triangle(NamedTuple):
+    """rows = lower · residuals, and residuals = inverse · rows, with these variances."""
+
+    lower: Float[Array, "k k"]
+    inverse: Float[Array, "k k"]
+    variances: Float[Array, " k"]
+
+
+def noise_floor(rows: Float[Array, "... n"], covariance: Float[Array, "n n"]) -> Array:
+    """The variance of each row below which it counts as constant."""
+    limits = jnp.finfo(rows.dtype)
+    terms = jnp.sum(rows**2 * jnp.diag(covariance), axis=-1)
+    return _ROUNDINGS * limits.eps * terms + limits.tiny / limits.eps
+
+
+def triangulate(
+    rows: Float[Array, "k n"],
+    covariance: Float[Array, "n n"],
+    num_steps: int | None = None,
+    growth: float | None = None,
+) -> Triangle:
+    """Modified Gram-Schmidt, on combinations `rows` of variables with this covariance.
+
+    Args:
+        num_steps: Take out only so many first rows.
+        growth: Leave a row in another wherever it would bring so many times that one's rounding.
+    """
+    identity, order = jnp.eye(len(rows), dtype=rows.dtype), jnp.arange(len(rows))
+    floors = noise_floor(rows, covariance)
+
+    def step(j: Array | int, carry: tuple[Array, Triangle]) -> tuple[Array, Triangle]:
+        residuals, (lower, inverse, variances) = carry
+        shared = product(residuals, product(covariance, residuals[j]))
+        varies = shared[j] > noise_floor(residuals[j], covariance)
+        slopes = jnp.where(varies & (order > j), shared, 0) / jnp.where(varies, shared[j], 1)
+        if growth is not None:
+            slopes = jnp.where(slopes * floors[j] * slopes <= growth**2 * floors, slopes, 0)
+        return residuals - slopes[:, None] * residuals[j], Triangle(
+            jnp.where(order == j, lower + slopes[:, None], lower),
+            inverse - slopes[:, None] * inverse[j],
+            jnp.where(order == j, shared[j], variances),
+        )
+
+    carry = rows, Triangle(identity, identity, jnp.zeros_like(floors))
+    num_steps = len(rows) if num_steps is None else num_steps
+    if num_steps > _LONGEST_UNROLLED:
+        return jax.lax.fori_loop(0, num_steps, step, carry)[1]
+    for j in range(num_steps):
+        carry = step(j, carry)
+    return carry[1]
+
+
+def root(covariance: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """A triangular S with S Sᵀ = covariance, which may be singular. NaN if it is indefinite."""
+    lower, _, variances = triangulate(jnp.eye(len(covariance), dtype=covariance.dtype), covariance)
+    factor = lower * safe_root(jnp.maximum(variances, 0))
+    rounding = jnp.sqrt(jnp.finfo(factor.dtype).eps) * jnp.max(jnp.diag(covariance), initial=0)
+    return jnp.where(
+        jnp.all(jnp.abs(product(factor, factor.T) - covariance) <= rounding), factor, jnp.nan
+    )
+
+
+def whiten(covariance: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Array, " n"]]:
+    """A unit triangular T for which T · covariance · Tᵀ is diagonal, and that diagonal."""
+    identity = jnp.eye(len(covariance), dtype=covariance.dtype)
+    if len(covariance) == 1:
+        return identity, covariance[0]
+    if len(covariance) <= _LONGEST_UNROLLED:
+        return triangulate(identity, covariance)[1:]
+    factor = jnp.linalg.cholesky(covariance)
+    scales = jnp.diag(factor)
+    return jax.scipy.linalg.solve_triangular(factor / scales, identity, lower=True), scales**2

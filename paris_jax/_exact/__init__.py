@@ -1,0 +1,1 @@
+"""Filters and smoothers without particles, for finite and for linear Gaussian models."""

@@ -1,0 +1,46 @@
+"""The smoother that finds out which exact recursion a model allows."""
+
+import jax
+from jaxtyping import PyTree
+
+from paris_jax._core import trees
+from paris_jax._exact.finite import Enumeration, why_not_finite
+from paris_jax._exact.kalman import Kalman, why_not_kalman
+from paris_jax._filtering.particles import Belief
+from paris_jax._modelling.interface import StateSpaceModel
+from paris_jax._modelling.probe import state_like
+from paris_jax._smoothing.smoother import Recursion, Smoother
+
+
+class Exact(Smoother):
+    """The smoother without particles, for finite-state and linear Gaussian models.
+
+    It reads which kind a model is from its `initial`, `transition` and `emission`, and refuses any
+    other. With `online_em` it is the online EM of Cappé (2011).
+    """
+
+    def check_suits(self, model: StateSpaceModel) -> None:
+        """The model's methods can be read only once there is an input."""
+
+    def check_continues(self, belief: Belief) -> None:
+        if not belief.is_exact:
+            raise ValueError(
+                "`state` holds particles, and is not from pj.Exact(). Resume it with the same "
+                "smoother, or start a new run from its `.model`."
+            )
+
+    def recursion(self, model: StateSpaceModel, u: PyTree, fixed: bool) -> Recursion:
+        if reason := why_not_exact(model, u):
+            raise ValueError(
+                f"`smoother`=pj.Exact() needs a finite or a linear Gaussian model, and "
+                f"{type(model).__name__} is neither: {reason}. Use pj.PaRIS()."
+            )
+        return (Kalman if _is_continuous(model, u) else Enumeration).build(model, u, fixed)
+
+
+def why_not_exact(model: StateSpaceModel, u: PyTree) -> str | None:
+    return (why_not_kalman if _is_continuous(model, u) else why_not_finite)(model, u)
+
+
+def _is_continuous(model: StateSpaceModel, u: PyTree) -> bool:
+    return all(map(trees.is_float, jax.tree.leaves(state_like(model, u))))

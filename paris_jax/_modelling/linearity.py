@@ -1,0 +1,65 @@
+"""Gaussian laws whose mean is linear in the state, and whose noise does not depend on it."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float, PyTree
+
+from paris_jax._core import trees
+from paris_jax._core.degrees import excess_degree
+from paris_jax._core.derivatives import with_safe_roots
+from paris_jax.distributions._any_law import gaussian_form
+
+LawOf = Callable[[PyTree], Any]
+
+
+class Linear(NamedTuple):
+    """N(offset + slope · x, noise), with the leaves of the state and of the draw flattened."""
+
+    offset: Float[Array, " m"]
+    slope: Float[Array, "m d"]
+    noise: Float[Array, "m m"]
+
+    @classmethod
+    def of(cls, law_of: LawOf, x: PyTree) -> "Linear":
+        """`x` gives shapes and the precision."""
+        zeros, unravel = ravel_pytree(trees.zeros_like(x))
+
+        def moments(vector: Array) -> tuple[Array, tuple[Array, Array]]:
+            form: Any = gaussian_form(law_of(unravel(vector)))
+            mean = ravel_pytree(form.loc)[0]
+            return mean, (mean, form.covariance)
+
+        slope, (offset, noise) = with_safe_roots(lambda: jax.jacfwd(moments, has_aux=True)(zeros))
+        return cls(*(jnp.asarray(part, zeros.dtype) for part in (offset, slope, noise)))
+
+
+def why_not_gaussian(method: str, law_of: LawOf, x: PyTree) -> str | None:
+    reasons = []
+
+    def look(x: PyTree) -> None:
+        if gaussian_form(law := law_of(x)) is None:
+            reasons.append(
+                f"`{method}` returns a {type(law).__name__} that is not known to be Gaussian"
+            )
+
+    jax.eval_shape(look, x)
+    return reasons[0] if reasons else None
+
+
+def why_not_linear(method: str, law_of: LawOf, x: PyTree) -> str | None:
+    """In words, or None if the law is linear Gaussian for every state, parameter and input."""
+    if reason := why_not_gaussian(method, law_of, x):
+        return reason
+
+    def form(x: PyTree) -> Any:
+        return gaussian_form(law_of(x))
+
+    if cause := excess_degree(lambda x: form(x).loc, x, 1):
+        return f"the mean of `{method}` is not linear in the state, because of {cause}"
+    if excess_degree(lambda x: form(x).covariance, x, 0):
+        return f"the noise of `{method}` depends on the state"
+    return None

@@ -18,11 +18,13 @@ from paris_jax._core.arguments import check_choice, check_count
 from paris_jax._core.fusion import materialize
 from paris_jax._core.keys import Seed
 from paris_jax._filtering.particles import Particles
-from paris_jax._filtering.proposals import PROPOSALS, Laws, draw_children, log_gains
+from paris_jax._filtering.proposals import PROPOSALS, Move, draw_children, guide_for
 from paris_jax._filtering.resampling import Resampling, check_resampling, resample
 from paris_jax._filtering.resolution import noise_is_unresolved
 from paris_jax._modelling.interface import StateSpaceModel
+from paris_jax._modelling.linearity import prior_of
 from paris_jax._modelling.parameters import working_dtype
+from paris_jax.distributions._any_law import observed_log_prob
 
 MAX_PARTICLES = 2**22
 _COLLAPSED_WEIGHT = 0.9999
@@ -82,9 +84,8 @@ def start_filter(
     size = settings.num_particles
     uniform = jnp.full(size, -math.log(size), working_dtype(model))
     nobody = _Parents(jnp.arange(size, dtype=jnp.int32), uniform, jnp.array(False), None)
-    guide = _guide(settings, model, "initial_proposal")
-    laws = Laws(lambda _: model.initial(u), guide and (lambda _: guide(y, u)))
-    return _move_and_weigh(seed, model, laws, nobody, nobody, y, u)
+    move = guide_for(settings.proposal, model, None, y, u).move
+    return _move_and_weigh(seed, model, move, nobody, nobody, y, u)
 
 
 def advance_filter(
@@ -97,16 +98,10 @@ def advance_filter(
 ) -> Filtered:
     selection_seed, move_seed = seeds
     blind = informed = _select(settings, selection_seed, previous, previous)
-    if settings.proposal == "auxiliary":
-        lookahead = jax.vmap(lambda x: model.log_lookahead(x, y, u))(previous.values)
+    lookahead, move = guide_for(settings.proposal, model, previous, y, u)
+    if lookahead is not None:
         informed = _select(settings, selection_seed, previous, _tilted(previous, lookahead))
-    guide = _guide(settings, model, "proposal")
-    laws = Laws(lambda x: model.transition(x, u), guide and (lambda x: guide(x, y, u)))
-    return _move_and_weigh(move_seed, model, laws, blind, informed, y, u)
-
-
-def _guide(settings: ParticleFilter, model: StateSpaceModel, method: str) -> Any:
-    return None if settings.proposal == "bootstrap" else getattr(model, method, None)
+    return _move_and_weigh(move_seed, model, move, blind, informed, y, u)
 
 
 def _tilted(previous: Particles, lookahead: Float[Array, " N"]) -> Particles:
@@ -136,7 +131,7 @@ def _select(
 def _move_and_weigh(
     seed: Seed,
     model: StateSpaceModel,
-    laws: Laws,
+    move: Move | None,
     blind: _Parents,
     informed: _Parents,
     y: PyTree,
@@ -145,11 +140,10 @@ def _move_and_weigh(
     """If `y` is missing or impossible, the blind parents move by the prior instead."""
     size, dtype = len(blind.ancestors), working_dtype(model)
     # Only one of the two sets of draws is kept, so they can share a seed.
-    unguided = values = draw_children(seed, laws.prior, blind.values, size, dtype)
-    if laws.guide is not None or informed is not blind:
-        values = draw_children(seed, laws.guide or laws.prior, informed.values, size, dtype)
-        values = trees.cast_like(values, unguided)
-    gains = log_gains(model, laws, informed.values, values, y, u)
+    unguided = draw_children(seed, prior_of(model, u), blind.values, size, dtype)
+    values, ratios = move(seed, informed.values, informed.ancestors) if move else (unguided, 0.0)
+    fits = jax.vmap(lambda x: observed_log_prob(model.emission(x, u), y))(values)
+    gains = jnp.asarray(fits + ratios if move else fits, dtype)
 
     missing = trees.everywhere(jnp.isnan, y)
     finite = jax.vmap(trees.all_finite)

@@ -1,29 +1,41 @@
-"""Moving particles, and the factor by which each move changes a weight."""
+"""Moving particles, blindly or with a look at the observation."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax.typing import DTypeLike
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from paris_jax._core import trees
 from paris_jax._core.fusion import materialize
 from paris_jax._core.keys import Seed, particle_keys
+from paris_jax._filtering.laplace import Laplace
+from paris_jax._filtering.particles import Particles
 from paris_jax._modelling.interface import StateSpaceModel
+from paris_jax._modelling.linearity import prior_of, why_not_gaussian
 from paris_jax._modelling.parameters import working_dtype
-from paris_jax.distributions._any_law import draw, observed_log_prob, state_log_prob
+from paris_jax._modelling.probe import state_like
+from paris_jax.distributions._any_law import draw, state_log_prob
 
 # What each kind of filter needs of the model.
-PROPOSALS = {"bootstrap": (), "guided": ("proposal",), "auxiliary": ("log_lookahead",)}
+PROPOSALS = {
+    "bootstrap": (),
+    "automatic": (),
+    "guided": ("proposal",),
+    "auxiliary": ("log_lookahead",),
+}
+
+# From a seed, the parents and their indices, to the children and the log of the model's density of
+# each over the proposal's.
+Move = Callable[[Seed, PyTree, Int[Array, " N"]], tuple[PyTree, Float[Array, " N"] | float]]
 
 
-class Laws(NamedTuple):
-    """From a parent to the law of its child: the model's own, and one that has seen y."""
+class Guide(NamedTuple):
+    """How a step uses y: to choose the parents, and to move them. None means not at all."""
 
-    prior: Callable[[PyTree], Any]
-    guide: Callable[[PyTree], Any] | None
+    log_lookahead: Float[Array, " N"] | None
+    move: Move | None
 
 
 def check_offered(model: StateSpaceModel, proposal: str) -> None:
@@ -43,13 +55,45 @@ def draw_children(
     return materialize(trees.cast_floats(draws, dtype))
 
 
-def log_gains(
-    model: StateSpaceModel, laws: Laws, parents: PyTree, children: PyTree, y: PyTree, u: PyTree
-) -> Float[Array, " N"]:
-    def log_gain(parent: PyTree, x: PyTree) -> Float[Array, ""]:
-        gain = observed_log_prob(model.emission(x, u), y)
-        if laws.guide is not None:
-            gain += state_log_prob(laws.prior(parent), x) - state_log_prob(laws.guide(parent), x)
-        return jnp.asarray(gain, working_dtype(model))
+def why_not_automatic(model: StateSpaceModel, u: PyTree) -> str | None:
+    return why_not_gaussian("transition", prior_of(model, u), state_like(model, u))
 
-    return jax.vmap(log_gain)(parents, children)
+
+def guide_for(proposal: str, model: Any, previous: Particles | None, y: PyTree, u: PyTree) -> Guide:
+    if proposal == "bootstrap":
+        return Guide(None, None)
+    if proposal == "automatic":
+        return _automatic(model, previous, y, u)
+    lookahead = None
+    if proposal == "auxiliary" and previous is not None:
+        lookahead = jax.vmap(lambda x: model.log_lookahead(x, y, u))(previous.values)
+    offered: Any = getattr(model, "initial_proposal" if previous is None else "proposal", None)
+
+    def law_of(parent: PyTree) -> Any:
+        if offered is None:
+            return prior_of(model, u)(parent)
+        return offered(y, u) if parent is None else offered(parent, y, u)
+
+    def log_ratio(parent: PyTree, x: PyTree) -> Float[Array, ""]:
+        return state_log_prob(prior_of(model, u)(parent), x) - state_log_prob(law_of(parent), x)
+
+    def move(seed: Seed, parents: PyTree, ancestors: Array) -> tuple[PyTree, Array | float]:
+        children = draw_children(seed, law_of, parents, len(ancestors), working_dtype(model))
+        children = trees.cast_like(children, state_like(model, u))
+        return children, 0.0 if offered is None else jax.vmap(log_ratio)(parents, children)
+
+    return Guide(lookahead, None if offered is None and lookahead is None else move)
+
+
+def _automatic(model: StateSpaceModel, previous: Particles | None, y: PyTree, u: PyTree) -> Guide:
+    if reason := why_not_automatic(model, u):
+        raise ValueError(
+            f"`proposal`='automatic' needs a Gaussian transition, but {reason}. Use "
+            "proposal='bootstrap', or give the model a `proposal` and use proposal='guided'."
+        )
+    if previous is not None:
+        laplace = Laplace.of(model, previous.values, y, u)
+        return Guide(laplace.log_lookahead(previous.log_weights), laplace.move)
+    if why_not_gaussian("initial", prior_of(model, u), None):
+        return Guide(None, None)
+    return Guide(None, Laplace.of(model, None, y, u).move)

@@ -13,6 +13,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from paris_jax._filtering.proposals import why_not_automatic
 from paris_jax._modelling.coordinates import Coordinates
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.parameters import working_dtype
@@ -28,13 +29,20 @@ from paris_jax._sweeping.status import Status, merge, require_density
 
 Point = Float[np.ndarray, " D"]
 
+# A step with the automatic proposal costs about as much as one with so many times the particles.
+_MOST_WASTE = 5.0
+
 
 class Evaluation(NamedTuple):
-    """One sweep at one point. `increments` holds ∇ log p(y_t | earlier ys) for every step."""
+    """One sweep at one point. `increments` holds ∇ log p(y_t | earlier ys) for every step.
+
+    `waste` is the mean number of particles that an effective one takes.
+    """
 
     log_densities: Float[np.ndarray, " T"]
     increments: Float[np.ndarray, "T D"]
     status: Status
+    waste: float
 
     @property
     def log_likelihood(self) -> float:
@@ -66,6 +74,7 @@ class Evaluator:
     given: Smoother | None
     num_particles: int = 500
     num_sweeps: int = 0
+    automatic: bool = False
 
     @property
     def num_steps(self) -> int:
@@ -81,11 +90,21 @@ class Evaluator:
         if self.given is not None:
             return self.given
         offered = [hasattr(self.frame, name) for name in ("proposal", "log_lookahead")]
-        proposal = "auxiliary" if all(offered) else "guided" if offered[0] else "bootstrap"
+        derived = "automatic" if self.automatic else "bootstrap"
+        proposal = "auxiliary" if all(offered) else "guided" if offered[0] else derived
         # Resampling half as often halves the bias and the variance of the score.
         return PaRIS(
             self.num_particles, backward=Metropolis(), ess_threshold=0.5, proposal=proposal
         )
+
+    def choose_proposal(self, point: Point) -> None:
+        """The automatic one, if the bootstrap filter wastes its particles at this point."""
+        if self.given or hasattr(self.frame, "proposal"):
+            return
+        if why_not_automatic(self.frame, self.data[0].at(0)[1]) is None:
+            self.automatic = False
+            (blind,) = self([point])
+            self.automatic = blind.waste > _MOST_WASTE or bool(blind.status.collapsed)
 
     def __call__(self, points: Sequence[Point]) -> list[Evaluation]:
         engine = Engine(self.smoother, ScoreSum(self.coordinates))
@@ -117,11 +136,12 @@ class Evaluator:
             steps.append(rows[: series.length].astype(float))
             statuses.append(status)
         table = np.concatenate(steps)
-        return Evaluation(table[:, 0], table[:, 1:], merge(statuses))
+        waste = float(np.mean(self.num_particles / table[:, 1]))
+        return Evaluation(table[:, 0], table[:, 2:], merge(statuses), waste)
 
 
-def _increment(state: State, info: StepInfo) -> Float[Array, " 1+D"]:
-    return ravel_pytree((info.log_likelihood, state.internals.memory.increment))[0]
+def _increment(state: State, info: StepInfo) -> Float[Array, " 2+D"]:
+    return ravel_pytree((info.log_likelihood, info.ess, state.internals.memory.increment))[0]
 
 
 @eqx.filter_jit
@@ -132,7 +152,7 @@ def _sweep(
     point: Any,
     frame: StateSpaceModel,
     series: Series,
-) -> tuple[Float[Array, "T 1+D"], Status]:
+) -> tuple[Float[Array, "T 2+D"], Status]:
     key = jax.random.fold_in(jax.random.fold_in(key, label[0]), label[1])
     model = engine.rule.coordinates.model_at_vector(point, frame)
     recorder = driver.Recorder(_increment, cure="Freeze some fields, or use pj.recursive_ml.")

@@ -12,7 +12,7 @@ from paris_jax._core import trees
 from paris_jax._core.arguments import check_count, warn
 from paris_jax._core.keys import check_key
 from paris_jax._exact.exact import Exact, why_not_exact
-from paris_jax._filtering.particle_filter import MAX_PARTICLES
+from paris_jax._filtering.particle_filter import MAX_PARTICLES, ParticleFilter
 from paris_jax._fitting.evaluation import Evaluator
 from paris_jax._fitting.exact_fit import fit_exactly, in_float64
 from paris_jax._fitting.particle_fit import fit_with_particles
@@ -85,7 +85,9 @@ def fit(
             result = fit_exactly(model, coordinates, ys, inputs, on_sweep)
         else:
             evaluate = Evaluator(key, model, coordinates, data, on_sweep, smoother)
-            result = fit_with_particles(evaluate, getattr(smoother, "num_particles", num_particles))
+            if isinstance(smoother, ParticleFilter):
+                num_particles = evaluate.num_particles = smoother.num_particles
+            result = fit_with_particles(evaluate, num_particles)
     if not result.converged:
         warn(f"fit did not converge. {result.message}", StatusWarning)
     return result

@@ -24,6 +24,8 @@ from paris_jax._sweeping.status import Status, merge
 # Series share a stack, and so a compiled loop, while padding does not multiply its steps by more
 # than the first figure, or adds fewer than the second, which cost less than compiling again.
 _MOST_PADDING, _FREE_STEPS = 3, 20_000
+# With so few parameters and one series, forward derivatives compile and run sooner than reverse.
+_MOST_FORWARD = 8
 
 
 class Value(NamedTuple):
@@ -116,5 +118,11 @@ def _sweep(
         ]
         return sum(jnp.sum(values) for values, _ in results), [status for _, status in results]
 
-    (value, statuses), slope = jax.value_and_grad(height, has_aux=True)(point)
+    def along(direction: Array) -> tuple[Array, Array, list[Status]]:
+        return jax.jvp(height, (point,), (direction,), has_aux=True)
+
+    if len(point) <= _MOST_FORWARD and len(stacks) == stacks[0].length == 1:
+        value, slope, statuses = jax.vmap(along, out_axes=(None, 0, None))(jnp.eye(len(point)))
+    else:
+        (value, statuses), slope = jax.value_and_grad(height, has_aux=True)(point)
     return value, slope, sum(jnp.sum(lost_steps(status)) for status in statuses), statuses

@@ -42,7 +42,12 @@ class Maximum(NamedTuple):
 
 
 def find_maximum(evaluate: Evaluator, start: Point, num_particles: int | None) -> Maximum:
+    evaluate.choose_proposal(start)
     survey = _climb(evaluate, _survey(evaluate, start, 2), _MAX_ROUGH_STEPS, enough=0.5)
+    before = evaluate.automatic
+    evaluate.choose_proposal(survey.point)
+    if evaluate.automatic != before:
+        survey = _climb(evaluate, _survey(evaluate, survey.point, 2), _MAX_ROUGH_STEPS, enough=0.5)
     if num_particles is None:
         survey = _extend(evaluate, survey, 4)
         num_particles = _particles_needed(evaluate, survey.noise(survey.axes()))

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, PyTree
 from paris_jax._core import trees
 from paris_jax._core.degrees import excess_degree
 from paris_jax._core.derivatives import with_safe_roots
+from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax.distributions._any_law import gaussian_form
 
 LawOf = Callable[[PyTree], Any]
@@ -35,6 +36,11 @@ class Linear(NamedTuple):
 
         slope, (offset, noise) = with_safe_roots(lambda: jax.jacfwd(moments, has_aux=True)(zeros))
         return cls(*(jnp.asarray(part, zeros.dtype) for part in (offset, slope, noise)))
+
+
+def prior_of(model: StateSpaceModel, u: PyTree) -> LawOf:
+    """From a state, or from None at the first step, to the law of the next."""
+    return lambda x: model.initial(u) if x is None else model.transition(x, u)
 
 
 def why_not_gaussian(method: str, law_of: LawOf, x: PyTree) -> str | None:

@@ -20,8 +20,8 @@ _ADVICE = {
     "the data there, or use an emission with wider support. If it is partly missing, the "
     "emission's log_prob must leave out the NaN, as those of pj.distributions do.",
     "collapsed": "One particle took all the weight. Look for an outlier or a start on the wrong "
-    "scale, or raise num_particles. For precise observations, define a `proposal` on the model "
-    "and pass proposal='guided'; pj.fit takes it unasked.",
+    "scale, or raise num_particles. For precise observations, pass proposal='automatic'; or, if "
+    "the transition is not Gaussian, define a `proposal` on the model and pass proposal='guided'.",
     "not_finite": "A state, a density or a statistic was not finite, and was left out. Check the "
     "inputs, and the model's methods for overflow or the root or log of a negative number. A "
     "law of your own must fill in missing coordinates before it takes their density. For "

@@ -1,0 +1,191 @@
+"""The automatic proposal: a Laplace approximation to each particle's next state, given y.
+
+A Gaussian law draws loc + root · z. The proposal is for the standard noise z, which has a density
+even if the state has none. Its weights are exact, however poor the approximation.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jax.scipy.special import logsumexp, ndtri
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float, Int, PyTree
+
+from paris_jax._core import trees
+from paris_jax._core.bits import open_uniform, random_bits
+from paris_jax._core.elimination import root, triangulate
+from paris_jax._core.fusion import materialize
+from paris_jax._core.keys import Seed
+from paris_jax._core.linalg import apply
+from paris_jax._modelling.interface import StateSpaceModel
+from paris_jax._modelling.linearity import prior_of, why_not_linear
+from paris_jax._modelling.parameters import working_dtype
+from paris_jax._modelling.probe import state_like
+from paris_jax.distributions._any_law import gaussian_form, observed_log_prob
+
+# Newton's method stops with so many nats left, or after so many trials. From a rate that is too
+# high, it gains one factor of e in a trial.
+_CLOSE_ENOUGH, _MAX_TRIALS = 0.01, 40
+# The longest first step, in standard deviations, and what is left of a step that overshot.
+_REACH, _RETREAT = 3.0, 0.25
+# Of every 16 draws: from the approximation; from one `_WIDER` times as wide, for a skewed law; and
+# from the model's own law, which bounds the weights and finds other modes (Hesterberg 1995).
+_SHARES, _WIDER = (13, 2, 1), 3.0
+# The share of the parents that are chosen without looking ahead, for the same reason.
+_BLIND_SHARE = 0.1
+
+
+class Approximation(NamedTuple):
+    """z is about mode + axes · ε, where ε has independent entries with these precisions.
+
+    `inverse` is that of `axes`, and `log_evidence` is about the log density of y.
+    """
+
+    mode: Float[Array, " d"]
+    axes: Float[Array, "d d"]
+    inverse: Float[Array, "d d"]
+    precisions: Float[Array, " d"]
+    log_evidence: Float[Array, ""]
+
+
+class Laplace(NamedTuple):
+    """The approximations of a step: one for each parent, or at the first step, one for all."""
+
+    model: StateSpaceModel
+    u: PyTree
+    found: Approximation
+    is_exact: bool
+
+    @classmethod
+    def of(cls, model: StateSpaceModel, parents: PyTree, y: PyTree, u: PyTree) -> "Laplace":
+        def one(parent: PyTree) -> Approximation:
+            return _approximate(model, parent, y, u)
+
+        is_exact = not why_not_linear("", lambda x: model.emission(x, u), state_like(model, u))
+        return cls(model, u, one(None) if parents is None else jax.vmap(one)(parents), is_exact)
+
+    def log_lookahead(self, log_weights: Float[Array, " N"]) -> Float[Array, " N"]:
+        evidence = self.found.log_evidence
+        if self.is_exact:
+            return evidence
+        relative = evidence - logsumexp(log_weights + evidence)
+        return jnp.logaddexp(relative, math.log(_BLIND_SHARE / (1 - _BLIND_SHARE)))
+
+    def move(
+        self, seed: Seed, parents: PyTree, ancestors: Int[Array, " N"]
+    ) -> tuple[PyTree, Float[Array, " N"]]:
+        """The children, and the log of the model's density over the proposal's."""
+        count, size = len(ancestors), self.found.mode.shape[-1]
+        noise = _latin_noise(seed, count, size, self.found.mode.dtype)
+        # In turns, from a random one on: each draw is from the mixture, and the counts do not vary.
+        turns = (jnp.arange(count, dtype=jnp.uint32) + random_bits(seed, ())) % sum(_SHARES)
+
+        def one(parent: PyTree, found: Approximation, noise: Array, turn: Array) -> tuple:
+            z, log_density = (
+                _draw_exact(found, noise) if self.is_exact else _draw(found, noise, turn)
+            )
+            return _children_of(self.model, parent, self.u)[1](z), -jnp.sum(z**2) / 2 - log_density
+
+        found = self.found if parents is None else trees.take(self.found, ancestors)
+        axes = 0, None if parents is None else 0, 0, 0
+        return materialize(jax.vmap(one, axes)(parents, found, noise, turns))
+
+
+def _latin_noise(seed: Seed, count: int, size: int, dtype: DTypeLike) -> Float[Array, "count size"]:
+    """Standard normal rows. A column has one in each of `count` strata, which halves the error."""
+    strata = jnp.argsort(random_bits(seed, (size, count), stream=1)).T.astype(dtype)
+    within = open_uniform(random_bits(seed, (count, size), stream=2)).astype(dtype)
+    below, above = strata + within, (count - strata) - within
+    return materialize(jnp.where(below < above, 1, -1) * ndtri(jnp.minimum(below, above) / count))
+
+
+def _children_of(model: StateSpaceModel, parent: PyTree, u: PyTree) -> tuple[Array, Callable]:
+    """The noise of zero, and the function from a noise to the child."""
+    form: Any = trees.cast(gaussian_form(prior_of(model, u)(parent)), working_dtype(model))
+    (loc, unravel), factor = ravel_pytree(form.loc), root(form.covariance)
+    return jnp.zeros(loc.shape, loc.dtype), lambda z: unravel(loc + apply(factor, z))
+
+
+@eqx.filter_jit  # traced once for a filter and its rivals
+def _approximate(model: StateSpaceModel, parent: PyTree, y: PyTree, u: PyTree) -> Approximation:
+    origin, child_at = _children_of(model, parent, u)
+
+    def height(z: Array) -> Array:
+        fit = observed_log_prob(model.emission(child_at(z), u), y)
+        return jnp.asarray(fit, z.dtype) - jnp.sum(z**2) / 2
+
+    return _climb(height, origin)
+
+
+def _climb(height: Callable[[Array], Array], origin: Float[Array, " d"]) -> Approximation:
+    """Where the height or its derivatives are not finite, it is the model's own law."""
+    identity = jnp.eye(len(origin), dtype=origin.dtype)
+
+    def sloped(z: Array) -> tuple[Array, tuple[Array, Array]]:
+        value, slope = jax.value_and_grad(height)(z)
+        return slope, (value, slope)
+
+    def trial(search: _Search) -> _Search:
+        z = search.best.mode + search.step
+        hessian, (value, slope) = jax.jacfwd(sloped, has_aux=True)(z)
+        lower, inverse, pivots = triangulate(identity, -hessian)
+        precisions = jnp.maximum(pivots, 1)  # never wider than the model's own law
+        pull = apply(inverse, slope)
+        step = apply(inverse.T, pull / precisions)
+        step *= jnp.minimum(1, (_REACH + jnp.max(jnp.abs(z))) / jnp.max(jnp.abs(step)))
+        best = Approximation(
+            z, inverse.T, lower.T, precisions, value - jnp.sum(jnp.log(precisions)) / 2
+        )
+        moved = _Search(best, value, step, jnp.sum(step * slope) / 2, search.trials + 1)
+        stayed = search._replace(
+            step=_RETREAT * search.step, promise=_RETREAT * search.promise, trials=moved.trials
+        )
+        return trees.select((value > search.height) & trees.all_finite(moved), moved, stayed)
+
+    def going(search: _Search) -> Array:
+        return (search.trials == 0) | (
+            (search.promise > _CLOSE_ENOUGH) & (search.trials < _MAX_TRIALS)
+        )
+
+    lowest = jnp.full((), -jnp.inf, origin.dtype)
+    plain = Approximation(origin, identity, identity, origin + 1, lowest)
+    start = _Search(plain, lowest, origin, jnp.zeros_like(lowest), jnp.int32(0))
+    search = jax.lax.while_loop(going, trial, start)
+    return search.best._replace(
+        mode=search.best.mode + jnp.where(search.promise > _CLOSE_ENOUGH, 0, search.step),
+        log_evidence=search.best.log_evidence + jnp.minimum(search.promise, _CLOSE_ENOUGH),
+    )
+
+
+class _Search(NamedTuple):
+    """`promise` is about what the next `step` from the best point should add to its `height`."""
+
+    best: Approximation
+    height: Float[Array, ""]
+    step: Float[Array, " d"]
+    promise: Float[Array, ""]
+    trials: Int[Array, ""]
+
+
+def _draw_exact(found: Approximation, noise: Array) -> tuple[Array, Array]:
+    """z and its log density, less the constant that all Gaussian densities share."""
+    z = found.mode + apply(found.axes, noise * jax.lax.rsqrt(found.precisions))
+    return z, jnp.sum(jnp.log(found.precisions) - noise**2) / 2
+
+
+def _draw(found: Approximation, noise: Array, turn: Array) -> tuple[Array, Array]:
+    """The same, from the mixture."""
+    narrow, wide = found.precisions, jnp.maximum(found.precisions / _WIDER**2, 1)
+    first, second, total = np.cumsum(_SHARES).tolist()
+    offset = noise * jax.lax.rsqrt(jnp.where(turn < first, narrow, wide))
+    z = jnp.where(turn < second, found.mode + apply(found.axes, offset), noise)
+    offset = jnp.where(turn < second, offset, apply(found.inverse, z - found.mode))
+    parts = [jnp.sum(jnp.log(p) - p * offset**2) / 2 for p in (narrow, wide)] + [-jnp.sum(z**2) / 2]
+    shared = [part + math.log(share / total) for part, share in zip(parts, _SHARES, strict=True)]
+    return z, jnp.logaddexp(shared[0], jnp.logaddexp(shared[1], shared[2]))

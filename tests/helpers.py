@@ -25,6 +25,18 @@ CHAIN = pj.models.FiniteChain([[0.9, 0.1], [0.3, 0.7]], [0, 2], [1, 0.5])
 UNEVEN = np.array([0, 300, 1, 0, 40, 2, 500, 0, 9, 100, 3, 0]) / 955
 
 
+def with_methods(base=pj.models.LinearGaussian, **methods):
+    return type("Variant", (base,), methods)(0.8, 0.16, 0.81)
+
+
+def emitting(law):
+    return with_methods(emission=lambda self, x, u: law(x))
+
+
+def moving(law):
+    return with_methods(transition=lambda self, x, u: law(x))
+
+
 def series(model, length, gaps=(), **options):
     ys = np.array(pj.simulate(jax.random.key(7), model, length, **options)[1], np.float32)
     ys[list(gaps)] = np.nan

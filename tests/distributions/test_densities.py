@@ -33,11 +33,12 @@ def precision(dtype):
         yield 3e-5 if dtype is np.float32 else 1e-10
 
 
-def assert_matches(ours, exact, parameters, x, dtype, scales):
+def assert_matches(ours, exact, parameters, x, dtype, scales, slack=1):
     """The gradient is taken in units of `scales`, so that one tolerance serves every range."""
     parameters, x = np.array(parameters, dtype), dtype(x)
     with precision(dtype) as tolerance:
         value, gradient = ours(parameters, x)
+        tolerance *= slack
         point = [mpmath.mpf(float(number)) for number in parameters]
         expected = float(exact(*point, mpmath.mpf(float(x))))
         assert value == pytest.approx(expected, rel=tolerance, abs=tolerance)

@@ -7,9 +7,18 @@ from statsmodels.tsa.statespace.sarimax import SARIMAX
 
 import paris_jax as pj
 
-START = pj.models.LinearGaussian(0.4, 0.5, 1.0)
+
+class Disguised(pj.models.LinearGaussian):
+    """The clip never acts, but it keeps `fit` to particles."""
+
+    def emission(self, x, u):
+        return super().emission(x.clip(-1e9, 1e9), u)
 
 
+START = Disguised(0.4, 0.5, 1.0)
+
+
+@pytest.mark.slow
 def test_fit_matches_statsmodels_on_two_series():
     ys = series(pj.models.LinearGaussian(0.8, 1, 1), 400, gaps=[5])
     # Across so long a gap the two parts are independent.
@@ -19,7 +28,7 @@ def test_fit_matches_statsmodels_on_two_series():
     )
     fitted = pj.fit(KEY, START, [ys[:250], ys[250:]], progress=False)
     best, errors = exact.params[[0, 2, 1]], exact.bse[[0, 2, 1]]
-    assert fitted.converged
+    assert fitted.converged and "particles" in str(fitted)
     assert np.all(np.abs(flat(fitted.model) - best) < 0.25 * errors)
     np.testing.assert_allclose(flat(fitted.standard_errors), errors, rtol=0.2)
     assert fitted.log_likelihood == pytest.approx(exact.llf, abs=0.25)
@@ -29,8 +38,9 @@ def test_fit_matches_statsmodels_on_two_series():
 
 
 @pytest.mark.slow
-def test_fit_reports_a_flat_direction():
+@pytest.mark.parametrize("smoother", [pj.PaRIS(1000, proposal="auxiliary"), None])
+def test_fit_reports_a_flat_direction(smoother):
     model = pj.models.VectorLinearGaussian([[0.8]], [[1]], [[1]], [[1]])
     with pytest.warns(pj.StatusWarning, match="flat"):
-        fitted = pj.fit(KEY, model, series(model, 300), num_particles=1000, progress=False)
+        fitted = pj.fit(KEY, model, series(model, 300), smoother=smoother, progress=False)
     assert fitted.flat == ("Q", "C") and not fitted.converged

@@ -186,5 +186,5 @@ def test_an_estimate_that_ends_at_zero_is_not_called_fixed():
     chain = pj.models.FiniteChain([[0.5, 0.5], [0.5, 0.5]], [0, 9], [1, 1])
     ys = np.tile([0, 9, 9, 0, 9], 20) + np.sin(np.arange(100))
     with pytest.warns(pj.StatusWarning, match="edge"):
-        fitted = pj.fit(KEY, chain, ys, frozen="variances", num_particles=500, progress=False)
+        fitted = pj.fit(KEY, chain, ys, frozen="variances", smoother=pj.PaRIS(500), progress=False)
     assert fitted.model.transition_matrix[0, 0] < 1e-3 and str(fitted).count("fixed") == 2

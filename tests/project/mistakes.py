@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from helpers import CHAIN, KEY, LG, VECTOR, changed, series
+from helpers import CHAIN, KEY, LG, VECTOR, changed, emitting, moving, series, with_methods
 from jaxtyping import Array, Int
 
 import paris_jax as pj
@@ -18,19 +18,8 @@ from paris_jax.models import LinearGaussian, VectorLinearGaussian
 
 YS, TIMES, SMALL = series(LG, 30), np.arange(30.0), pj.PaRIS(64, backward=pj.Metropolis())
 ESTIMATOR = pj.online_em(LG, SMALL, burn_in=10)
+EXACT = pj.Exact()
 LAGS = [[0.5, 0], [1, 0]]
-
-
-def with_methods(base=LinearGaussian, **methods):
-    return type("Variant", (base,), methods)(0.8, 0.16, 0.81)
-
-
-def emitting(law):
-    return with_methods(emission=lambda self, x, u: law(x))
-
-
-def moving(law):
-    return with_methods(transition=lambda self, x, u: law(x))
 
 
 @dataclasses.dataclass
@@ -86,7 +75,7 @@ def filtered(model, ys=YS, **options):
 
 
 def fit(ys, model=LG, frozen=("a", "obs_var"), **options):
-    return pj.fit(KEY, model, ys, frozen=frozen, num_particles=500, progress=False, **options)
+    return pj.fit(KEY, model, ys, frozen=frozen, progress=False, **options)
 
 
 def stream(chunks, estimator=ESTIMATOR, **options):
@@ -186,10 +175,18 @@ MISTAKES = [
     (lambda f: filtered(LG, function=f), "exp", jnp.exp, "`function`"),
     (lambda levels: filtered(LG, quantiles=levels), (5, 95), (0.05, 0.95), "`quantiles`"),
     (pj.plot.residuals, PANEL[0], PANEL[0][:, 0], "one scalar series"),
+    (lambda n: fit(YS, smoother=EXACT, num_particles=n), 500, None, "Leave one of them out"),
+    (lambda size: filtered(LG, smoother=EXACT, **size), {"num_particles": 9}, {}, "Leave `num_particles` out"),
+    (lambda name: filtered(moving(Law), proposal=name), "automatic", "bootstrap", "Gaussian transition.*Law"),
+    (lambda s: filtered(emitting(Law), smoother=s), EXACT, SMALL, "is neither.*PaRIS"),
+    (lambda s: filtered(LG, smoother=s, function=jnp.exp), EXACT, SMALL, "only a linear `function`"),
+    (lambda s: pj.smooth(KEY, LG, YS, lambda a, b, y, u: a * b**2, s), EXACT, SMALL, "at most quadratic"),
     # States, streams and files
     (lambda f: ESTIMATOR.resume(f(run()), YS), lambda r: r, lambda r: r.state, "`state` is Result"),
     (lambda f: f(lambda s: ESTIMATOR.resume(s, YS))(several().state), lambda f: f, jax.vmap, "several runs"),
     (lambda s: pj.online_em(LG, s).resume(state(), YS), pj.PaRIS(65), SMALL, "same `num_particles`"),
+    (lambda s: pj.online_em(LG, s).resume(state(), YS), EXACT, SMALL, "holds particles"),
+    (lambda s: pj.online_filter(LG, smoother=s).resume(filtered(LG, smoother=EXACT).state, YS), SMALL, EXACT, "with that smoother"),
     (lambda method: method(LG, SMALL).resume(state(), YS), pj.recursive_ml, pj.online_em, "same method"),
     (lambda f: pj.replicate(f, KEY, YS, 3), ESTIMATOR, ESTIMATOR.run, "`run`"),
     (lambda e: stream([YS], e), ESTIMATOR.run, ESTIMATOR, "`estimator`"),
@@ -219,7 +216,7 @@ MISTAKES = [
     (lambda k: smooth(moving(Law), pj.PaRIS(64, backward=k)), pj.AcceptReject(), pj.Metropolis(), "needs a bound"),
     (lambda s: smooth(moving(Sampler), s), SMALL, pj.PathSpace(64), "no log_prob.*PathSpace"),
     (lambda s: smooth(lagged(0), s), SMALL, pj.PathSpace(64), "no density.*PathSpace"),
-    (lambda noise: fit(YS, lagged(noise), ("A", "Q", "C")), 0, 0.1, "a little noise"),
+    (lambda noise: fit(YS, lagged(noise), ("A", "Q", "C"), smoother=pj.PaRIS(500)), 0, 0.1, "a little noise"),
     (lambda f: f(with_methods(initial=lambda self, u: Sampler(0.0))), ml, lambda m: em(m, pj.PathSpace(64)), "The score needs"),
     (lambda f: f(Bare(0.8, 0.16, 0.81)), em, ml, "Use pj.recursive_ml"),
     (lambda f: em(with_methods(maximize=f), frozen="a"), fixed_m_step, LinearGaussian.maximize, "Define maximize"),

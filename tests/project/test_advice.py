@@ -6,18 +6,15 @@ import matplotlib
 import numpy as np
 import optax
 import pytest
-from helpers import changed, series
+from helpers import changed, emitting, moving, series, with_methods
 from mistakes import (
     LG,
     MISTAKES,
     SMALL,
     YS,
-    emitting,
     filtered,
     ml,
-    moving,
     smooth,
-    with_methods,
 )
 
 import paris_jax as pj
@@ -55,8 +52,8 @@ def bounded_by(height):
         (
             lambda name: filtered(PRECISE, series(PRECISE, 30), proposal=name),
             "bootstrap",
-            "guided",
-            "proposal='guided'",
+            "automatic",
+            "proposal='automatic'",
         ),
         (lambda y: filtered(LG, changed(YS, 9, y)), 1e4, np.nan, "outlier"),
         (lambda f: filtered(moving(lambda x: Normal(f(x) ** 0.5, 1))), lambda x: x, abs, "root"),

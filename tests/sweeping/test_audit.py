@@ -54,4 +54,6 @@ def test_the_sp_500_raises_no_alarm(parameters):
 def test_fit_does_not_converge_on_such_states():
     model = Seasons(noise=0.001, period=12)
     with pytest.warns(pj.StatusWarning, match="unreliable"):
-        pj.fit(KEY, model, series(model, 120), frozen="noise", num_particles=1000, progress=False)
+        pj.fit(
+            KEY, model, series(model, 120), frozen="noise", smoother=pj.PaRIS(1000), progress=False
+        )

@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from common import Experiment, panels, show, time_in_turns
+from exact import textbook
 from paper import paper_paris
 
 import paris_jax as pj
@@ -155,6 +156,21 @@ def hard_cases() -> dict[str, dict[str, float]]:
     return numbers
 
 
+def exact_fits() -> dict[str, float]:
+    """The time of a second `fit` of 10,000 steps over statsmodels', both with standard errors."""
+
+    def ratio(make: Any) -> float:
+        start, theirs, _ = make(ys := textbook.simulated(make, 10_000))
+        calls = {
+            "ours": lambda: pj.fit(jax.random.key(0), start, ys, progress=False).converged,
+            "theirs": lambda: theirs.fit(disp=False).bse,
+        }
+        seconds = time_in_turns(calls, 3)
+        return seconds["ours"] / seconds["theirs"]
+
+    return {make.__name__: ratio(make) for make in textbook.TRUTHS}
+
+
 def scratch_ratios(jobs: dict[str, Job]) -> dict[str, float]:
     short, long = (
         online_em(pj.PaRIS(500), series(t), record_every=1000) for t in (10_000, 100_000)
@@ -208,6 +224,7 @@ def main() -> None:
     }
     if not experiment.quick:
         numbers |= {"scratch memory": scratch_ratios(jobs), "hard cases": hard_cases()}
+        numbers["fit ÷ statsmodels"] = exact_fits()
     show(numbers)
 
     figure, ax = panels(1, 1, width=6.5, height=4.2)

@@ -53,13 +53,16 @@ _IN_WORDS |= dict.fromkeys(("pow", "integer_pow", "square"), "a power")
 class _Degree(NamedTuple):
     power: float
     cause: str = ""  # what first took it past the limit
+    place: str = ""
 
 
 def excess_degree(function: Callable[[PyTree], PyTree], like: PyTree, limit: int) -> str | None:
     """The operation that takes the function past this degree, in words, or None if none does."""
     jaxpr = jax.make_jaxpr(function)(like).jaxpr
     worst = max(_walk(jaxpr, [_Degree(1)] * len(jaxpr.invars), limit), default=_Degree(0))
-    return (worst.cause or "the identity") if worst.power > limit else None
+    if worst.power <= limit:
+        return None
+    return (worst.cause or "the identity") + (worst.place and f", at {worst.place}")
 
 
 def _walk(jaxpr: Any, inputs: Sequence[_Degree], limit: int) -> list[_Degree]:
@@ -87,13 +90,18 @@ def _results(equation: Any, given: list[_Degree], limit: int) -> list[_Degree]:
     elif name == "scan" and "num_carry" in params:
         inner = _loop(params["jaxpr"], given, params["num_consts"], params["num_carry"], limit)
     if inner is not None:
-        return inner
+        return [d._replace(place=d.place or _place(equation)) if d.cause else d for d in inner]
     power = _power(equation, [degree.power for degree in given])
-    cause = next((degree.cause for degree in given if degree.cause), "")
-    if power > limit and not cause:
-        place = source_info_util.summarize(equation.source_info)
-        cause = _IN_WORDS.get(name, f"the operation `{name}`") + (place and f", at {place}")
-    return [_Degree(power, cause if power > limit else "")] * len(equation.outvars)
+    if power <= limit:
+        return [_Degree(power)] * len(equation.outvars)
+    own = _Degree(power, _IN_WORDS.get(name, f"the operation `{name}`"), _place(equation))
+    first = next((degree for degree in given if degree.cause), own)
+    return [first._replace(power=power)] * len(equation.outvars)
+
+
+def _place(equation: Any) -> str:
+    """The user's line, which an operation inside one of JAX's own functions lacks."""
+    return source_info_util.summarize(equation.source_info)
 
 
 def _loop(body: Any, given: list[_Degree], first: int, count: int, limit: int) -> list[_Degree]:

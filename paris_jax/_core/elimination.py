@@ -22,6 +22,10 @@ class Triangle(NamedTuple):
     inverse: Float[Array, "k k"]
     variances: Float[Array, " k"]
 
+    @property
+    def root(self) -> Float[Array, "k k"]:
+        return self.lower * safe_root(self.variances)
+
 
 def noise_floor(rows: Float[Array, "... n"], covariance: Float[Array, "n n"]) -> Array:
     """The variance of each row below which it counts as constant."""
@@ -67,14 +71,19 @@ def triangulate(
     return carry[1]
 
 
-def root(covariance: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """A triangular S with S Sᵀ = covariance, which may be singular. NaN if it is indefinite."""
-    lower, _, variances = triangulate(jnp.eye(len(covariance), dtype=covariance.dtype), covariance)
-    factor = lower * safe_root(jnp.maximum(variances, 0))
-    rounding = jnp.sqrt(jnp.finfo(factor.dtype).eps) * jnp.max(jnp.diag(covariance), initial=0)
-    return jnp.where(
-        jnp.all(jnp.abs(product(factor, factor.T) - covariance) <= rounding), factor, jnp.nan
-    )
+def factorize(covariance: Float[Array, "n n"]) -> Triangle:
+    """Of a covariance that may be singular. A variance that is mere rounding becomes zero."""
+    found = triangulate(jnp.eye(len(covariance), dtype=covariance.dtype), covariance)
+    negligible = found.variances <= noise_floor(found.inverse, covariance)
+    return found._replace(variances=jnp.where(negligible, 0, found.variances))
+
+
+def checked(factors: Triangle, covariance: Float[Array, "n n"]) -> Triangle:
+    """With variances of NaN if the matrix that was factorized is no covariance."""
+    rounding = jnp.sqrt(jnp.finfo(covariance.dtype).eps) * jnp.max(jnp.diag(covariance), initial=0)
+    whole = product(factors.lower * factors.variances, factors.lower.T)
+    valid = jnp.all(jnp.abs(whole - covariance) <= rounding)
+    return factors._replace(variances=jnp.where(valid, factors.variances, jnp.nan))
 
 
 def whiten(covariance: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Array, " n"]]:

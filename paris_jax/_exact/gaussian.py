@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
-from paris_jax._core.elimination import root
+from paris_jax._core.elimination import factorize
 from paris_jax._core.keys import Seed, fast_key
 from paris_jax._core.linalg import product
 from paris_jax._filtering.particles import Belief
@@ -58,4 +58,4 @@ def draw_centred(
     seed: Seed, covariance: Float[Array, "d d"], count: int
 ) -> Float[Array, "count d"]:
     noise = jax.random.normal(fast_key(seed), (count, len(covariance)), covariance.dtype)
-    return product(noise, root(covariance).T)
+    return product(noise, factorize(covariance).root.T)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, PyTree
 
 from paris_jax._core import trees
 from paris_jax._core.degrees import excess_degree
-from paris_jax._core.elimination import root
+from paris_jax._core.elimination import factorize
 from paris_jax._core.linalg import product
 from paris_jax._exact.gaussian import Gaussian
 from paris_jax._exact.update import Backward, Updated
@@ -120,7 +120,7 @@ def _cubature(first: Array, second: Array) -> tuple[Array, Array]:
     """Pairs of points whose mean of a quadratic is that over two independent centred Gaussians."""
     axes = jnp.eye(2 * len(first), dtype=first.dtype) * (2 * len(first)) ** 0.5
     left, right = jnp.hsplit(jnp.vstack([axes, -axes]), 2)
-    return product(left, root(first).T), product(right, root(second).T)
+    return product(left, factorize(first).root.T), product(right, factorize(second).root.T)
 
 
 def _inverse_scales(spread: Float[Array, "d d"]) -> Float[Array, " d"]:

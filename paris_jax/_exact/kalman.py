@@ -8,13 +8,13 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
 from paris_jax._core import trees
-from paris_jax._core.elimination import Triangle, root
+from paris_jax._core.elimination import Triangle
 from paris_jax._core.keys import Seed
 from paris_jax._core.linalg import product
 from paris_jax._exact.gaussian import Gaussian, draw_centred
 from paris_jax._exact.gaussian_sums import add_quadratic, add_score
 from paris_jax._exact.invariance import if_constant
-from paris_jax._exact.update import Backward, Updated, update
+from paris_jax._exact.update import Backward, Factored, Updated, update
 from paris_jax._filtering.particle_filter import Filtered
 from paris_jax._filtering.particles import Belief
 from paris_jax._modelling.interface import StateSpaceModel
@@ -39,11 +39,11 @@ def why_not_kalman(model: StateSpaceModel, u: PyTree) -> str | None:
 class Kalman(Recursion):
     """`constant` holds, by the name of the method, the laws that are the same at every step."""
 
-    constant: dict[str, Linear | None]
+    constant: dict[str, Factored | None]
 
     @classmethod
     def build(cls, model: StateSpaceModel, u: PyTree, fixed: bool) -> "Kalman":
-        def once(method: str) -> Linear | None:
+        def once(method: str) -> Factored | None:
             return if_constant(lambda u: _linear(model, method, u, state_like(model, u)), u, fixed)
 
         return cls({method: once(method) for method in ("transition", "emission")})
@@ -121,11 +121,8 @@ def _law_of(model: StateSpaceModel, method: str, u: PyTree) -> LawOf:
     return lambda x: getattr(model, method)(x, u)
 
 
-def _linear(model: StateSpaceModel, method: str, u: PyTree, x: PyTree) -> Linear:
-    """A noise that is no covariance becomes NaN. Others added to it could hide that."""
-    linear = Linear.of(_law_of(model, method, u), x)
-    valid = trees.all_finite(root(jax.lax.stop_gradient(linear.noise)))
-    return linear._replace(noise=jnp.where(valid, linear.noise, jnp.nan))
+def _linear(model: StateSpaceModel, method: str, u: PyTree, x: PyTree) -> Factored:
+    return Factored.of(Linear.of(_law_of(model, method, u), x))
 
 
 def _nothing_before(model: StateSpaceModel, u: PyTree) -> Gaussian:

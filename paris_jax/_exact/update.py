@@ -15,7 +15,14 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float
 
-from paris_jax._core.elimination import Triangle, noise_floor, triangulate, whiten
+from paris_jax._core.elimination import (
+    Triangle,
+    checked,
+    factorize,
+    noise_floor,
+    triangulate,
+    whiten,
+)
 from paris_jax._core.linalg import block_diagonal, product, restrict
 from paris_jax._exact.gaussian import Gaussian
 from paris_jax._modelling.linearity import Linear
@@ -25,6 +32,23 @@ from paris_jax.distributions._protocol import LEAST_SPACINGS, LOG_ROOT_TWO_PI, r
 _GROWTH = 100.0
 # A coefficient that has cancelled to so many roundings is zero, lest a diffuse noise come through.
 _ROUNDINGS = 4
+
+
+class Factored(NamedTuple):
+    """The law of offset + slope · x + basis · η, where η ~ N(0, spread) has independent entries."""
+
+    offset: Float[Array, " m"]
+    slope: Float[Array, "m d"]
+    basis: Float[Array, "m m"]
+    spread: Float[Array, "m m"]
+
+    @classmethod
+    def of(cls, law: Linear) -> "Factored":
+        """The spread has exact zeros, but the derivatives of the whole matrix."""
+        noise = jax.lax.stop_gradient(law.noise)
+        basis, inverse, variances = checked(factorize(noise), noise)
+        change = product(inverse, law.noise - noise, inverse.T)
+        return cls(law.offset, law.slope, basis, jnp.diag(variances) + change)
 
 
 class Backward(NamedTuple):
@@ -49,8 +73,8 @@ class Updated(NamedTuple):
 
 def update(
     previous: Gaussian,
-    move: Linear,
-    reading: Linear,
+    move: Factored,
+    reading: Factored,
     y: Float[Array, " m"],
     frame: Triangle | None = None,
 ) -> Updated:
@@ -61,9 +85,9 @@ def update(
     expected = reading.offset + product(reading.slope, mean)
     error = jnp.where(seen, y - expected, 0)
 
-    noises = block_diagonal(previous.spread, move.noise, reading.noise)
-    x_rows = jnp.hstack([product(move.slope, previous.basis), jnp.eye(d, d + m, dtype=dtype)])
-    y_rows = product(reading.slope, x_rows) + jnp.eye(m, 2 * d + m, 2 * d, dtype=dtype)
+    noises = block_diagonal(previous.spread, move.spread, reading.spread)
+    x_rows = jnp.hstack([product(move.slope, previous.basis), move.basis, jnp.zeros((d, m), dtype)])
+    y_rows = product(reading.slope, x_rows) + jnp.pad(reading.basis, ((0, 0), (2 * d, 0)))
     rows = jnp.vstack([jnp.where(seen[:, None], y_rows, 0), x_rows])
     if frame is None:
         frame = triangulate(*jax.lax.stop_gradient((rows, noises)), growth=_GROWTH)

@@ -11,15 +11,14 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.flatten_util import ravel_pytree
 from jax.scipy.special import logsumexp, ndtri
 from jax.typing import DTypeLike
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from paris_jax._core import trees
 from paris_jax._core.bits import open_uniform, random_bits
-from paris_jax._core.elimination import root, triangulate
+from paris_jax._core.elimination import checked, factorize, triangulate
 from paris_jax._core.fusion import materialize
 from paris_jax._core.keys import Seed
 from paris_jax._core.linalg import apply
@@ -37,6 +36,9 @@ _REACH, _RETREAT = 3.0, 0.25
 # Of every 16 draws: from the approximation; from one `_WIDER` times as wide, for a skewed law; and
 # from the model's own law, which bounds the weights and finds other modes (Hesterberg 1995).
 _SHARES, _WIDER = (13, 2, 1), 3.0
+# The same where there may well be other modes: if the search of this share of the parents met so
+# little curvature that the emission must bend upward.
+_WARY_SHARES, _MANY_PARENTS, _CONVEX = (6, 2, 8), 0.02, 0.5
 # The share of the parents that are chosen without looking ahead, for the same reason.
 _BLIND_SHARE = 0.1
 
@@ -52,6 +54,7 @@ class Approximation(NamedTuple):
     inverse: Float[Array, "d d"]
     precisions: Float[Array, " d"]
     log_evidence: Float[Array, ""]
+    met_convex: Bool[Array, ""]
 
 
 class Laplace(NamedTuple):
@@ -85,10 +88,12 @@ class Laplace(NamedTuple):
         noise = _latin_noise(seed, count, size, self.found.mode.dtype)
         # In turns, from a random one on: each draw is from the mixture, and the counts do not vary.
         turns = (jnp.arange(count, dtype=jnp.uint32) + random_bits(seed, ())) % sum(_SHARES)
+        wary = jnp.mean(self.found.met_convex) > _MANY_PARENTS
+        shares = jnp.where(wary, jnp.array(_WARY_SHARES), jnp.array(_SHARES)).astype(noise.dtype)
 
         def one(parent: PyTree, found: Approximation, noise: Array, turn: Array) -> tuple:
             z, log_density = (
-                _draw_exact(found, noise) if self.is_exact else _draw(found, noise, turn)
+                _draw_exact(found, noise) if self.is_exact else _draw(found, noise, turn, shares)
             )
             return _children_of(self.model, parent, self.u)[1](z), -jnp.sum(z**2) / 2 - log_density
 
@@ -108,7 +113,8 @@ def _latin_noise(seed: Seed, count: int, size: int, dtype: DTypeLike) -> Float[A
 def _children_of(model: StateSpaceModel, parent: PyTree, u: PyTree) -> tuple[Array, Callable]:
     """The noise of zero, and the function from a noise to the child."""
     form: Any = trees.cast(gaussian_form(prior_of(model, u)(parent)), working_dtype(model))
-    (loc, unravel), factor = ravel_pytree(form.loc), root(form.covariance)
+    loc, unravel = ravel_pytree(form.loc)
+    factor = checked(factorize(form.covariance), form.covariance).root
     return jnp.zeros(loc.shape, loc.dtype), lambda z: unravel(loc + apply(factor, z))
 
 
@@ -139,9 +145,9 @@ def _climb(height: Callable[[Array], Array], origin: Float[Array, " d"]) -> Appr
         pull = apply(inverse, slope)
         step = apply(inverse.T, pull / precisions)
         step *= jnp.minimum(1, (_REACH + jnp.max(jnp.abs(z))) / jnp.max(jnp.abs(step)))
-        best = Approximation(
-            z, inverse.T, lower.T, precisions, value - jnp.sum(jnp.log(precisions)) / 2
-        )
+        evidence = value - jnp.sum(jnp.log(precisions)) / 2
+        met_convex = search.best.met_convex | jnp.any(pivots < _CONVEX)
+        best = Approximation(z, inverse.T, lower.T, precisions, evidence, met_convex)
         moved = _Search(best, value, step, jnp.sum(step * slope) / 2, search.trials + 1)
         stayed = search._replace(
             step=_RETREAT * search.step, promise=_RETREAT * search.promise, trials=moved.trials
@@ -154,7 +160,7 @@ def _climb(height: Callable[[Array], Array], origin: Float[Array, " d"]) -> Appr
         )
 
     lowest = jnp.full((), -jnp.inf, origin.dtype)
-    plain = Approximation(origin, identity, identity, origin + 1, lowest)
+    plain = Approximation(origin, identity, identity, origin + 1, lowest, jnp.array(False))
     start = _Search(plain, lowest, origin, jnp.zeros_like(lowest), jnp.int32(0))
     search = jax.lax.while_loop(going, trial, start)
     return search.best._replace(
@@ -179,13 +185,13 @@ def _draw_exact(found: Approximation, noise: Array) -> tuple[Array, Array]:
     return z, jnp.sum(jnp.log(found.precisions) - noise**2) / 2
 
 
-def _draw(found: Approximation, noise: Array, turn: Array) -> tuple[Array, Array]:
+def _draw(found: Approximation, noise: Array, turn: Array, shares: Array) -> tuple[Array, Array]:
     """The same, from the mixture."""
     narrow, wide = found.precisions, jnp.maximum(found.precisions / _WIDER**2, 1)
-    first, second, total = np.cumsum(_SHARES).tolist()
+    first, second = shares[0], shares[0] + shares[1]
     offset = noise * jax.lax.rsqrt(jnp.where(turn < first, narrow, wide))
     z = jnp.where(turn < second, found.mode + apply(found.axes, offset), noise)
     offset = jnp.where(turn < second, offset, apply(found.inverse, z - found.mode))
     parts = [jnp.sum(jnp.log(p) - p * offset**2) / 2 for p in (narrow, wide)] + [-jnp.sum(z**2) / 2]
-    shared = [part + math.log(share / total) for part, share in zip(parts, _SHARES, strict=True)]
+    shared = list(map(jnp.add, parts, jnp.log(shares / sum(_SHARES))))
     return z, jnp.logaddexp(shared[0], jnp.logaddexp(shared[1], shared[2]))

@@ -69,8 +69,8 @@ def fit_exactly(
         failures.append(_STILL_CLIMBING)
     elif flat:
         failures.append(
-            f"The likelihood is flat along {', '.join(flat)}. Freeze one of them, simplify the "
-            "model, or try another start."
+            f"The likelihood is flat along {', '.join(flat)}. Try another start, in which no two "
+            "regimes or components are alike; or freeze one of them, or simplify the model."
         )
     elif spoilt:
         failures.append(_ROUNDED)

@@ -16,14 +16,15 @@ from paris_jax._smoothing.backward_law import NO_DENSITY
 Count = Int[Array, ""]
 
 _ADVICE = {
-    "impossible": "No particle could explain the observation, so it was treated as missing. Check "
+    "impossible": "No state could explain the observation, so it was treated as missing. Check "
     "the data there, or use an emission with wider support. If it is partly missing, the "
     "emission's log_prob must leave out the NaN, as those of pj.distributions do.",
     "collapsed": "One particle took all the weight. Look for an outlier or a start on the wrong "
     "scale, or raise num_particles. For precise observations, pass proposal='automatic'; or, if "
     "the transition is not Gaussian, define a `proposal` on the model and pass proposal='guided'.",
     "not_finite": "A state, a density or a statistic was not finite, and was left out. Check the "
-    "inputs, and the model's methods for overflow or the root or log of a negative number. A "
+    "inputs, and the model's methods for overflow or the root or log of a negative number, "
+    "or a covariance that is none. A "
     "law of your own must fill in missing coordinates before it takes their density. For "
     "counts past 2.1e9, use Poisson(rate, dtype=float).",
     "unresolved": "The noise of the state or of the data is lost in rounding at their level. "

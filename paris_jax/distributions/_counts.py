@@ -24,6 +24,8 @@ from paris_jax.distributions._tails import beta_below, gamma_tails
 
 # Twenty standard deviations below the largest int32.
 _HIGHEST_INTEGER_RATE = 2.0**31 - 2.0**20
+# From here on, the negative binomial law is Poisson's in any precision.
+_POISSON_CONCENTRATION = 1e30
 
 TOO_MANY = (
     "A count above 2.1e9 does not fit in an int32. Give its law dtype=float, as in "
@@ -96,6 +98,10 @@ class Poisson(Coordinatewise):
         return 0  # the same for all particles, which then share one factorial
 
 
+def _as_concentration(value: ArrayLike) -> Float[Array, "..."]:
+    return jnp.minimum(as_floats(value), _POISSON_CONCENTRATION)
+
+
 class NegativeBinomial(Coordinatewise):
     """Counts with this `mean`, and a variance of mean + mean² / `concentration`.
 
@@ -103,7 +109,7 @@ class NegativeBinomial(Coordinatewise):
     """
 
     mean: Float[Array, "..."] = eqx.field(converter=as_floats)
-    concentration: Float[Array, "..."] = eqx.field(converter=as_floats)
+    concentration: Float[Array, "..."] = eqx.field(converter=_as_concentration)
     dtype: DTypeLike = eqx.field(static=True, default=int, kw_only=True)
 
     def __check_init__(self) -> None:

@@ -111,11 +111,11 @@ class Binomial(Coordinatewise):
     def marginals(self, y: Array, key: PRNGKeyArray) -> Marginals:
         (p, q), n = self.shares, self.total_count
 
-        def at_least(k: Array, p: Array, q: Array) -> Array:
-            inside = beta_below(jnp.maximum(k, 1), jnp.maximum(n - k + 1, 1), p, q)
-            return jnp.where(k > n, 0, jnp.where(k > 0, inside, 1))
+        def beyond(near: Array, far: Array, p: Array, q: Array) -> Array:
+            inside = beta_below(jnp.maximum(near + 1, 1), jnp.maximum(far, 1), p, q)
+            return jnp.where(far <= 0, 0, jnp.where(near >= 0, inside, 1))
 
-        below, above = at_least(n - y + 1, q, p), at_least(y + 1, p, q)
+        below, above = beyond(n - y, y, q, p), beyond(y, n - y, p, q)
         return Marginals(n * p, n * p * q, below, jnp.exp(self._log_probs(y)), above)
 
     def log_masses(self) -> Float[Array, "... K"] | None:

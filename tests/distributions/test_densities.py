@@ -139,6 +139,7 @@ def test_multivariate_normal(scales, seed):
         (Poisson(np.inf), 1, -np.inf),
         (Poisson(2), -1, -np.inf),
         (Poisson(2), 0.5, -np.inf),
+        (pj.distributions.NegativeBinomial(5, np.inf), 3, stats.poisson.logpmf(3, 5)),
         (StudentT(1e6), 1, stats.t.logpdf(1, 1e6)),
         (StudentT(np.inf), 3, stats.norm.logpdf(3)),
     ],

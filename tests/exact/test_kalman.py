@@ -10,6 +10,7 @@ from helpers import KEY, LG, assert_unbiased, flat, seeded, series
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import linalg, stats
+from statsmodels.tsa.arima_process import arma_acovf
 
 import paris_jax as pj
 from paris_jax.distributions import Joint, MultivariateNormal, Normal
@@ -107,6 +108,33 @@ def test_a_start_far_wider_than_the_noise_keeps_its_digits_in_float32():
     states = pj.smooth_states(KEY, Wide(1, 1, 0.25), ys, smoother=EXACT)
     np.testing.assert_allclose(states.mean[:, 0], exact.smoothed_state[0], atol=0.02)
     np.testing.assert_allclose(states.variance[:, 0], exact.smoothed_state_cov[0, 0], rtol=0.02)
+
+
+@slow
+@pytest.mark.parametrize("ma", [-0.826, -0.3, 0.71])
+def test_states_that_become_known_exactly_can_be_smoothed_and_drawn(ma):
+    class Innovations(textbook.Arma):
+        """The state is the value, and what its last shock will add to the next."""
+
+        def initial(self, u):
+            law, scales = super().initial(u), jnp.array([1, self.ma])
+            return MultivariateNormal(law.loc, law.covariance * jnp.outer(scales, scales))
+
+        def transition(self, x, u):
+            shock = jnp.array([1, self.ma])
+            mean = jnp.array([self.ar * x[0] + x[1], 0])
+            return MultivariateNormal(mean, self.variance * jnp.outer(shock, shock))
+
+    model, ys = Innovations(0.5, ma, 1.7), textbook.simulated(textbook.arma, 300)
+    ys[50:55] = np.nan
+    covariance, seen = linalg.toeplitz(arma_acovf([1, -0.5], [1, ma], 300, 1.7)), ~np.isnan(ys)
+    slopes = np.linalg.solve(covariance[seen][:, seen], covariance[seen]).T
+    states = pj.smooth_states(KEY, model, ys, smoother=EXACT)
+    np.testing.assert_allclose(states.mean[:, 0], slopes @ ys[seen], atol=2e-4)
+    variances = np.diag(covariance - slopes @ covariance[seen])
+    np.testing.assert_allclose(states.variance[:, 0], variances, atol=2e-4)
+    paths = pj.sample_paths(KEY, model, ys, 2000, smoother=EXACT)[..., 0]
+    assert_unbiased((paths - slopes @ ys[seen]) ** 2, variances)
 
 
 @slow

@@ -26,7 +26,8 @@ SMOOTHERS = {
     "FFBSm, N = 150": pj.FFBSm(150),
     "path space": pj.PathSpace(500),
 }
-FILTERS = {name: pj.PaRIS(500, proposal=name) for name in ("bootstrap", "guided", "auxiliary")}
+PROPOSALS = "bootstrap", "guided", "auxiliary", "automatic"
+FILTERS = {name: pj.PaRIS(500, proposal=name) for name in PROPOSALS}
 
 
 def squared_change(x_prev: Any, x: Any, *unused: Any) -> Any:

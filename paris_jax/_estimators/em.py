@@ -193,7 +193,7 @@ def online_em(
 
     Args:
         model: The starting point. It needs `statistics`, and `maximize` or `q_function`.
-        smoother: `PaRIS`, `FFBSm` or `PathSpace`.
+        smoother: `PaRIS`, `Exact` or any other.
         step_size: γ, in (0, 1]: a number, or a function of the step count 1, 2, ...
         burn_in: Observed steps before the first M-step.
         frozen: What to hold at its start: fields, nested fields or entries, such as "A[1, 0]".

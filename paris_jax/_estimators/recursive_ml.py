@@ -55,7 +55,7 @@ def recursive_ml(
 
     Args:
         model: The starting point. Declare its constrained fields, with `pj.positive()` and so on.
-        smoother: `PaRIS`, `FFBSm` or `PathSpace`. The default resamples only when it must, which
+        smoother: `PaRIS`, `Exact` or any other. The default resamples only when it must, which
             cuts the bias and the noise of the score on persistent states.
         optimizer: An optax optimiser without a line search. It minimises, on a tree shaped like
             the model, of unconstrained coordinates, and gets -log p(y | earlier ys) as `value`.

@@ -14,6 +14,7 @@ from paris_jax._inference.prediction import predict
 from paris_jax._inference.simulation import forecast, simulate
 from paris_jax._inference.smoothed_sums import online_smoother, smooth
 from paris_jax._inference.states import sample_paths, smooth_states
+from paris_jax._modelling.feedback import FeedbackModel
 from paris_jax._modelling.fields import (
     bounded,
     covariance,
@@ -28,9 +29,10 @@ from paris_jax._running.replicate import replicate
 from paris_jax._running.stream import stream
 from paris_jax._smoothing.accept_reject import AcceptReject
 from paris_jax._smoothing.backward_law import BackwardLaw
+from paris_jax._smoothing.genealogy import Forgetful, PathSpace
 from paris_jax._smoothing.kernel import BackwardKernel
 from paris_jax._smoothing.metropolis import Metropolis
-from paris_jax._smoothing.particle_smoothers import FFBSm, PaRIS, PathSpace
+from paris_jax._smoothing.particle_smoothers import FFBSm, PaRIS
 from paris_jax._smoothing.smoother import Smoother
 from paris_jax._sweeping.state import State, StepInfo
 from paris_jax._sweeping.status import Status, StatusWarning
@@ -48,7 +50,9 @@ __all__ = [
     "Estimator",
     "Exact",
     "FFBSm",
+    "FeedbackModel",
     "Fit",
+    "Forgetful",
     "Metropolis",
     "PaRIS",
     "PathSpace",

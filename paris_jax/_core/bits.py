@@ -32,6 +32,22 @@ def open_uniform(bits: UInt32[Array, "*shape"]) -> Float[Array, "*shape"]:
     return ((bits >> 9).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-23
 
 
+def shuffled(seed: Seed, num_rows: int, count: int) -> tuple[Int[Array, "num_rows count"], int]:
+    """Rows of distinct uniform integers, and their bound, which is under √count above `count`.
+
+    The integers lie on a grid whose rows and columns are rotated in turn. A sort costs ten times
+    as much.
+    """
+    sizes = math.isqrt(count), -(-count // math.isqrt(count))
+    places = list(jnp.divmod(jnp.arange(count, dtype=jnp.int32), sizes[1]))
+    for turn in range(4):
+        size, other = sizes[turn % 2], places[1 - turn % 2].astype(jnp.uint32)
+        bits = _scramble(other + random_bits(seed, (num_rows, 1), turn))
+        moved = places[turn % 2] + index_below(bits, jnp.int32(size))
+        places[turn % 2] = jnp.where(moved < size, moved, moved - size)
+    return places[0] * sizes[1] + places[1], math.prod(sizes)
+
+
 def _scramble(words: UInt32[Array, "*shape"]) -> UInt32[Array, "*shape"]:
     """The finaliser of MurmurHash3: flipping one input bit flips each output bit half the time."""
     words = (words ^ (words >> 16)) * np.uint32(0x85EBCA6B)

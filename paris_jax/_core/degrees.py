@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.extend import source_info_util
-from jax.extend.core import Literal
+from jax.extend.core import Literal, jaxprs_in_params
 from jaxtyping import PyTree
 
 # fmt: off
@@ -45,6 +45,7 @@ _CALLS = {
     "checkpoint",
 }
 _COMPARISONS = {"lt", "le", "gt", "ge", "eq", "ne"}
+_JUMPS = {"lt", "le", "gt", "ge", "floor", "ceil", "round", "sign", "rem", "argmax", "argmin"}
 _IN_WORDS = {"max": "a clip or maximum", "min": "a clip or minimum", "clip": "a clip"}
 _IN_WORDS |= dict.fromkeys(_COMPARISONS, "a threshold") | dict.fromkeys(_PRODUCTS, "a product")
 _IN_WORDS |= dict.fromkeys(("pow", "integer_pow", "square"), "a power")
@@ -63,6 +64,28 @@ def excess_degree(function: Callable[[PyTree], PyTree], like: PyTree, limit: int
     if worst.power <= limit:
         return None
     return (worst.cause or "the identity") + (worst.place and f", at {worst.place}")
+
+
+def has_jumps(function: Callable[[PyTree], PyTree], like: PyTree) -> bool:
+    """Whether it compares or rounds what depends on its argument. A kink is no jump."""
+
+    def within(jaxpr: Any, moving: Sequence[bool]) -> bool:
+        tainted = {var for var, moves in zip(jaxpr.invars, moving, strict=True) if moves}
+        for equation in jaxpr.eqns:
+            given = [not isinstance(a, Literal) and a in tainted for a in equation.invars]
+            if not any(given):
+                continue
+            name, result = equation.primitive.name, equation.params.get("new_dtype", float)
+            if name in _JUMPS or not jnp.issubdtype(result, jnp.inexact):
+                return True
+            for inner in jaxprs_in_params(equation.params):
+                if within(inner, given if name in _CALLS else [True] * len(inner.invars)):
+                    return True
+            tainted.update(var for var in equation.outvars if var.aval.dtype != bool)
+        return False
+
+    jaxpr = jax.make_jaxpr(function)(like).jaxpr
+    return within(jaxpr, [True] * len(jaxpr.invars))
 
 
 def _walk(jaxpr: Any, inputs: Sequence[_Degree], limit: int) -> list[_Degree]:

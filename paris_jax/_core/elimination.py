@@ -1,6 +1,7 @@
 """Making Gaussian variables uncorrelated, one after another, whatever their scales and rank."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -50,32 +51,36 @@ def triangulate(
     floors = noise_floor(rows, covariance)
 
     def step(j: Array | int, carry: tuple[Array, Triangle]) -> tuple[Array, Triangle]:
-        residuals, (lower, inverse, variances) = carry
+        residuals, found = carry
         shared = product(residuals, product(covariance, residuals[j]))
         varies = shared[j] > noise_floor(residuals[j], covariance)
         slopes = jnp.where(varies & (order > j), shared, 0) / jnp.where(varies, shared[j], 1)
         if growth is not None:
             slopes = jnp.where(slopes * floors[j] * slopes <= growth**2 * floors, slopes, 0)
-        return residuals - slopes[:, None] * residuals[j], Triangle(
-            jnp.where(order == j, lower + slopes[:, None], lower),
-            inverse - slopes[:, None] * inverse[j],
-            jnp.where(order == j, shared[j], variances),
-        )
+        return residuals - slopes[:, None] * residuals[j], _taken_out(found, j, slopes, shared[j])
 
-    carry = rows, Triangle(identity, identity, jnp.zeros_like(floors))
-    num_steps = len(rows) if num_steps is None else num_steps
-    if num_steps > _LONGEST_UNROLLED:
-        return jax.lax.fori_loop(0, num_steps, step, carry)[1]
-    for j in range(num_steps):
-        carry = step(j, carry)
-    return carry[1]
+    start = rows, Triangle(identity, identity, jnp.zeros_like(floors))
+    return _repeat(step, len(rows) if num_steps is None else num_steps, start)[1]
 
 
 def factorize(covariance: Float[Array, "n n"]) -> Triangle:
-    """Of a covariance that may be singular. A variance that is mere rounding becomes zero."""
-    found = triangulate(jnp.eye(len(covariance), dtype=covariance.dtype), covariance)
-    negligible = found.variances <= noise_floor(found.inverse, covariance)
-    return found._replace(variances=jnp.where(negligible, 0, found.variances))
+    """Of a covariance that may be singular. A variance that is mere rounding, or less, becomes 0.
+
+    It has no sum over an axis, which is slow for each of many particles.
+    """
+    identity, order = jnp.eye(len(covariance), dtype=covariance.dtype), jnp.arange(len(covariance))
+    limits = jnp.finfo(covariance.dtype)
+
+    def step(j: Array | int, carry: tuple[Array, Array, Triangle]) -> tuple[Array, Array, Triangle]:
+        left, terms, found = carry
+        varies = ~(left[j, j] <= _ROUNDINGS * limits.eps * terms[j] + limits.tiny / limits.eps)
+        slopes = jnp.where(varies & (order > j), left[j], 0) / jnp.where(varies, left[j, j], 1)
+        found = _taken_out(found, j, slopes, jnp.where(varies, left[j, j], 0))
+        return left - slopes[:, None] * left[j], terms + slopes * terms[j] * slopes, found
+
+    terms = jnp.abs(jnp.diag(covariance))
+    start = covariance, terms, Triangle(identity, identity, jnp.zeros_like(terms))
+    return _repeat(step, len(covariance), start)[2]
 
 
 def checked(factors: Triangle, covariance: Float[Array, "n n"]) -> Triangle:
@@ -92,7 +97,24 @@ def whiten(covariance: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[
     if len(covariance) == 1:
         return identity, covariance[0]
     if len(covariance) <= _LONGEST_UNROLLED:
-        return triangulate(identity, covariance)[1:]
+        return factorize(covariance)[1:]
     factor = jnp.linalg.cholesky(covariance)
     scales = jnp.diag(factor)
     return jax.scipy.linalg.solve_triangular(factor / scales, identity, lower=True), scales**2
+
+
+def _taken_out(found: Triangle, j: Array | int, slopes: Array, variance: Array) -> Triangle:
+    here = jnp.arange(len(slopes)) == j
+    return Triangle(
+        jnp.where(here, found.lower + slopes[:, None], found.lower),
+        found.inverse - slopes[:, None] * found.inverse[j],
+        jnp.where(here, variance, found.variances),
+    )
+
+
+def _repeat(step: Callable[[Any, Any], Any], count: int, carry: Any) -> Any:
+    if count > _LONGEST_UNROLLED:
+        return jax.lax.fori_loop(0, count, step, carry)
+    for j in range(count):
+        carry = step(j, carry)
+    return carry

@@ -6,6 +6,7 @@ from jaxtyping import Array, Bool, Float
 
 # In multiplications.
 _TINY_PRODUCT = 1024
+_SHORT = 8
 
 
 def matmul(*factors: Array) -> Array:
@@ -18,10 +19,15 @@ def matmul(*factors: Array) -> Array:
 
 def apply(matrix: Float[Array, "m n"], vector: Float[Array, " n"]) -> Float[Array, " m"]:
     """A matrix times one particle. Short sums are spelt out so that they fuse."""
-    if vector.shape[0] > 8:
+    if not 0 < vector.shape[0] <= _SHORT:
         return matmul(matrix, vector)
     first, *rest = (matrix[:, column] * vector[column] for column in range(vector.shape[0]))
     return sum(rest, first)
+
+
+def total(vector: Float[Array, " n"]) -> Float[Array, ""]:
+    """The sum of one particle's entries, spelt out likewise."""
+    return sum(vector[1:], vector[0]) if 0 < len(vector) <= _SHORT else jnp.sum(vector)
 
 
 def cholesky(covariance: Float[Array, "n n"]) -> Float[Array, "n n"]:

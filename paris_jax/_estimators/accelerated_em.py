@@ -59,6 +59,7 @@ class AcceleratedEM(Newton):
 
     named: Frozen = eqx.field(static=True)
     anchored: ClassVar[bool] = True
+    is_score: ClassVar[bool] = False  # it adds up statistics
     em_steps: ClassVar[float] = 0.3  # pulls are a rougher guide than scores
 
     def blank(self, step: Step, x: PyTree) -> tuple[AscentMemory, PyTree]:
@@ -71,9 +72,6 @@ class AcceleratedEM(Newton):
         return memory._replace(anchor=anchor), Scores(nothing, (nothing, zeros))
 
     def opening(self, memory: PyTree, step: Step) -> None:
-        return None
-
-    def parametrization(self, memory: PyTree, step: Step) -> None:
         return None
 
     def meets_moving_support(self, memory: PyTree, step: Step, x: PyTree) -> bool:

@@ -9,7 +9,13 @@ from paris_jax._core.arguments import check_count
 from paris_jax._core.keys import check_key
 from paris_jax._estimators.plan import Plan
 from paris_jax._sweeping import driver
-from paris_jax._sweeping.reading import read_continuation, read_first, read_next, read_series
+from paris_jax._sweeping.reading import (
+    following,
+    read_continuation,
+    read_first,
+    read_next,
+    read_series,
+)
 from paris_jax._sweeping.state import State, StepInfo
 from paris_jax._sweeping.status import report, report_if_first
 
@@ -61,6 +67,6 @@ class Estimator(Generic[Outcome]):
         """Go on with the observations that follow those `state` has seen."""
         series = read_continuation(state, ys, inputs)
         self._plan.check_continues(state)
-        result = self._plan.resume(state, series)
+        result = self._plan.resume(state, following(state, series))
         report(result.status)
         return result

@@ -54,6 +54,8 @@ def why_not_finite(model: StateSpaceModel, u: PyTree) -> str | None:
                 f"`{method}` returns a law whose values cannot be listed, as those of a "
                 "Categorical, a Bernoulli or a Binomial with a fixed count can"
             )
+    if 0 in _ranges(model, u):
+        return "an entry of its state is Deterministic from the start, so its range is not known"
     if (count := math.prod(_ranges(model, u))) > MAX_STATES:
         return f"it has {count:,} states, past the limit of {MAX_STATES:,}"
     return None
@@ -138,10 +140,11 @@ class Enumeration(WeightedRecursion):
         return jnp.where(jnp.isfinite(totals), pairs - totals, -jnp.inf)
 
     def _log_masses(self, law: Any) -> Float[Array, " K"]:
-        tables = [table.reshape(-1, table.shape[-1]) for table in jax.tree.leaves(log_masses(law))]
+        leaves = jax.tree.leaves(log_masses(law, max(self.ranges)))
+        tables = [table.reshape(-1, table.shape[-1]) for table in leaves]
         joint = jnp.zeros((), tables[0].dtype)
         for row, size in zip((row for table in tables for row in table), self.ranges, strict=True):
-            joint = joint[..., None] + jnp.pad(row, (0, size - len(row)), constant_values=-jnp.inf)
+            joint = joint[..., None] + jnp.pad(row, (0, size), constant_values=-jnp.inf)[:size]
         return joint.ravel()
 
 
@@ -190,14 +193,15 @@ def _log_sum(terms: Float[Array, "K ..."]) -> Float[Array, "..."]:
 def _table_shapes(model: StateSpaceModel, u: PyTree) -> dict[str, PyTree]:
     def tables(x: PyTree, u: PyTree) -> dict[str, PyTree]:
         return {
-            "initial": log_masses(model.initial(u)),
-            "transition": log_masses(model.transition(x, u)),
+            "initial": log_masses(model.initial(u), 0),
+            "transition": log_masses(model.transition(x, u), 0),
         }
 
     return jax.eval_shape(tables, state_like(model, u), u)
 
 
 def _ranges(model: StateSpaceModel, u: PyTree) -> tuple[int, ...]:
+    """A `Deterministic` entry has the range that the other of the two methods gives it."""
     pairs = zip(*map(jax.tree.leaves, _table_shapes(model, u).values()), strict=True)
     return tuple(
         max(first.shape[-1], later.shape[-1])

@@ -17,11 +17,11 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from paris_jax._core import trees
-from paris_jax._core.bits import open_uniform, random_bits
-from paris_jax._core.elimination import checked, factorize, triangulate
+from paris_jax._core.bits import open_uniform, random_bits, shuffled
+from paris_jax._core.elimination import checked, factorize
 from paris_jax._core.fusion import materialize
 from paris_jax._core.keys import Seed
-from paris_jax._core.linalg import apply
+from paris_jax._core.linalg import apply, total
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.linearity import prior_of, why_not_linear
 from paris_jax._modelling.parameters import working_dtype
@@ -41,6 +41,8 @@ _SHARES, _WIDER = (13, 2, 1), 3.0
 _WARY_SHARES, _MANY_PARENTS, _CONVEX = (6, 2, 8), 0.02, 0.5
 # The share of the parents that are chosen without looking ahead, for the same reason.
 _BLIND_SHARE = 0.1
+# In so few dimensions, forward derivatives are faster than reverse ones, which sum over an axis.
+_MOST_FORWARD = 4
 
 
 class Approximation(NamedTuple):
@@ -95,7 +97,7 @@ class Laplace(NamedTuple):
             z, log_density = (
                 _draw_exact(found, noise) if self.is_exact else _draw(found, noise, turn, shares)
             )
-            return _children_of(self.model, parent, self.u)[1](z), -jnp.sum(z**2) / 2 - log_density
+            return _children_of(self.model, parent, self.u)[1](z), -total(z**2) / 2 - log_density
 
         found = self.found if parents is None else trees.take(self.found, ancestors)
         axes = 0, None if parents is None else 0, 0, 0
@@ -103,11 +105,12 @@ class Laplace(NamedTuple):
 
 
 def _latin_noise(seed: Seed, count: int, size: int, dtype: DTypeLike) -> Float[Array, "count size"]:
-    """Standard normal rows. A column has one in each of `count` strata, which halves the error."""
-    strata = jnp.argsort(random_bits(seed, (size, count), stream=1)).T.astype(dtype)
-    within = open_uniform(random_bits(seed, (count, size), stream=2)).astype(dtype)
-    below, above = strata + within, (count - strata) - within
-    return materialize(jnp.where(below < above, 1, -1) * ndtri(jnp.minimum(below, above) / count))
+    """Standard normal rows. A column has about one in each stratum, which halves the error."""
+    strata, num_strata = shuffled(random_bits(seed, (2,), stream=1), size, count)
+    within = open_uniform(random_bits(seed, (size, count), stream=2)).astype(dtype)
+    below, above = strata.astype(dtype) + within, (num_strata - strata).astype(dtype) - within
+    deviates = ndtri(jnp.minimum(below, above) / num_strata)
+    return materialize(jnp.where(below < above, deviates, -deviates)).T
 
 
 def _children_of(model: StateSpaceModel, parent: PyTree, u: PyTree) -> tuple[Array, Callable]:
@@ -124,7 +127,7 @@ def _approximate(model: StateSpaceModel, parent: PyTree, y: PyTree, u: PyTree) -
 
     def height(z: Array) -> Array:
         fit = observed_log_prob(model.emission(child_at(z), u), y)
-        return jnp.asarray(fit, z.dtype) - jnp.sum(z**2) / 2
+        return jnp.asarray(fit, z.dtype) - total(z**2) / 2
 
     return _climb(height, origin)
 
@@ -132,27 +135,30 @@ def _approximate(model: StateSpaceModel, parent: PyTree, y: PyTree, u: PyTree) -
 def _climb(height: Callable[[Array], Array], origin: Float[Array, " d"]) -> Approximation:
     """Where the height or its derivatives are not finite, it is the model's own law."""
     identity = jnp.eye(len(origin), dtype=origin.dtype)
+    derivative: Any = jax.jacfwd if len(origin) <= _MOST_FORWARD else jax.jacrev
 
     def sloped(z: Array) -> tuple[Array, tuple[Array, Array]]:
-        value, slope = jax.value_and_grad(height)(z)
+        slope, value = derivative(lambda z: (height(z),) * 2, has_aux=True)(z)
         return slope, (value, slope)
 
     def trial(search: _Search) -> _Search:
         z = search.best.mode + search.step
-        hessian, (value, slope) = jax.jacfwd(sloped, has_aux=True)(z)
-        lower, inverse, pivots = triangulate(identity, -hessian)
+        hessian, (value, slope) = materialize(jax.jacfwd(sloped, has_aux=True)(z))
+        lower, inverse, pivots = factorize(-hessian)
         precisions = jnp.maximum(pivots, 1)  # never wider than the model's own law
         pull = apply(inverse, slope)
         step = apply(inverse.T, pull / precisions)
-        step *= jnp.minimum(1, (_REACH + jnp.max(jnp.abs(z))) / jnp.max(jnp.abs(step)))
-        evidence = value - jnp.sum(jnp.log(precisions)) / 2
-        met_convex = search.best.met_convex | jnp.any(pivots < _CONVEX)
+        step *= jnp.minimum(1, (_REACH + jnp.sqrt(total(z**2))) * jax.lax.rsqrt(total(step**2)))
+        evidence = value - total(jnp.log(precisions)) / 2
+        met_convex = search.best.met_convex | (total(jnp.maximum(_CONVEX - pivots, 0)) > 0)
         best = Approximation(z, inverse.T, lower.T, precisions, evidence, met_convex)
-        moved = _Search(best, value, step, jnp.sum(step * slope) / 2, search.trials + 1)
+        moved = _Search(best, value, step, total(step * slope) / 2, search.trials + 1)
         stayed = search._replace(
             step=_RETREAT * search.step, promise=_RETREAT * search.promise, trials=moved.trials
         )
-        return trees.select((value > search.height) & trees.all_finite(moved), moved, stayed)
+        return trees.select(
+            (value > search.height) & jnp.isfinite(evidence + moved.promise), moved, stayed
+        )
 
     def going(search: _Search) -> Array:
         return (search.trials == 0) | (
@@ -182,7 +188,7 @@ class _Search(NamedTuple):
 def _draw_exact(found: Approximation, noise: Array) -> tuple[Array, Array]:
     """z and its log density, less the constant that all Gaussian densities share."""
     z = found.mode + apply(found.axes, noise * jax.lax.rsqrt(found.precisions))
-    return z, jnp.sum(jnp.log(found.precisions) - noise**2) / 2
+    return z, total(jnp.log(found.precisions) - noise**2) / 2
 
 
 def _draw(found: Approximation, noise: Array, turn: Array, shares: Array) -> tuple[Array, Array]:
@@ -192,6 +198,6 @@ def _draw(found: Approximation, noise: Array, turn: Array, shares: Array) -> tup
     offset = noise * jax.lax.rsqrt(jnp.where(turn < first, narrow, wide))
     z = jnp.where(turn < second, found.mode + apply(found.axes, offset), noise)
     offset = jnp.where(turn < second, offset, apply(found.inverse, z - found.mode))
-    parts = [jnp.sum(jnp.log(p) - p * offset**2) / 2 for p in (narrow, wide)] + [-jnp.sum(z**2) / 2]
+    parts = [total(jnp.log(p) - p * offset**2) / 2 for p in (narrow, wide)] + [-total(z**2) / 2]
     shared = list(map(jnp.add, parts, jnp.log(shares / sum(_SHARES))))
     return z, jnp.logaddexp(shared[0], jnp.logaddexp(shared[1], shared[2]))

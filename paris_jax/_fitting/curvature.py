@@ -6,10 +6,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy import linalg
 
-from paris_jax._fitting.evaluation import Point
 from paris_jax._fitting.objective import Objective, Value
-
-Axes = Float[np.ndarray, "D K"]
+from paris_jax._fitting.task import Axes, Point
 
 # In float64, central differences of the exact gradient over this much have some eight digits. A
 # second derivative by JAX would treble the time to compile.

@@ -10,8 +10,9 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Float
 
-from paris_jax._fitting.evaluation import Point
+from paris_jax._fitting.errors import jacobians
 from paris_jax._fitting.objective import Objective, Value
+from paris_jax._fitting.task import Point
 from paris_jax._modelling.constraints import Covariance, Interval, Probabilities
 from paris_jax._modelling.coordinates import Coordinates
 from paris_jax._modelling.interface import StateSpaceModel
@@ -24,7 +25,6 @@ _OUTWARD, _NO_LOSS = 4.0, 1e-6
 # Nats that are a real change, and the longest move in logarithms in which one is looked for.
 _NOTICED, _LONGEST_MOVE = 1e-3, 512
 
-jacobians: Any = eqx.filter_jit(Coordinates.jacobians)
 _rooms: Any = eqx.filter_jit(Coordinates.rooms)
 
 

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from paris_jax._core import trees
-from paris_jax._exact.exact import Exact
-from paris_jax._fitting.edges import entries_on_edge, jacobians
+from paris_jax._fitting.edges import entries_on_edge
+from paris_jax._fitting.errors import model_at, standard_errors
 from paris_jax._fitting.exact_search import TOLERANCE, Summit, find_summit
 from paris_jax._fitting.objective import Objective
 from paris_jax._fitting.result import Fit, names_of, with_parameters
@@ -36,7 +36,6 @@ _ROUNDED = (
 )
 
 _vector_of = eqx.filter_jit(Coordinates.vector_of)
-_model_at: Any = eqx.filter_jit(Coordinates.model_at_vector)
 
 
 def fit_exactly(
@@ -52,7 +51,7 @@ def fit_exactly(
         objective = Objective(frame, coordinates, read_several(frame, ys, inputs), on_sweep)
         summit = find_summit(objective, np.asarray(_vector_of(coordinates, frame)))
         point, height, _ = summit.top
-        found = describe_leaves(_model_at(coordinates, point, frame))
+        found = describe_leaves(model_at(coordinates, point, frame))
         values = [a.constraint.inside(np.asarray(a.value, dtype)) for a in found if a.is_parameter]
         estimate = with_parameters(model, values)
         rounded = np.asarray(_vector_of(coordinates, in_float64(estimate)))
@@ -84,7 +83,7 @@ def fit_exactly(
         message="\n".join(failures) or verdict,
         flat=flat,
         edge=on_edge,
-        smoother=Exact(),
+        method="exact likelihood",
         monte_carlo_error=0.0,
         log_likelihood_error=0.0,
         num_parameters=len(point),
@@ -100,14 +99,11 @@ def _standard_errors(objective: Objective, summit: Summit) -> tuple[list, list]:
     """By the delta method, with what is on the edge held there; and which entries those are."""
     coordinates, frame, point = objective.coordinates, objective.frame, summit.top.point
     parameters = [leaf for leaf in describe_leaves(frame) if leaf.is_parameter]
-    slopes = map(np.asarray, jacobians(coordinates, point, frame))
     ends = entries_on_edge(coordinates, frame, point, summit.edges)
-    errors, edges = [], []
-    for leaf, slope, at_end in zip(parameters, slopes, ends, strict=True):
-        held = coordinates.frozen.held(leaf)
-        finite, flat = (np.linalg.norm(slope @ axes, axis=-1) for axes in summit.shape)
-        at_end = leaf.constraint.determined(at_end | held) & ~held
-        unbounded = at_end | (flat > _ALONG_FLAT * finite) | (finite == 0)
-        errors.append(np.where(held, 0, np.where(unbounded, np.inf, finite)))
-        edges.append(at_end)
-    return errors, edges
+    helds = map(coordinates.frozen.held, parameters)
+    edges = [
+        leaf.constraint.determined(at_end | held) & ~held
+        for leaf, at_end, held in zip(parameters, ends, helds, strict=True)
+    ]
+    errors = standard_errors(coordinates, frame, point, *summit.shape, _ALONG_FLAT)
+    return [np.where(edge, np.inf, error) for edge, error in zip(edges, errors, strict=True)], edges

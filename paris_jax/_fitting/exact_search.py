@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize
 
-from paris_jax._fitting.curvature import Axes, Shape, information_at, shape_at
+from paris_jax._fitting.curvature import Shape, information_at, shape_at
 from paris_jax._fitting.edges import bounded_coordinates, examine, first_change, level_lines
-from paris_jax._fitting.evaluation import Point
 from paris_jax._fitting.objective import Objective, Value
+from paris_jax._fitting.task import Axes, Point
 
 # In nats: what is left when the search stops, and the most that may be left if it converged.
 _AIM, TOLERANCE = 1e-7, 1e-3

@@ -12,18 +12,16 @@ from paris_jax._core import trees
 from paris_jax._core.arguments import check_count, warn
 from paris_jax._core.keys import check_key
 from paris_jax._exact.exact import Exact, why_not_exact
-from paris_jax._filtering.particle_filter import MAX_PARTICLES, ParticleFilter
-from paris_jax._fitting.evaluation import Evaluator
+from paris_jax._filtering.particle_filter import MAX_PARTICLES
 from paris_jax._fitting.exact_fit import fit_exactly, in_float64
 from paris_jax._fitting.particle_fit import fit_with_particles
 from paris_jax._fitting.result import Fit
+from paris_jax._fitting.task import Task
 from paris_jax._modelling.constraints import Persistence
 from paris_jax._modelling.coordinates import Coordinates
 from paris_jax._modelling.frozen import Frozen, check_frozen, with_structural_zeros
 from paris_jax._modelling.interface import StateSpaceModel
-from paris_jax._modelling.parameters import (
-    describe_leaves,
-)
+from paris_jax._modelling.parameters import describe_leaves
 from paris_jax._modelling.probe import prepare_model
 from paris_jax._smoothing.smoother import Smoother, check_smoother
 from paris_jax._sweeping.reading import read_several
@@ -51,7 +49,8 @@ def fit(
         ys: One series, or a list of independent series of any lengths.
         inputs: The inputs, or a list with those of each series.
         frozen: What to hold at its start: fields, nested fields or entries, such as "A[1, 0]".
-        smoother: None chooses `Exact()` where that applies, and otherwise particles.
+        smoother: None chooses: `Exact()` where that applies, else the score from particles, or
+            for a simulator, iterated filtering.
         num_particles: For the last stage, if it chooses particles. None sets it from their noise.
         progress: Show a progress bar.
     """
@@ -84,10 +83,8 @@ def fit(
         if isinstance(smoother, Exact) or (smoother is None and _is_exact(model, data[0])):
             result = fit_exactly(model, coordinates, ys, inputs, on_sweep)
         else:
-            evaluate = Evaluator(key, model, coordinates, data, on_sweep, smoother)
-            if isinstance(smoother, ParticleFilter):
-                num_particles = evaluate.num_particles = smoother.num_particles
-            result = fit_with_particles(evaluate, num_particles)
+            task = Task(key, model, coordinates, data, on_sweep)
+            result = fit_with_particles(task, smoother, num_particles)
     if not result.converged:
         warn(f"fit did not converge. {result.message}", StatusWarning)
     return result

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from paris_jax._fitting.evaluation import Evaluation, Point
+from paris_jax._fitting.evaluation import Evaluation
+from paris_jax._fitting.task import Point
 
 # Below this, a correlation matrix of float32 scores is singular.
 _RANK_TOLERANCE = 1e-8

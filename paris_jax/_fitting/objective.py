@@ -12,7 +12,8 @@ import numpy as np
 from jaxtyping import Array
 
 from paris_jax._exact.exact import Exact
-from paris_jax._fitting.evaluation import Point, lost_steps
+from paris_jax._fitting.evaluation import lost_steps
+from paris_jax._fitting.task import Point
 from paris_jax._modelling.coordinates import Coordinates
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._sweeping import driver

@@ -1,63 +1,85 @@
-"""`fit` with particles: from the search's end to a verdict and standard errors."""
+"""`fit` with particles: the choice of a search, and the verdict on its end."""
+
+from typing import Any
 
 import numpy as np
 
-from paris_jax._fitting.edges import jacobians
+from paris_jax._fitting.errors import model_at, standard_errors
 from paris_jax._fitting.evaluation import Evaluator
+from paris_jax._fitting.maximum import Maximum
 from paris_jax._fitting.result import Fit, names_of, with_parameters
-from paris_jax._fitting.search import Maximum, find_maximum
+from paris_jax._fitting.search import Freedom, find_maximum
+from paris_jax._fitting.simulated import find_without_score
+from paris_jax._fitting.task import Task
 from paris_jax._fitting.trust import judge
-from paris_jax._modelling.parameters import describe_leaves, working_dtype
+from paris_jax._fitting.tuning import first_smoother
+from paris_jax._modelling.densities import why_no_score
+from paris_jax._modelling.parameters import working_dtype
+from paris_jax._smoothing.genealogy import Forgetful, PathSpace
+from paris_jax._sweeping.status import require_density
+
+# Flat axes are as long as the noise allows. One that adds less than this share to a parameter's
+# error is not that parameter's.
+_ALONG_FLAT = 0.5
 
 
-def fit_with_particles(evaluate: Evaluator, num_particles: int | None) -> Fit:
-    start = np.asarray(evaluate.coordinates.vector_of(evaluate.frame), float)
-    maximum = find_maximum(evaluate, start, num_particles)
-    noise, status = judge(maximum.survey.evaluations)
-    errors = _standard_errors(evaluate, maximum)
-    flat = names_of(evaluate.frame, list(map(np.isinf, errors)), by_entry=False)
+def fit_with_particles(task: Task, given: Any, num_particles: int | None) -> Fit:
+    if (evaluate := _scorer(task, given)) is None:
+        maximum, size = find_without_score(task, num_particles)
+        return _conclude(task, maximum, f"iterated filtering, {size:,} particles")
+    forgets = isinstance(evaluate.smoother, Forgetful)
+    freedom = Freedom(
+        proposal=given is None,
+        memory=forgets and not isinstance(given, PathSpace),
+        num_particles=num_particles if given is None else given.num_particles,
+    )
+    maximum, smoother = find_maximum(evaluate, freedom), evaluate.smoother
+    method = f"{smoother.num_particles:,} particles, {smoother.proposal} proposal"
+    return _conclude(task, maximum, method + (f", memory {smoother.memory:g}" if forgets else ""))
+
+
+def _scorer(task: Task, given: Any) -> Evaluator | None:
+    """None if there is no score that can be trusted."""
+    model, coordinates, u = task.frame, task.coordinates, task.first_input
+    chart = lambda point: coordinates.model_at(point, model), coordinates.of(model)
+    if given is None and why_no_score(*chart, u):
+        return None
+    evaluate = Evaluator(task, (given or first_smoother(model)).suited_to(model, u, scored=True))
+    status = evaluate([task.start])[0].status
+    if given is not None:
+        require_density(status)
+        return evaluate
+    if status.no_density and not isinstance(evaluate.smoother, Forgetful):  # at some inputs only
+        evaluate.smoother = Forgetful(**evaluate.smoother.filter_options())
+        status = evaluate([task.start])[0].status
+    return None if status.no_density else evaluate
+
+
+def _conclude(task: Task, maximum: Maximum, method: str) -> Fit:
+    model, coordinates, point = task.frame, task.coordinates, maximum.point
+    noise, status = judge(maximum.sweeps)
+    errors = standard_errors(coordinates, model, point, maximum.axes, maximum.flat, _ALONG_FLAT)
+    flat = names_of(model, list(map(np.isinf, errors)), by_entry=False)
     failures = [] if status.ok else [status.message]
     if flat:
         failures.append(
-            f"The likelihood is flat, to within Monte Carlo noise, along {', '.join(flat)}, or is "
-            "highest at the edge of their range. Freeze one of them, simplify the model, or raise "
-            "`num_particles`."
+            f"The likelihood is flat, to within Monte Carlo noise, along {', '.join(flat)}: it has "
+            "a ridge there, or is highest at the edge of their range. Freeze one of them, simplify "
+            "the model, or raise `num_particles`."
         )
     failures += [maximum.failure] if maximum.failure else []
     return Fit(
-        model=evaluate.model_at(maximum.point),
-        standard_errors=with_parameters(evaluate.frame, errors),
+        model=model_at(coordinates, point.astype(working_dtype(model)), model),
+        standard_errors=with_parameters(model, errors),
         log_likelihood=maximum.log_likelihood,
         converged=not failures,
         message="\n".join(failures) or "converged",
         flat=flat,
         edge=(),
-        smoother=evaluate.smoother,
+        method=method,
         monte_carlo_error=maximum.error,
         # The value is carried from the last sweeps to the estimate along a noisy slope.
         log_likelihood_error=float(np.hypot(noise, 2 * maximum.error)),
-        num_parameters=len(maximum.point),
+        num_parameters=len(point),
         status=status,
     )
-
-
-def _standard_errors(evaluate: Evaluator, maximum: Maximum) -> list[np.ndarray]:
-    """By the delta method. A parameter that moves along a flat direction has no finite one."""
-    coordinates, frame, dtype = evaluate.coordinates, evaluate.frame, working_dtype(evaluate.frame)
-    flat_axes = maximum.survey.complement(maximum.axes)
-
-    def error(jacobian: np.ndarray, held: np.ndarray) -> np.ndarray:
-        finite = np.linalg.norm(jacobian @ maximum.axes, axis=-1)
-        # Flat axes are as long as the noise allows. One that adds little is not this parameter's.
-        along_flat = np.linalg.norm(jacobian @ flat_axes, axis=-1)
-        errors = np.hypot(finite, along_flat).astype(dtype)
-        # A free parameter has an error of zero only once it has run into the edge of its range.
-        unbounded = (along_flat > finite / 2) | (errors < np.finfo(dtype).tiny)
-        return np.where(held, 0, np.where(unbounded, np.inf, errors))
-
-    parameters = [leaf for leaf in describe_leaves(frame) if leaf.is_parameter]
-    slopes = jacobians(coordinates, maximum.point.astype(dtype), frame)
-    return [
-        error(np.asarray(slope, float), coordinates.frozen.held(leaf))
-        for leaf, slope in zip(parameters, slopes, strict=True)
-    ]

@@ -3,16 +3,13 @@
 import dataclasses
 import math
 from collections.abc import Iterable
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
-from paris_jax._exact.exact import Exact
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.parameters import describe_leaves, with_leaves
 from paris_jax._modelling.table import Column, show_error, show_value, table
-from paris_jax._smoothing.smoother import Smoother
 from paris_jax._sweeping.status import Status
 
 
@@ -23,11 +20,12 @@ class Fit:
     Attributes:
         standard_errors: Shaped like the model, on the fields' own scale, from the observed
             information. Zero for a frozen entry alone, and infinite if flat or on the edge.
-        converged: Whether a unique maximum was placed to within 0.1 nats, with an ok status.
+        converged: Whether a unique maximum was placed, with an ok status: to within 0.1 nats,
+            or 0.25 by iterated filtering.
         message: "converged", or what went wrong and what to try.
         flat: The parameters that the data do not determine.
         edge: The entries whose exact maximum is at an end of their range, such as a variance of 0.
-        smoother: The one that gave the estimate.
+        method: In words: "exact likelihood", or how particles were used.
         monte_carlo_error: The nats by which `model` is expected to miss the exact maximum.
         log_likelihood_error: The root mean square Monte Carlo error of `log_likelihood`.
         num_parameters: The number of free coordinates.
@@ -41,7 +39,7 @@ class Fit:
     message: str
     flat: tuple[str, ...]
     edge: tuple[str, ...]
-    smoother: Smoother
+    method: str
     monte_carlo_error: float
     log_likelihood_error: float
     num_parameters: int
@@ -72,12 +70,11 @@ class Fit:
             line.removesuffix("flat") + "edge" if line.startswith(on_edge) else line
             for line in table(columns)
         ]
-        exact = isinstance(self.smoother, Exact)
-        error = "" if exact else f" ± {self.log_likelihood_error:.2f}"
+        error = f" ± {self.log_likelihood_error:.2f}" if self.log_likelihood_error else ""
         return "\n".join(
             [
                 f"{type(self.model).__name__}, {self.num_observations:,} observations, "
-                + ("exact likelihood" if exact else _describe(self.smoother)),
+                + self.method,
                 *lines,
                 f"log-likelihood {self.log_likelihood:.2f}{error}   "
                 f"AIC {self.aic:.1f}   BIC {self.bic:.1f}",
@@ -107,7 +104,3 @@ def names_of(model: StateSpaceModel, masks: list[np.ndarray], by_entry: bool) ->
         for at in np.argwhere(mask).tolist()
     )
     return tuple(dict.fromkeys(names))
-
-
-def _describe(smoother: Any) -> str:
-    return f"{smoother.num_particles:,} particles, {smoother.proposal} proposal"

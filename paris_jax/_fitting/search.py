@@ -10,12 +10,12 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 
-from paris_jax._fitting.evaluation import Evaluator, Point
+from paris_jax._fitting.evaluation import Evaluator
 from paris_jax._fitting.geometry import Survey
-
-Axes = Float[np.ndarray, "D K"]
+from paris_jax._fitting.maximum import CLIMBING, Maximum, log_mean
+from paris_jax._fitting.task import Axes, Point
+from paris_jax._fitting.tuning import choose_proposal, lengthen_memory
 
 _MAX_ROUGH_STEPS = 60
 _MAX_FINE_STEPS = 6
@@ -30,35 +30,34 @@ _FINE_PARTICLES = 4_000, 16_000
 _SWEEP_BUDGET = 5e7
 
 
-class Maximum(NamedTuple):
-    """`axes @ axes.T` is the inverse information in the directions that are not flat."""
+class Freedom(NamedTuple):
+    """What the search may set for itself. A number of particles is that of its last stage."""
 
-    point: Point
-    axes: Axes
-    log_likelihood: float
-    error: float
-    survey: Survey
-    failure: str | None
+    proposal: bool
+    memory: bool
+    num_particles: int | None
 
 
-def find_maximum(evaluate: Evaluator, start: Point, num_particles: int | None) -> Maximum:
-    evaluate.choose_proposal(start)
-    survey = _climb(evaluate, _survey(evaluate, start, 2), _MAX_ROUGH_STEPS, enough=0.5)
-    before = evaluate.automatic
-    evaluate.choose_proposal(survey.point)
-    if evaluate.automatic != before:
+def find_maximum(evaluate: Evaluator, freedom: Freedom) -> Maximum:
+    if freedom.proposal:
+        choose_proposal(evaluate, evaluate.task.start)
+    survey = _climb(
+        evaluate, _survey(evaluate, evaluate.task.start, 2), _MAX_ROUGH_STEPS, enough=0.5
+    )
+    if freedom.proposal and choose_proposal(evaluate, survey.point):
         survey = _climb(evaluate, _survey(evaluate, survey.point, 2), _MAX_ROUGH_STEPS, enough=0.5)
-    if num_particles is None:
+    if (num_particles := freedom.num_particles) is None:
         survey = _extend(evaluate, survey, 4)
         num_particles = _particles_needed(evaluate, survey.noise(survey.axes()))
-    evaluate.num_particles = num_particles
+    evaluate.change(num_particles=num_particles)
+    bias = lengthen_memory(evaluate, survey) if freedom.memory else 0
     survey = _climb(evaluate, _survey(evaluate, survey.point, 2), _MAX_FINE_STEPS, enough=0.05)
     for _ in range(_MAX_NEWTON_ROUNDS):
-        maximum, near = _refine(evaluate, survey)
-        if near or maximum.survey.lost_steps > survey.lost_steps:
+        maximum, last, near = _refine(evaluate, survey)
+        if near or last.lost_steps > survey.lost_steps:
             break
-        survey = _climb(evaluate, maximum.survey, _MAX_FINE_STEPS, enough=0.05)
-    return maximum
+        survey = _climb(evaluate, last, _MAX_FINE_STEPS, enough=0.05)
+    return maximum._replace(error=maximum.error + bias)
 
 
 def _survey(evaluate: Evaluator, point: Point, count: int) -> Survey:
@@ -71,7 +70,10 @@ def _extend(evaluate: Evaluator, survey: Survey, count: int) -> Survey:
 
 def _particles_needed(evaluate: Evaluator, noise: float) -> int:
     """Noise falls like 1 / N. Powers of two let later calls share the compiled sweep."""
-    wanted = min(evaluate.num_particles * noise / _SWEEP_NOISE, _SWEEP_BUDGET / evaluate.num_steps)
+    wanted = min(
+        evaluate.smoother.num_particles * noise / _SWEEP_NOISE,
+        _SWEEP_BUDGET / evaluate.task.num_steps,
+    )
     return 1000 * 2 ** round(np.log2(np.clip(wanted, *_FINE_PARTICLES) / 1000))
 
 
@@ -107,8 +109,8 @@ def _is_worse(there: Survey, here: Survey) -> bool:
     return not there.log_likelihoods.mean() > here.log_likelihoods.mean() - slack
 
 
-def _refine(evaluate: Evaluator, before: Survey) -> tuple[Maximum, bool]:
-    """The maximum by Newton's method, and whether the information was measured near it."""
+def _refine(evaluate: Evaluator, before: Survey) -> tuple[Maximum, Survey, bool]:
+    """The maximum by Newton's method, the last survey, and whether that was near it."""
     before = _extend(evaluate, before, 2)
     axes = before.informed_axes()
     here = _survey(evaluate, before.point + _newton_step(before, axes), 4)
@@ -124,19 +126,20 @@ def _refine(evaluate: Evaluator, before: Survey) -> tuple[Maximum, bool]:
     while (error := noise() / len(here.evaluations)) > _AIM and len(here.evaluations) < most:
         here = _extend(evaluate, here, 4)
 
-    near = here.gain(axes) < _TOLERANCE + 4 * error
-    if not near:
-        failure = "The search stopped while still climbing. Call fit again from this `.model`."
-        return Maximum(here.point, axes, _log_mean(here), here.gain(axes), here, failure), False
+    gain, value = here.gain(axes), log_mean(here.log_likelihoods)
+    found = Maximum(
+        here.point, axes, here.complement(axes), value, gain, here.evaluations, CLIMBING
+    )
+    if not gain < _TOLERANCE + 4 * error:
+        return found, here, False
     noisy = "The score is too noisy to place the maximum. Raise `num_particles`."
-    return Maximum(
-        here.point + _newton_step(here, axes),
-        axes,
-        _log_mean(here) + max(here.gain(axes) - error, 0),
-        error,
-        here,
-        noisy if error > _TOLERANCE else None,
-    ), True
+    found = found._replace(
+        point=here.point + _newton_step(here, axes),
+        log_likelihood=value + max(gain - error, 0),
+        error=error,
+        failure=noisy if error > _TOLERANCE else None,
+    )
+    return found, here, True
 
 
 def _newton_step(survey: Survey, axes: Axes) -> Point:
@@ -145,7 +148,7 @@ def _newton_step(survey: Survey, axes: Axes) -> Point:
 
 def _affordable(evaluate: Evaluator, least: int, most: int) -> int:
     """How many sweeps a stage may spend: more where they are cheap."""
-    cost = evaluate.num_particles * evaluate.num_steps
+    cost = evaluate.smoother.num_particles * evaluate.task.num_steps
     return int(np.clip(least * _SWEEP_BUDGET / cost, least, most))
 
 
@@ -171,9 +174,3 @@ def _observed_axes(evaluate: Evaluator, point: Point, axes: Axes, noise: float) 
     curvatures, vectors = np.linalg.eigh((information + information.T) / 2)
     curved = curvatures > max(0.02, entry_error / np.sqrt(repeats))
     return axes @ vectors[:, curved] / np.sqrt(curvatures[curved])
-
-
-def _log_mean(survey: Survey) -> float:
-    """The likelihood estimates are unbiased, so they are averaged before the log is taken."""
-    values = survey.log_likelihoods
-    return float(np.logaddexp.reduce(values) - np.log(len(values)))

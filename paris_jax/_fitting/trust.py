@@ -2,18 +2,18 @@
 
 import dataclasses
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from paris_jax._fitting.evaluation import Evaluation
 from paris_jax._sweeping.audit import Tally, error_from
 from paris_jax._sweeping.status import Status
 
 
-def judge(evaluations: Sequence[Evaluation]) -> tuple[float, Status]:
+def judge(evaluations: Sequence[Any]) -> tuple[float, Status]:
     """The error of the log of the mean likelihood of sweeps at one point, and their status.
 
     The sweeps serve as each other's rivals. Their totals alone are too few to show the variance.

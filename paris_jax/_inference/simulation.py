@@ -12,7 +12,9 @@ from paris_jax._core import trees
 from paris_jax._core.arguments import check_count, check_storage, warn
 from paris_jax._core.derivatives import without_derivative
 from paris_jax._core.keys import check_key, fast_key, seed_from
+from paris_jax._modelling.feedback import Lagged, check_past, first_lagged
 from paris_jax._modelling.interface import StateSpaceModel
+from paris_jax._modelling.linearity import prior_of
 from paris_jax._modelling.parameters import working_dtype
 from paris_jax._modelling.probe import observation_like, prepare_model
 from paris_jax._sweeping.inputs import (
@@ -23,8 +25,14 @@ from paris_jax._sweeping.inputs import (
 )
 from paris_jax._sweeping.reading import check_state
 from paris_jax._sweeping.state import State
-from paris_jax.distributions._any_law import draw
+from paris_jax.distributions._any_law import draw, parts_of
 from paris_jax.distributions._counts import NO_PATHWISE_DERIVATIVE, TOO_MANY
+from paris_jax.distributions._without_density import Simulator
+
+_NOT_THROUGH_A_SIMULATOR = (
+    "A draw from a Simulator has no derivative that can be trusted. Estimate the model with "
+    "pj.fit, or apply jax.lax.stop_gradient to the draws."
+)
 
 
 def simulate(
@@ -35,9 +43,10 @@ def simulate(
     model, num_steps = prepare_model(model), check_count("num_steps", num_steps)
     us = read_inputs("inputs", inputs, working_dtype(model))
     check_input_length(us, num_steps)
-    size = trees.num_elements(observation_like(model, first_input(us)))
-    check_storage("The series", num_steps * size, "Lower `num_steps`.")
-    return _checked(_draw_path(key, model, None, num_steps, us))
+    check_past(model, like := observation_like(model, first_input(us)))
+    check_storage("The series", num_steps * trees.num_elements(like), "Lower `num_steps`.")
+    past = getattr(first_lagged(model, None), "past", None)
+    return _checked(_draw_path(key, model, None, past, num_steps, us))
 
 
 def forecast(
@@ -82,36 +91,56 @@ def _forecast(
 ) -> tuple[PyTree, PyTree]:
     start_key, path_key = jax.random.split(key)
     starts = state.particles.draw(seed_from(start_key), num_paths)
-    return jax.vmap(lambda key, x: _draw_path(key, state.model, x, num_steps, us))(
+    last = state.internals.last_u
+    past = last.next_past() if isinstance(last, Lagged) else None
+    return jax.vmap(lambda key, x: _draw_path(key, state.model, x, past, num_steps, us))(
         jax.random.split(path_key, num_paths), starts
     )
 
 
 @eqx.filter_jit
 def _draw_path(
-    key: PRNGKeyArray, model: StateSpaceModel, x_before: PyTree | None, num_steps: int, us: PyTree
+    key: PRNGKeyArray,
+    model: StateSpaceModel,
+    x_before: PyTree | None,
+    past: PyTree | None,
+    num_steps: int,
+    us: PyTree,
 ) -> tuple[PyTree, PyTree]:
-    """The states after `x_before`, or from the start if it is None, and their observations."""
-    dtype = working_dtype(model)
-    state_keys, emission_keys = jax.random.split(fast_key(seed_from(key)), (2, num_steps))
+    """The states after `x_before`, or from the start if it is None, and their observations.
 
-    def advance(x: PyTree, step: tuple[PRNGKeyArray, PyTree]) -> tuple[PyTree, PyTree]:
-        key, u = step
-        law = model.initial(u) if x is None else model.transition(x, u)
-        return (trees.cast_floats(draw(law, key), dtype),) * 2
+    `past` holds the observations before them, if the model reads those.
+    """
+    dtype = working_dtype(model)
+    keys = jax.random.split(fast_key(seed_from(key)), (2, num_steps))
+
+    def seen(past: PyTree, u: PyTree) -> PyTree:
+        return u if past is None else Lagged(past, u, None)
 
     def emit(key: PRNGKeyArray, x: PyTree, u: PyTree) -> PyTree:
         return trees.cast_floats(draw(model.emission(x, u), key), dtype)
 
-    steps = state_keys, us
-    first, _ = advance(x_before, jax.tree.map(lambda leaf: leaf[0], steps))
-    _, rest = jax.lax.scan(advance, first, jax.tree.map(lambda leaf: leaf[1:], steps))
-    xs = jax.tree.map(lambda head, tail: jnp.concatenate([head[None], tail]), first, rest)
-    ys = jax.vmap(emit)(emission_keys, xs, us)
-    if all(map(trees.is_float, jax.tree.leaves(xs))):
+    def advance(carry: tuple, step: tuple) -> tuple[tuple, tuple]:
+        (x, past), (state_key, emission_key, u) = carry, step
+        x = trees.cast_floats(draw(prior_of(model, u := seen(past, u))(x), state_key), dtype)
+        if past is None:  # then all observations are drawn at once, below
+            return (x, None), (x, None)
+        y = emit(emission_key, x, u)
+        return (x, u._replace(latest=trees.cast(y, dtype)).next_past()), (x, y)
+
+    steps = *keys, us
+    carry, first = advance((x_before, past), jax.tree.map(lambda leaf: leaf[0], steps))
+    _, rest = jax.lax.scan(advance, carry, jax.tree.map(lambda leaf: leaf[1:], steps))
+    xs, ys = jax.tree.map(lambda head, tail: jnp.concatenate([head[None], tail]), first, rest)
+    ys = jax.vmap(emit)(keys[1], xs, us) if past is None else ys
+
+    u = seen(past, first_input(us))
+    laws = model.transition(first[0], u), model.initial(u) if x_before is None else None
+    if any(isinstance(part, Simulator) for law in laws for part in parts_of(law)):
+        return without_derivative((xs, ys), model, _NOT_THROUGH_A_SIMULATOR)
+    if all(map(trees.is_float, jax.tree.leaves(xs if past is None else (xs, ys)))):
         return xs, ys
-    # What follows a discrete state lacks the part of its derivative that comes through that state.
-    u = first_input(us)
-    laws = model.transition(first, u), model.initial(u) if x_before is None else None
+    # What follows a discrete draw lacks the part of its derivative that comes through that draw.
     opaque = not all(isinstance(leaf, jax.Array | float | int) for leaf in jax.tree.leaves(laws))
-    return without_derivative((xs, ys), model if opaque else laws, NO_PATHWISE_DERIVATIVE)
+    sources = model if opaque or past is not None else laws
+    return without_derivative((xs, ys), sources, NO_PATHWISE_DERIVATIVE)

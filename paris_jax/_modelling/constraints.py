@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from paris_jax._core import linalg
-from paris_jax._core.elimination import triangulate
+from paris_jax._core.elimination import factorize
 
 Mask = Bool[np.ndarray, "..."]
 
@@ -47,6 +47,10 @@ class Constraint:
     def barrier(self, value: Float[Array, "..."]) -> Float[Array, ""] | float:
         """The log of the distance from the edge of the set."""
         return 0.0
+
+    def example(self, shares: np.ndarray) -> np.ndarray:
+        """A value well inside the set, made from numbers between 0 and 1."""
+        return shares
 
     def room(self, value: Float[Array, "..."]) -> Float[Array, "..."]:
         """For each entry, a size that goes to 0 or to infinity as it nears an end of its range."""
@@ -110,6 +114,10 @@ class Interval(Constraint):
         ends = [end for end in (self.low, self.high) if math.isfinite(end)]
         return sum(jnp.sum(jnp.log(jnp.abs(value - end))) for end in ends)
 
+    def example(self, shares: np.ndarray) -> np.ndarray:
+        width = min(self.high - self.low, 1)
+        return self.high - width * shares if self.low == -math.inf else self.low + width * shares
+
     def room(self, value: Float[Array, "..."]) -> Float[Array, "..."]:
         return jnp.minimum(value - self.low, self.high - value)
 
@@ -155,9 +163,12 @@ class Covariance(Constraint):
     def barrier(self, value: Float[Array, "d d"]) -> Float[Array, ""]:
         return 2 * jnp.sum(jnp.log(jnp.diag(linalg.cholesky(value))))
 
+    def example(self, shares: np.ndarray) -> np.ndarray:
+        return shares * np.eye(len(shares), dtype=shares.dtype)
+
     def room(self, value: Float[Array, "d d"]) -> Float[Array, "d d"]:
         """On the diagonal, the variance that the earlier coordinates leave unexplained."""
-        scales, left = jnp.sqrt(jnp.diag(value)), triangulate(jnp.eye(len(value)), value).variances
+        scales, left = jnp.sqrt(jnp.diag(value)), factorize(value).variances
         return jnp.fill_diagonal(jnp.outer(scales, scales), left, inplace=False)
 
     def determined(self, held: Mask) -> Mask:
@@ -209,6 +220,9 @@ class Probabilities(Constraint):
 
     def barrier(self, value: Float[Array, "... K"]) -> Float[Array, ""]:
         return jnp.sum(jnp.log(jnp.where(value > 0, value, 1)))
+
+    def example(self, shares: np.ndarray) -> np.ndarray:
+        return shares / shares.sum(-1, keepdims=True)
 
     def room(self, value: Float[Array, "... K"]) -> Float[Array, "... K"]:
         return value

@@ -23,6 +23,8 @@ class StateSpaceModel(eqx.Module):
     - `q_function(statistics)`: Q itself, which is then maximised numerically.
     - `proposal(x, y, u)` and `initial_proposal(y, u)`: distributions for the guided filter.
     - `log_lookahead(x, y, u)`: roughly log p(y | previous state x), for the auxiliary filter.
+
+    One that reads past observations subclasses `FeedbackModel`.
     """
 
     def __check_init__(self) -> None:

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from paris_jax._core import trees
+from paris_jax._modelling.feedback import first_lagged
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.parameters import check_values, with_float_parameters, working_dtype
-from paris_jax.distributions._any_law import draw, observed_log_prob, state_log_prob
+from paris_jax.distributions._any_law import draw, has_log_prob, observed_log_prob, state_log_prob
 
 
 def prepare_model(model: Any) -> StateSpaceModel:
@@ -27,7 +28,7 @@ def prepare_model(model: Any) -> StateSpaceModel:
 def observation_like(model: StateSpaceModel, u: PyTree) -> PyTree:
     """The shapes of one observation. Raises if the model's methods do not fit together."""
     try:
-        return eqx.filter_eval_shape(_try_methods, model, u)
+        return eqx.filter_eval_shape(_try_methods, model, first_lagged(model, u))
     except (TypeError, ValueError, AttributeError, IndexError) as error:
         if u is None and "None" in str(error):
             error.add_note("`u` is None because no `inputs` were given. Does the model need them?")
@@ -37,6 +38,14 @@ def observation_like(model: StateSpaceModel, u: PyTree) -> PyTree:
                 "annotated as `int` or jaxtyping's `Int`."
             )
         raise
+
+
+def needs_no_inputs(model: StateSpaceModel) -> bool:
+    try:
+        eqx.filter_eval_shape(_try_methods, model, None)
+    except Exception:  # the user's code may raise anything at a missing input
+        return False
+    return True
 
 
 def state_like(model: StateSpaceModel, u: PyTree) -> PyTree:
@@ -71,7 +80,7 @@ def _try_methods(model: StateSpaceModel, u: PyTree) -> PyTree:
         ("transition", transition, state_log_prob, x),
         ("emission", emission, observed_log_prob, y),
     ):
-        if hasattr(law, "log_prob") and (shape := jnp.shape(log_prob(law, value))) != ():
+        if has_log_prob(law) and (shape := jnp.shape(log_prob(law, value))) != ():
             raise ValueError(
                 f"The log_prob of `{method}` has shape {shape}, but must be a scalar. "
                 "Sum it over the coordinates (in NumPyro, with .to_event(1))."

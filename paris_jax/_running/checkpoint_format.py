@@ -21,7 +21,9 @@ from paris_jax._estimators.pool import Pool
 from paris_jax._exact.finite import Enumerated
 from paris_jax._exact.gaussian import Gaussian
 from paris_jax._filtering.particles import Particles
+from paris_jax._modelling.feedback import Lagged
 from paris_jax._smoothing.sums import Scores
+from paris_jax._smoothing.tangents import Tracked
 from paris_jax._sweeping.audit import Audit, Tally
 from paris_jax._sweeping.drift import Drift
 from paris_jax._sweeping.estimate import Estimate
@@ -115,6 +117,8 @@ STORED_NAMES: dict[type, dict[str, str]] = {
     },
     Information: {"num_steps": "num_steps", "observed": "observed", "complete": "complete"},
     Scores: {"total": "total", "extra": "extra"},
+    Tracked: {"sums": "", "tangents": "tangents", "cost": "cost"},
+    Lagged: {"past": "past", "input": "input", "latest": "latest"},
 }
 
 
@@ -151,12 +155,19 @@ def _add_warm_up(saved: Entries, like: Entries) -> Entries:
     return {**saved, **{name: np.zeros(like[name].shape, like[name].dtype) for name in new}}
 
 
+def _add_tangents(saved: Entries, like: Entries) -> Entries:
+    """Zeros, for the score of a model without a transition density."""
+    new = [name for name in ("_deviations/tangents", "_deviations/cost") if name in like]
+    return {**{name: np.zeros(like[name].shape, like[name].dtype) for name in new}, **saved}
+
+
 # The k-th takes the entries of version k to those of version k + 1, given those of the state that
 # they are to fill. Never change what one does.
 _MIGRATIONS: list[Callable[[Entries, Entries], Entries]] = [
     _count_bad_indices,
     _add_checks,
     _add_warm_up,
+    _add_tangents,
 ]
 VERSION = len(_MIGRATIONS) + 1
 

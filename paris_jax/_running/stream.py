@@ -19,8 +19,9 @@ from paris_jax._core.arguments import check_count, warn
 from paris_jax._core.keys import check_key
 from paris_jax._estimators.estimator import Estimator, Outcome
 from paris_jax._estimators.plan import Rows
+from paris_jax._modelling.feedback import own_input
 from paris_jax._running.checkpoints import load, save
-from paris_jax._sweeping.reading import read_continuation, read_series
+from paris_jax._sweeping.reading import following, read_continuation, read_series
 from paris_jax._sweeping.series import Series
 from paris_jax._sweeping.state import State
 from paris_jax._sweeping.status import report
@@ -162,7 +163,7 @@ class _Feed:
         self.position += skipped
         yield skipped
         for first in range(skipped, series.length, _BLOCK):
-            piece = Series(*series.at(slice(first, first + _BLOCK)))
+            piece = following(self.state, Series(*series.at(slice(first, first + _BLOCK))))
             with _interrupts_deferred():
                 self._advance(piece.padded_to(_BLOCK), piece.length)
             yield piece.length
@@ -178,7 +179,8 @@ class _Feed:
         return self.plan.summarize(self.state, rows)
 
     def _open(self, series: Series) -> None:
-        state = self.estimator.init(self.start, *series.at(0))
+        y, u = series.at(0)
+        state = self.estimator.init(self.start, y, own_input(u))
         resuming = self.checkpoint is not None and Path(self.checkpoint).exists()
         state = load(self.checkpoint, like=state) if resuming else state
         self._begin(state, recorded=0 if resuming else 1)

@@ -14,15 +14,16 @@ from paris_jax._core.fusion import materialize
 from paris_jax._core.keys import Seed
 from paris_jax._filtering.particles import Particles
 from paris_jax._modelling.interface import StateSpaceModel
-from paris_jax.distributions._any_law import state_log_prob
+from paris_jax.distributions._any_law import has_log_prob, state_log_prob
 
 NO_DENSITY = (
-    "Backward sampling weighs each possible predecessor by the transition's density. A "
-    "transition with a deterministic component (a singular Q, a scale of zero) has none: only "
-    "the true parent could have led to a particle. Add a little noise to every coordinate, or "
-    "leave the deterministic part out of the state. pj.smooth and EM can instead take "
-    "pj.PathSpace as the smoother, which needs no density."
+    "Backward draws need the transition's density, and it has none here: it is a simulator, or has "
+    "a deterministic part. Pass pj.Forgetful() as the smoother, or for paths, pj.PathSpace(). If "
+    "that was the smoother, the parameters move a deterministic part across a threshold, which its "
+    "score cannot follow: use pj.fit without a smoother."
 )
+# How far rounding may move a state that stands still, beside the largest.
+_ROUNDINGS = 64
 
 
 class BackwardLaw(eqx.Module):
@@ -75,13 +76,26 @@ def backward_masses(law: BackwardLaw, x: PyTree) -> Float[Array, " N"]:
 
 def _log_density(law: BackwardLaw, x_prev: PyTree, x: PyTree) -> Float[Array, ""]:
     transition = law.model.transition(x_prev, law.u)
-    if not hasattr(transition, "log_prob"):
+    if not has_log_prob(transition):
         raise ValueError(f"The `transition` of the model has no log_prob. {NO_DENSITY}")
     return jnp.asarray(state_log_prob(transition, x), law.previous.log_weights.dtype)
 
 
 def lacks_density(log_densities_from_ancestors: Float[Array, " M"]) -> Bool[Array, ""]:
     return ~jnp.any(jnp.isfinite(log_densities_from_ancestors))
+
+
+def stands_still(law: BackwardLaw) -> Bool[Array, ""]:
+    """Whether each target is its parent, as when no time has passed. That needs no density."""
+
+    def is_near(new: Array, old: Array) -> Array:
+        if not trees.is_float(new):
+            return new == old
+        return jnp.abs(new - old) <= _ROUNDINGS * jnp.finfo(new.dtype).eps * jnp.max(
+            jnp.abs(old), 0
+        )
+
+    return trees.everywhere(is_near, law.targets, trees.take(law.previous.values, law.ancestors))
 
 
 def exact_draws(seed: Seed, law: BackwardLaw, rows: Int[Array, " m"]) -> Int[Array, " m"]:

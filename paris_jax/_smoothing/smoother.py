@@ -4,12 +4,15 @@ import abc
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from paris_jax._core.keys import Seed
 from paris_jax._filtering.particle_filter import Filtered, ParticleFilter
 from paris_jax._filtering.particles import Belief
 from paris_jax._modelling.interface import StateSpaceModel
+from paris_jax._smoothing.backward_law import BackwardLaw
 from paris_jax._smoothing.kernel import BackwardCounts
 from paris_jax._smoothing.sums import Summand, Sums
 
@@ -22,6 +25,10 @@ class Passage(NamedTuple):
     u: PyTree
     previous: Any
     filtered: Filtered
+
+    def backward_law(self) -> BackwardLaw:
+        targets, ancestors = self.filtered.particles.values, self.filtered.ancestors
+        return BackwardLaw(self.model, self.u, self.previous, targets, ancestors)
 
 
 class History(NamedTuple):
@@ -39,6 +46,10 @@ class Recursion(eqx.Module):
     def rival(self) -> ParticleFilter | None:
         """A smaller filter, against which the likelihood is audited unless it is exact."""
         return None
+
+    def blank_sums(self, zeros: PyTree, belief: Belief, scored: bool) -> PyTree:
+        """What it carries of a sum shaped like `zeros`, before the first step."""
+        return jax.tree.map(lambda z: jnp.broadcast_to(z, (belief.num_rows, *z.shape)), zeros)
 
     @abc.abstractmethod
     def start(self, seed: Seed, model: StateSpaceModel, y: PyTree, u: PyTree) -> Filtered:
@@ -68,6 +79,10 @@ class Smoother(eqx.Module):
 
     Its methods are not part of the API.
     """
+
+    def suited_to(self, model: StateSpaceModel, u: PyTree, scored: bool) -> "Smoother":
+        """The smoother that adds up sums in its place, or the score if `scored`."""
+        return self
 
     @abc.abstractmethod
     def check_suits(self, model: StateSpaceModel) -> None:

@@ -39,13 +39,14 @@ class WeightedRecursion(Recursion):
         return particles.weights > 0
 
     def add_up(self, seed: Seed, passage: Passage, carried: PyTree, summand: Summand) -> Sums:
-        model, _, u, previous, filtered = passage
-        particles = filtered.particles
-        if previous is None:
+        particles = passage.filtered.particles
+        if passage.previous is None:
             sums, counts = jax.vmap(summand.extend)(particles.values), BackwardCounts.none()
         else:
-            law = BackwardLaw(model, u, previous, particles.values, filtered.ancestors)
-            sums, counts = self.average(seed, law, carried, summand.extend)
+            sums, counts = self.average(seed, passage.backward_law(), carried, summand.extend)
+        return self.centred(sums, particles, counts)
+
+    def centred(self, sums: PyTree, particles: Particles, counts: BackwardCounts) -> Sums:
         sums = trees.select(self.possible(particles), sums, trees.zeros_like(sums))
         means = trees.weighted_sum(particles.weights, sums)
         return Sums.of(means, jax.tree.map(jnp.subtract, sums, means), counts)

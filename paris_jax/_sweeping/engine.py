@@ -14,9 +14,11 @@ from paris_jax._core.arguments import check_storage
 from paris_jax._core.keys import Seed, seed_from, split_seed
 from paris_jax._filtering.particle_filter import Filtered
 from paris_jax._filtering.particles import Belief
+from paris_jax._modelling.feedback import reads_a_gap
 from paris_jax._modelling.frozen import is_valid, restore_frozen
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.parameters import working_dtype
+from paris_jax._modelling.probe import needs_no_inputs
 from paris_jax._smoothing.kernel import BackwardCounts
 from paris_jax._smoothing.smoother import Passage, Recursion, Smoother, check_smoother
 from paris_jax._smoothing.sums import Summand, Sums
@@ -40,11 +42,17 @@ class Engine(eqx.Module):
     def build(cls, model: StateSpaceModel, smoother: Smoother, rule: Rule) -> "Engine":
         """An estimator is not audited: it must be fast, and its early models are far off."""
         check_smoother(smoother, model)
+        # Here the parameters' own values can still be seen, but only a model without inputs run.
+        if rule.adds_up and needs_no_inputs(model):
+            smoother = smoother.suited_to(model, None, rule.is_score)
         return cls(smoother, rule, audited=rule.frozen is None)
 
     def ready(self, model: StateSpaceModel, u: PyTree) -> "Engine":
         """The engine for steps of this model, with what they share worked out once."""
-        return replace(self, recursion=self.smoother.recursion(model, u, self.rule.frozen is None))
+        smoother, rule = self.smoother, self.rule
+        if rule.adds_up and u is not None:
+            smoother = smoother.suited_to(model, u, rule.is_score)
+        return replace(self, recursion=smoother.recursion(model, u, rule.frozen is None))
 
     def check_continues(self, state: State) -> None:
         self.smoother.check_continues(state.particles)
@@ -72,7 +80,7 @@ class Engine(eqx.Module):
             seed=seed,
             estimate=Estimate.starting_at(model, moving=self.rule.frozen is not None),
             log_likelihood=Total.starting_at(jnp.zeros((), working_dtype(model))),
-            deviations=jax.tree.map(lambda z: jnp.broadcast_to(z, (size, *z.shape)), zero_sum),
+            deviations=self.recursion.blank_sums(zero_sum, particles, self.rule.is_score),
             memory=memory,
             last_y=jax.tree.map(lambda leaf: jnp.full_like(leaf, jnp.nan), y),
             last_u=u,
@@ -155,7 +163,9 @@ class Engine(eqx.Module):
         if extend is None:
             return None
         passage = Passage(step.model, step.y, step.u, previous, filtered)
-        summand = Summand(extend, self.rule.parametrization(memory, step))
+        summand = Summand(
+            extend, self.rule.parametrization(memory, step) if self.rule.is_score else None
+        )
         return self.recursion.add_up(seed, passage, carried, summand)
 
     def conclude(self, state: State) -> State:
@@ -197,7 +207,7 @@ class Engine(eqx.Module):
             fallbacks=counts.fallbacks,
             impossible=filtered.impossible,
             collapsed=filtered.collapsed,
-            not_finite=filtered.not_finite | ~sums.finite,
+            not_finite=filtered.not_finite | ~sums.finite | reads_a_gap(step.model, step.u),
             unresolved=filtered.unresolved | sums.unresolved,
             unreliable=state.internals.audit is not None and state.internals.audit.tally.alarmed,
             bound_violations=counts.bound_violated,

@@ -10,6 +10,7 @@ from jaxtyping import PyTree
 from paris_jax._core import trees
 from paris_jax._core.arguments import warn
 from paris_jax._core.conversion import as_array, as_numbers, first_row
+from paris_jax._modelling.feedback import own_input
 from paris_jax._sweeping.state import State
 
 # Rounding spoils a column if it changes over a tenth of its steps by over a quarter each. Steps
@@ -28,7 +29,7 @@ def read_inputs(name: str, inputs: Any, dtype: DTypeLike, offset: int = 0) -> Py
 
 def read_later_inputs(name: str, inputs: Any, state: State, offset: int = 0) -> PyTree:
     """Inputs in the types of those that the state began with, or in wider ones."""
-    given, last = _as_arrays(name, inputs), state.internals.last_u
+    given, last = _as_arrays(name, inputs), own_input(state.internals.last_u)
     shapes, expected = jax.tree.map(lambda leaf: leaf.shape[1:], given), trees.shapes(last)
     if shapes != expected:
         raise ValueError(

@@ -8,6 +8,7 @@ from jaxtyping import PyTree
 
 from paris_jax._core import trees
 from paris_jax._core.conversion import as_numbers, first_row
+from paris_jax._modelling.feedback import FeedbackModel, Lagged, check_past, first_lagged, with_past
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.parameters import working_dtype
 from paris_jax._modelling.probe import observation_like
@@ -27,7 +28,12 @@ def read_series(model: StateSpaceModel, ys: Any, inputs: Any) -> Series:
     check_aligned(ys, inputs)
     us = read_inputs("inputs", inputs, working_dtype(model))
     like = observation_like(model, first_input(us))
-    return _pair(_read_observations("ys", ys, like, 0), us)
+    check_past(model, like)
+    series = _pair(_read_observations("ys", ys, like, 0), us)
+    if not isinstance(model, FeedbackModel):
+        return series
+    _check_complete("ys", model, series.ys)
+    return Series(series.ys, with_past(first_lagged(model, None).past, series.ys, us))
 
 
 def read_several(model: StateSpaceModel, ys: Any, inputs: Any) -> list[Series]:
@@ -56,22 +62,54 @@ def _has_rows(item: Any) -> bool:
 
 
 def read_continuation(state: State, ys: Any, inputs: Any, offset: int = 0) -> Series:
-    """Read more of the series that `state` has seen. `offset` shifts the indices in messages."""
+    """Read more of the series that `state` has seen, for `following` to finish.
+
+    `offset` shifts the indices in messages.
+    """
     check_state(state)
     check_aligned(ys, inputs)
     us = read_later_inputs("inputs", inputs, state, offset)
-    return _pair(_read_observations("ys", ys, state.internals.last_y, offset), us)
+    series = _pair(_read_observations("ys", ys, state.internals.last_y, offset), us)
+    if isinstance(state.internals.last_u, Lagged):
+        _check_complete("ys", state.model, series.ys, offset)
+    return series
+
+
+def following(state: State, series: Series) -> Series:
+    """With the past observations in its inputs, if the model reads them."""
+    if not isinstance(last := state.internals.last_u, Lagged):
+        return series
+    return Series(series.ys, with_past(last.next_past(), series.ys, series.us))
 
 
 def read_first(model: StateSpaceModel, y: Any, u: Any) -> tuple[PyTree, PyTree]:
     u = first_input(read_inputs("u0", as_one_row("u0", u), working_dtype(model)))
-    return _read_observation("y0", y, observation_like(model, u)), u
+    check_past(model, like := observation_like(model, u))
+    y = _read_observation("y0", y, like)
+    if not isinstance(model, FeedbackModel):
+        return y, u
+    _check_complete("y0", model, as_one_row("y0", y))
+    return y, first_lagged(model, u)._replace(latest=y)
 
 
 def read_next(state: State, y: Any, u: Any) -> tuple[PyTree, PyTree]:
     check_state(state)
     u = first_input(read_later_inputs("u", as_one_row("u", u), state))
-    return _read_observation("y", y, state.internals.last_y), u
+    y = _read_observation("y", y, state.internals.last_y)
+    if not isinstance(last := state.internals.last_u, Lagged):
+        return y, u
+    _check_complete("y", state.model, as_one_row("y", y))
+    return y, Lagged(last.next_past(), u, y)
+
+
+def _check_complete(name: str, model: Any, ys: PyTree, offset: int = 0) -> None:
+    for leaf in [] if model.reads_missing else jax.tree.leaves(ys):
+        if (index := first_row(np.isnan, leaf)) is not None:
+            raise ValueError(
+                f"`{name}` is missing at index {index + offset}, and {type(model).__name__} reads "
+                "past observations. Split the series there, or let its methods deal with NaN in "
+                "`u.past` and set reads_missing = True on the class."
+            )
 
 
 def check_state(state: Any) -> None:

@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Int, PyTree
 
 from paris_jax._core import trees
 from paris_jax._core.accumulators import zero_count
+from paris_jax._modelling.feedback import own_input
 
 # Part of the checkpoint format. Fewer leave a weakly identified model too far from its maximum.
 KEPT_STEPS = 2048
@@ -35,7 +36,7 @@ class Kept(NamedTuple):
     def add(self, steps_seen: Int[Array, ""], position: Int[Array, ""], row: PyTree) -> "Kept":
         stored = trees.cast_like(row, self.rows)
         # A later input may be of a wider type than the first. If it does not fit, keeping stops.
-        fits = trees.everywhere(jnp.equal, stored[1], row[1])
+        fits = trees.everywhere(jnp.equal, own_input(stored[1]), own_input(row[1]))
         wanted = fits & self._is_whole(steps_seen, position) & (position < KEPT_STEPS)
         index = jnp.where(wanted, position, KEPT_STEPS)
         rows = jax.tree.map(lambda old, new: old.at[index].set(new, mode="drop"), self.rows, stored)

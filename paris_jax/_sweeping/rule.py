@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 from jaxtyping import Array, Bool, Float, Int, PyTree
@@ -57,6 +57,8 @@ class Rule(eqx.Module):
     """
 
     frozen: Frozen | None = eqx.field(static=True)  # None: nothing is estimated
+    adds_up: ClassVar[bool] = True
+    is_score: ClassVar[bool] = False
 
     @abc.abstractmethod
     def blank(self, step: Step, x: PyTree) -> tuple[PyTree, PyTree]:
@@ -127,6 +129,7 @@ class FilterOnly(Rule):
     """Adds up nothing, and so makes no backward draws."""
 
     frozen: None = eqx.field(static=True, default=None, kw_only=True)
+    adds_up: ClassVar[bool] = False
 
     def blank(self, step: Step, x: PyTree) -> tuple[None, None]:
         return None, None

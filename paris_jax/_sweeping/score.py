@@ -6,7 +6,7 @@ Each increment of the sum is then ∇ log p(y_t | earlier ys).
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, PyTree
 from paris_jax._core import trees
 from paris_jax._core.accumulators import Total
 from paris_jax._modelling.coordinates import Coordinates
+from paris_jax._modelling.densities import ModelAt, first_law_moves, why_no_score
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._smoothing.sums import Extend, Parametrization, Scores
 from paris_jax._sweeping.rule import Rule, Step
@@ -27,27 +28,39 @@ class ScoreRule(Rule):
     """The base of the rules that smooth the gradient in the given coordinates."""
 
     coordinates: Coordinates
+    is_score: ClassVar[bool] = True
 
     def point(self, memory: PyTree, model: StateSpaceModel) -> PyTree:
         return self.coordinates.of(model)
 
     def parametrization(self, memory: PyTree, step: Step) -> Parametrization | None:
-        return Parametrization(
-            self.point(memory, step.model),
-            lambda point: self.coordinates.model_at(point, step.model),
-            lambda term: Scores(term, self.extra(term)),
-        )
+        model_at, point = self._chart(memory, step)
+        return Parametrization(point, model_at, lambda term: Scores(term, self.extra(term)))
 
     def opening(self, memory: PyTree, step: Step) -> Callable[[PyTree], Scores] | None:
+        model_at, point = self._chart(memory, step)
+        if reason := why_no_score(model_at, point, step.u):
+            raise ValueError(
+                f"The model has no score, as {reason}, and a derivative through draws cannot be "
+                "trusted. Use pj.fit without a smoother, or pj.online_em."
+            )
+        moves = first_law_moves(model_at, point, step.u)
+
         def opening(x: PyTree) -> Scores:
-            term = self._term(memory, step, lambda model: model.initial(step.u), x)
+            def log_density(model: StateSpaceModel) -> Any:
+                return state_log_prob(model.initial(step.u), x) if moves else 0.0
+
+            term = self._term(memory, step, log_density, x)
             return Scores(term, self.extra(term))
 
         return opening
 
     def extension(self, memory: PyTree, step: Step) -> Extend:
         def extend(carried: Scores, x_prev: PyTree, x: PyTree) -> Scores:
-            term = self._term(memory, step, lambda model: model.transition(x_prev, step.u), x)
+            def log_density(model: StateSpaceModel) -> Array:
+                return state_log_prob(model.transition(x_prev, step.u), x)
+
+            term = self._term(memory, step, log_density, x)
             return Scores(jax.tree.map(jnp.add, carried.total, term), self.extra(term))
 
         return extend
@@ -74,22 +87,20 @@ class ScoreRule(Rule):
         """A function of the latest term, to average as well."""
         return None
 
+    def _chart(self, memory: PyTree, step: Step) -> tuple[ModelAt, PyTree]:
+        point = self.point(memory, step.model)
+        return lambda point: self.coordinates.model_at(point, step.model), point
+
     def _term(
-        self, memory: PyTree, step: Step, law_of: Callable[[StateSpaceModel], Any], x: PyTree
+        self, memory: PyTree, step: Step, log_density: Callable[[StateSpaceModel], Any], x: PyTree
     ) -> PyTree:
-        if not hasattr(law_of(step.model), "log_prob"):
-            raise ValueError(
-                "The score needs a log_prob from both `initial` and `transition`. Add them, or "
-                "use pj.online_em with pj.PathSpace."
-            )
-
-        def gradient(log_density: Callable[[StateSpaceModel], Any]) -> PyTree:
-            return jax.grad(
-                lambda point: log_density(self.coordinates.model_at(point, step.model))
-            )(self.point(memory, step.model))
-
-        state = gradient(lambda model: state_log_prob(law_of(model), x))
-        emission = gradient(lambda model: observed_log_prob(model.emission(x, step.u), step.y))
+        model_at, point = self._chart(memory, step)
+        value, state = jax.value_and_grad(lambda at: log_density(model_at(at)))(point)
+        if step.u is not None:  # an input may stop time; the smoother checks that it did
+            state = trees.select(jnp.isfinite(value), state, trees.zeros_like(state))
+        emission = jax.grad(lambda at: observed_log_prob(model_at(at).emission(x, step.u), step.y))(
+            point
+        )
         # Masking the gradient, not the density, keeps a missing value's NaN out of it.
         return trees.select(step.observed, jax.tree.map(jnp.add, state, emission), state)
 

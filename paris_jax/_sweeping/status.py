@@ -24,7 +24,7 @@ _ADVICE = {
     "the transition is not Gaussian, define a `proposal` on the model and pass proposal='guided'.",
     "not_finite": "A state, a density or a statistic was not finite, and was left out. Check the "
     "inputs, and the model's methods for overflow or the root or log of a negative number, "
-    "or a covariance that is none. A "
+    "a covariance that is none, or a missing value in `u.past`. A "
     "law of your own must fill in missing coordinates before it takes their density. For "
     "counts past 2.1e9, use Poisson(rate, dtype=float).",
     "unresolved": "The noise of the state or of the data is lost in rounding at their level. "

@@ -1,9 +1,9 @@
 """Thin distributions for a model's methods to return.
 
-Each has `max_log_prob()`, the bound that accept-reject sampling needs, and a `log_prob` that leaves
-out the coordinates of `x` that are NaN. Array parameters give independent coordinates, whose log
-densities are summed. For another law, subclass `Distribution`, or return any object with
-`sample(key)` and a scalar `log_prob(x)`.
+Each but `Simulator` has `max_log_prob()`, the bound that accept-reject sampling needs, and a
+`log_prob` that leaves out the coordinates of `x` that are NaN. Array parameters give independent
+coordinates, whose log densities are summed. For another law, subclass `Distribution`, or return any
+object with `sample(key)` and a scalar `log_prob(x)`.
 """
 
 from paris_jax.distributions._continuous import Normal, StudentT
@@ -13,11 +13,13 @@ from paris_jax.distributions._joint import Joint
 from paris_jax.distributions._multivariate_normal import MultivariateNormal
 from paris_jax.distributions._positive import Gamma, LogNormal
 from paris_jax.distributions._protocol import Distribution
+from paris_jax.distributions._without_density import Deterministic, Simulator
 
 __all__ = [
     "Bernoulli",
     "Binomial",
     "Categorical",
+    "Deterministic",
     "Distribution",
     "Gamma",
     "Joint",
@@ -26,5 +28,6 @@ __all__ = [
     "NegativeBinomial",
     "Normal",
     "Poisson",
+    "Simulator",
     "StudentT",
 ]

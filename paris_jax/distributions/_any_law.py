@@ -9,7 +9,13 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from paris_jax._core import trees
 from paris_jax._core.keys import portable_key
-from paris_jax.distributions._protocol import LEAST_SPACINGS, BuiltIn, GaussianForm, Marginals
+from paris_jax.distributions._protocol import (
+    LEAST_SPACINGS,
+    BuiltIn,
+    GaussianForm,
+    Marginals,
+    is_law,
+)
 from paris_jax.distributions._support import is_in_support
 
 # For each particle. With 500 of them, a mean is then good to 1.6% of a standard deviation.
@@ -18,6 +24,17 @@ _FOREIGN_DRAWS = 8
 
 def draw(law: Any, key: PRNGKeyArray) -> PyTree:
     return law.sample(key if _is_ours(law) else portable_key(key))
+
+
+def parts_of(law: Any) -> list[Any]:
+    """The laws inside a `Joint`, at any depth, or else the law itself."""
+    if not (isinstance(law, BuiltIn) and hasattr(law, "parts")):
+        return [law]
+    return [inner for part in jax.tree.leaves(law.parts, is_law) for inner in parts_of(part)]
+
+
+def has_log_prob(law: Any) -> bool:
+    return all(hasattr(part, "log_prob") for part in parts_of(law))
 
 
 def peak_log_prob(law: Any) -> Float[Array, ""] | None:
@@ -32,6 +49,11 @@ def observed_log_prob(law: Any, y: PyTree) -> Float[Array, ""]:
     """The log density of an observation, which is held in floats so that it can be NaN."""
     if isinstance(law, BuiltIn):
         return law.log_prob(y)
+    if not hasattr(law, "log_prob"):
+        raise ValueError(
+            "The `emission` of the model has no log_prob, so nothing can weigh a state by the "
+            "data. Simulate inside `transition`, and let `emission` return a law around that."
+        )
     given = _in_own_types(law, y)
     # An integer law must not be shown a fraction or a NaN rounded into its support.
     intact = trees.everywhere(lambda new, old: (new == old) | jnp.isnan(new), given, y)
@@ -94,10 +116,10 @@ def gaussian_form(law: Any) -> GaussianForm | None:
     return GaussianForm.independent(jnp.broadcast_to(base.loc, law.shape()), base.scale)
 
 
-def log_masses(law: Any) -> PyTree | None:
+def log_masses(law: Any, size: int) -> PyTree | None:
     """As `BuiltIn.log_masses`. A foreign law of one integer may `enumerate_support()`."""
     if _is_ours(law):
-        return law.log_masses()
+        return law.log_masses(size)
     drawn = jax.eval_shape(lambda: draw(law, jax.random.key(0)))
     if getattr(drawn, "shape", None) != () or not jnp.issubdtype(drawn.dtype, jnp.integer):
         return None
@@ -110,7 +132,7 @@ def log_masses(law: Any) -> PyTree | None:
 
 def _is_ours(law: Any) -> bool:
     """False for a user's subclass too, whose methods may differ."""
-    return type(law).__module__.startswith("paris_jax.distributions.")
+    return isinstance(law, BuiltIn) and type(law).__module__.startswith("paris_jax.distributions.")
 
 
 def _in_own_types(law: Any, y: PyTree) -> PyTree:

@@ -50,7 +50,7 @@ class Categorical(Coordinatewise):
         variance, below, at, above = (jnp.sum(masses * term, -1) for term in terms)
         return Marginals(mean, variance, below, at, above)
 
-    def log_masses(self) -> Float[Array, "... K"]:
+    def log_masses(self, size: int) -> Float[Array, "... K"]:
         return self.logits
 
     def _log_probs(self, x: Array) -> Float[Array, "..."]:
@@ -118,7 +118,7 @@ class Binomial(Coordinatewise):
         below, above = beyond(n - y, y, q, p), beyond(y, n - y, p, q)
         return Marginals(n * p, n * p * q, below, jnp.exp(self._log_probs(y)), above)
 
-    def log_masses(self) -> Float[Array, "... K"] | None:
+    def log_masses(self, size: int) -> Float[Array, "... K"] | None:
         if self.largest is None or self.dtype is float:
             return None
         return jax.vmap(self._log_probs, out_axes=-1)(jnp.arange(self.largest + 1))

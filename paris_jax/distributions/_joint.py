@@ -59,9 +59,9 @@ class Joint(BuiltIn):
         locs, covariances = zip(*forms, strict=True)
         return GaussianForm(layout.unflatten(locs), block_diagonal(*covariances))
 
-    def log_masses(self) -> PyTree | None:
+    def log_masses(self, size: int) -> PyTree | None:
         parts, layout = self._flatten()
-        tables = list(map(log_masses, parts))
+        tables = [log_masses(part, size) for part in parts]
         return None if any(table is None for table in tables) else layout.unflatten(tables)
 
     def _flatten(self) -> tuple[list[Any], Any]:

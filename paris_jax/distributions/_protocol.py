@@ -64,9 +64,9 @@ class BuiltIn(Distribution):
         """Its moments, if the law is Gaussian. Not part of the API."""
         return None
 
-    def log_masses(self) -> PyTree | None:
+    def log_masses(self, size: int) -> PyTree | None:
         """Of 0, 1, ... on a last axis, if the coordinates are independent and take finitely many
-        values. Not part of the API."""
+        values. A law with no range of its own lists `size` of them. Not part of the API."""
         return None
 
 

@@ -1,13 +1,16 @@
 """Stochastic volatility: returns whose log variance is an AR(1) process."""
 
 from collections.abc import Collection
+from typing import ClassVar
 
 import jax.numpy as jnp
-from jaxtyping import PyTree
+from jaxtyping import Array, Float, PyTree
 
 from paris_jax import (
+    FeedbackModel,
     StateSpaceModel,
     Statistics,
+    bounded,
     persistence,
     positive,
 )
@@ -63,3 +66,24 @@ class StudentTVolatility(_Volatility):
 
     def emission(self, x: Scalar, u: PyTree) -> StudentT:
         return StudentT(self.df, 0.0, self._scale(x))
+
+
+class LeverageVolatility(_Volatility, FeedbackModel):
+    """As `StochasticVolatility`, with the correlation `rho` between the noise of a return and that
+    of the next state. It has no sufficient statistics: estimate it with `fit` or `recursive_ml`.
+    """
+
+    rho: Scalar = bounded(-1, 1)
+    reads_missing: ClassVar[bool] = True
+
+    def presample(self) -> Float[Array, " 1"]:
+        return jnp.zeros(1)
+
+    def transition(self, x: Scalar, u: PyTree) -> Normal:
+        # A missing return says nothing of the noise that follows it.
+        rho = jnp.where(jnp.isnan(u.past[0]), 0, self.rho)
+        shock, sigma = jnp.nan_to_num(u.past[0]) / self._scale(x), jnp.sqrt(self.sigma2)
+        return Normal(self.phi * x + rho * sigma * shock, sigma * jnp.sqrt((1 - rho) * (1 + rho)))
+
+    def emission(self, x: Scalar, u: PyTree) -> Normal:
+        return Normal(0.0, self._scale(x))

@@ -26,7 +26,7 @@ def test_estimates_and_errors_match_statsmodels(make):
     start, theirs, parameters = make(ys := textbook.simulated(make, 400))
     ours, exact = fit(start, ys), theirs.fit(disp=False, cov_type="approx")
     assert ours.message == "converged" and "exact likelihood" in str(ours)
-    assert ours.smoother == pj.Exact() and jax.tree.leaves(ours.model)[0].dtype == np.float32
+    assert jax.tree.leaves(ours.model)[0].dtype == np.float32
     assert ours.log_likelihood == pytest.approx(exact.llf, abs=1e-3)
     assert np.all(np.abs(parameters(ours.model) - exact.params) < 0.02 * exact.bse)
     np.testing.assert_allclose(flat(ours.standard_errors), exact.bse, rtol=0.01)

@@ -1,0 +1,131 @@
+"""A pass of iterated filtering: the ordinary filter, on a state that includes the parameters."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from paris_jax._core import trees
+from paris_jax._core.keys import seed_from
+from paris_jax._core.linalg import apply
+from paris_jax._filtering.particles import Particles
+from paris_jax._fitting.task import Point, Task, key_for
+from paris_jax._modelling.coordinates import Coordinates
+from paris_jax._modelling.interface import StateSpaceModel
+from paris_jax._modelling.linearity import prior_of
+from paris_jax._modelling.parameters import working_dtype
+from paris_jax._smoothing.genealogy import PathSpace
+from paris_jax._sweeping import driver
+from paris_jax._sweeping.engine import Engine
+from paris_jax._sweeping.rule import FilterOnly
+from paris_jax._sweeping.series import Series
+from paris_jax._sweeping.state import State, StepInfo
+from paris_jax._sweeping.status import Status, merge
+from paris_jax.distributions import Simulator
+from paris_jax.distributions._any_law import draw
+
+# The nats that a search charges for an observation that no particle explains. The filter skips it,
+# and a model whose epidemic has died out must not profit from that.
+_IMPOSSIBLE = 40.0
+
+
+class Walk(NamedTuple):
+    """Points with weights, and the roots of the covariances of their first and later steps."""
+
+    swarm: Particles
+    first: Float[Any, "D D"]
+    later: Float[Any, "D D"]
+
+    @classmethod
+    def resting_at(cls, point: Point, size: int) -> "Walk":
+        even: Any = np.full(size, -np.log(size))
+        return cls(
+            Particles(np.tile(point, (size, 1)), even), *np.zeros((2, len(point), len(point)))
+        )
+
+
+class Passed(NamedTuple):
+    swarm: Particles
+    log_densities: Float[np.ndarray, " T"]
+    status: Status
+
+    @property
+    def log_likelihood(self) -> float:
+        return float(self.log_densities.sum())
+
+    @property
+    def height(self) -> float:
+        return self.log_likelihood - _IMPOSSIBLE * int(self.status.impossible)
+
+
+def run_passes(task: Task, walks: list[Walk], alike: bool = False) -> list[Passed]:
+    """A swarm goes on from each series to the next. Passes that are `alike` share their draws."""
+    dtype = working_dtype(task.frame)
+
+    def one(number: int, walk: Walk) -> Passed:
+        walk, steps, statuses = jax.tree.map(lambda a: np.asarray(a, dtype), walk), [], []
+        for label, series, length in task.pieces(0 if alike else number):
+            swarm, rows, status = jax.device_get(
+                _sweep(task.key, label, task.frame, task.coordinates, walk, series)
+            )
+            walk = walk._replace(swarm=swarm)
+            steps.append(rows[:length].astype(float))
+            statuses.append(status)
+        return Passed(walk.swarm, np.concatenate(steps), merge(statuses))
+
+    return task.each(one, walks)
+
+
+class _Wandering(StateSpaceModel):
+    """The state is a point, and the model's own state."""
+
+    frame: trees.Packed
+    coordinates: Coordinates
+    points: Float[Array, "N D"]
+    first: Float[Array, "D D"]
+    later: Float[Array, "D D"]
+
+    def initial(self, u: PyTree) -> Simulator:
+        def begin(key: PRNGKeyArray) -> tuple:
+            choice_key, key = jax.random.split(key)
+            return self._step(key, jax.random.choice(choice_key, self.points), self.first, None, u)
+
+        return Simulator(begin)
+
+    def transition(self, x: tuple, u: PyTree) -> Simulator:
+        return Simulator(lambda key: self._step(key, x[0], self.later, x[1], u))
+
+    def emission(self, x: tuple, u: PyTree) -> Any:
+        return self._at(x[0]).emission(x[1], u)
+
+    def _step(self, key: PRNGKeyArray, point: Array, root: Array, x: PyTree, u: PyTree) -> tuple:
+        point_key, state_key = jax.random.split(key)
+        point += apply(root, jax.random.normal(point_key, point.shape, point.dtype))
+        return point, draw(prior_of(self._at(point), u)(x), state_key)
+
+    def _at(self, point: Array) -> StateSpaceModel:
+        return self.coordinates.model_at_vector(point, self.frame.unpack())
+
+
+def _log_density(state: State, info: StepInfo) -> Float[Array, ""]:
+    return info.log_likelihood
+
+
+@eqx.filter_jit
+def _sweep(
+    key: PRNGKeyArray,
+    label: Any,
+    frame: StateSpaceModel,
+    coordinates: Coordinates,
+    walk: Walk,
+    series: Series,
+) -> tuple[Particles, Float[Array, " T"], Status]:
+    swarm_key, key = jax.random.split(key_for(key, label))
+    points = walk.swarm.draw(seed_from(swarm_key), size := walk.swarm.num_rows)
+    model = _Wandering(trees.Packed(frame), coordinates, points, walk.first, walk.later)
+    engine, recorder = Engine(PathSpace(size), FilterOnly()), driver.Recorder(_log_density)
+    state, rows = driver.sweep(engine, key, model, series, recorder)
+    cloud: Any = state.particles
+    return Particles(cloud.values[0], cloud.log_weights), rows, state.status

@@ -1,0 +1,102 @@
+"""Which densities a model has, found before anything runs."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from paris_jax._core import trees
+from paris_jax._core.degrees import excess_degree, has_jumps
+from paris_jax._core.elimination import factorize
+from paris_jax._core.keys import as_key, key_kind, raw_words
+from paris_jax._modelling.interface import StateSpaceModel
+from paris_jax._modelling.linearity import prior_of
+from paris_jax._modelling.parameters import Leaf, describe_leaves, with_leaves
+from paris_jax._modelling.probe import state_like
+from paris_jax.distributions._any_law import draw, gaussian_form, has_log_prob, parts_of
+from paris_jax.distributions._without_density import Deterministic
+
+ModelAt = Callable[[PyTree], StateSpaceModel]
+
+
+def lacks_density(model: StateSpaceModel, u: PyTree, scored: bool) -> bool:
+    """Whether the transition does so at ordinary values, which stand in for any that are traced.
+
+    If the score is wanted, a first law that depends on the parameters counts too.
+    """
+    arrays, rest = eqx.partition(model, trees.is_float)
+    with_first = scored and first_law_moves(lambda arrays: eqx.combine(arrays, rest), arrays, u)
+    parents = [state_like(model, u), *([None] if with_first else [])]
+    with jax.ensure_compile_time_eval():
+        model = with_leaves(model, map(_concrete, describe_leaves(model)))
+        verdict = _is_singular(model, *jax.tree.map(_ordinary, (parents, u)))
+    return not trees.is_traced(verdict) and bool(verdict)
+
+
+def first_law_moves(model_at: ModelAt, point: PyTree, u: PyTree) -> bool:
+    def first(point: PyTree) -> PyTree:
+        return draw(model_at(point).initial(u), jax.random.key(0))
+
+    return excess_degree(first, point, 0) is not None
+
+
+def why_no_score(model_at: ModelAt, point: PyTree, u: PyTree) -> str | None:
+    """A derivative through a simulator, or through rounding, would be zero and wrong."""
+    x = state_like(model_at(point), u)
+    reasons: list[str] = []
+
+    def fixed_values(point: PyTree) -> list[Array]:
+        laws = {"transition": model_at(point).transition(x, u)}
+        if first_law_moves(model_at, point, u):
+            laws["initial"] = model_at(point).initial(u)
+        reasons.extend(f"`{m}` has no log_prob" for m, law in laws.items() if not has_log_prob(law))
+        parts = [part for law in laws.values() for part in parts_of(law)]
+        return [part.value for part in parts if isinstance(part, Deterministic)]
+
+    def counts(point: PyTree) -> list[Array]:
+        return [value for value in fixed_values(point) if not trees.is_float(value)]
+
+    if excess_degree(counts, point, 0):
+        reasons.append("a Deterministic integer depends on the parameters")
+    return next(iter(reasons), None)
+
+
+def jumps_with_state(model: StateSpaceModel, x: PyTree, u: PyTree) -> bool:
+    floats, rest = eqx.partition(x, trees.is_float)
+
+    def parameters(floats: PyTree) -> PyTree:
+        x = eqx.combine(floats, rest)
+        return eqx.filter((model.transition(x, u), model.emission(x, u)), eqx.is_array)
+
+    return has_jumps(parameters, floats)
+
+
+@eqx.filter_jit
+def _is_singular(model: StateSpaceModel, parents: list[PyTree], u: PyTree) -> Any:
+    parts = [part for parent in parents for part in parts_of(prior_of(model, u)(parent))]
+    if any(isinstance(part, Deterministic) or not has_log_prob(part) for part in parts):
+        return True
+    forms = filter(None, map(gaussian_form, parts))
+    return ~trees.everywhere(lambda v: v != 0, [factorize(f.covariance).variances for f in forms])
+
+
+def _concrete(leaf: Leaf) -> Any:
+    if not trees.is_traced(leaf.value):
+        return leaf.value
+    if not leaf.is_parameter:
+        return _ordinary(leaf.value)
+    return leaf.constraint.example(_ordinary(leaf.value))
+
+
+def _ordinary(like: Any) -> Any:
+    """Distinct numbers between 0.3 and 0.7, or ones."""
+    if (kind := key_kind(like)) is not None:
+        return as_key(_ordinary(jax.eval_shape(raw_words, like)), kind)
+    if not jnp.issubdtype(like.dtype, jnp.floating):
+        return np.ones(like.shape, like.dtype)
+    turns = np.arange(1, like.size + 1).reshape(like.shape) * 2**0.5
+    return np.asarray(0.3 + 0.4 * (turns % 1), like.dtype)

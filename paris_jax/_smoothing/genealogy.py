@@ -1,0 +1,96 @@
+"""Smoothers that follow each particle's own ancestors, and so need no transition density."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Int, PyTree
+
+from paris_jax._core import trees
+from paris_jax._core.keys import Seed
+from paris_jax._filtering.particles import Belief
+from paris_jax._modelling.densities import jumps_with_state, lacks_density
+from paris_jax._modelling.interface import StateSpaceModel
+from paris_jax._smoothing.backward_law import BackwardLaw
+from paris_jax._smoothing.kernel import BackwardCounts
+from paris_jax._smoothing.on_particles import ParticleSmoother, mean_over
+from paris_jax._smoothing.smoother import Passage, Smoother
+from paris_jax._smoothing.sums import Extend, Summand, Sums
+from paris_jax._smoothing.tangents import Tracked, follow
+from paris_jax._smoothing.weighted import WeightedRecursion
+from paris_jax.distributions._noise import floats_of
+
+
+class PathSpace(ParticleSmoother):
+    """Sums along the genealogy. It needs no transition density, but it degenerates.
+
+    It takes `num_particles`, `resampling`, `ess_threshold` and `proposal`, as `PaRIS` does.
+    """
+
+    def suited_to(self, model: StateSpaceModel, u: PyTree, scored: bool) -> Smoother:
+        lacking = scored and lacks_density(model, u, scored)
+        return Forgetful(memory=math.inf, **self.filter_options()) if lacking else self
+
+    def average(
+        self, seed: Seed, law: BackwardLaw, carried: PyTree, extend: Extend
+    ) -> tuple[PyTree, BackwardCounts]:
+        return mean_over([law.ancestors], law, carried, extend), BackwardCounts.none()
+
+    def predecessors(self, seed: Seed, law: BackwardLaw) -> tuple[Int[Array, " M"], BackwardCounts]:
+        return law.ancestors, BackwardCounts.none()
+
+
+def _as_memory(memory: Any) -> Any:
+    """An array, so that another memory needs no other program."""
+    if trees.is_traced(memory):
+        return memory
+    if np.shape(memory) or np.asarray(memory).dtype.kind not in "iuf" or not memory >= 1:
+        raise ValueError(f"`memory` is {memory!r}. Give a number of steps, at least 1.")
+    return np.asarray(memory, np.float32)
+
+
+class Forgetful(PathSpace):
+    """Sums along the genealogy that forget (Nemeth, Fearnhead and Mihaylova 2016).
+
+    What an observation says of a term k steps earlier counts with the weight (1 - 1 / memory)ᵏ.
+    The variance of a step is then bounded, and the bias falls like 1 / memory. It takes the options
+    of `PathSpace`, and its paths are the same.
+    """
+
+    memory: Any = eqx.field(default=20, converter=_as_memory)
+
+    def suited_to(self, model: StateSpaceModel, u: PyTree, scored: bool) -> Smoother:
+        return self
+
+    def blank_sums(self, zeros: PyTree, belief: Belief, scored: bool) -> PyTree:
+        sums = super().blank_sums(zeros, belief, scored)
+        if not scored:
+            return sums
+        point = ravel_pytree(zeros.total)[0]
+        size = len(floats_of(belief.example(), point.dtype))
+        tangents = jnp.zeros((belief.num_rows, size, len(point)), point.dtype)
+        return Tracked(sums, tangents, jnp.zeros((size, size), point.dtype))
+
+    def add_up(self, seed: Seed, passage: Passage, carried: PyTree, summand: Summand) -> Sums:
+        if (score := summand.score) is None:
+            return WeightedRecursion.add_up(self, seed, passage, self._faded(carried), summand)
+        model, _, u, _, filtered = passage
+        terms, tangents, cost, carries = follow(passage, carried, score)
+        as_point = ravel_pytree(score.point)[1]
+        new = jax.vmap(lambda term: score.as_sum(as_point(term)))(terms)
+        earlier = trees.take(self._faded(carried.sums.total), filtered.ancestors)
+        new = new._replace(total=jax.tree.map(jnp.add, new.total, earlier))
+        # A derivative along the path misses what crosses a threshold.
+        wrong = carries & jumps_with_state(model, filtered.particles.example(), u)
+        sums = self.centred(
+            new, filtered.particles, BackwardCounts.none()._replace(no_density=wrong)
+        )
+        return sums._replace(deviations=Tracked(sums.deviations, tangents, cost))
+
+    def _faded(self, deviations: PyTree) -> PyTree:
+        kept = 1 - 1 / jnp.asarray(self.memory)
+        return jax.tree.map(lambda leaf: kept.astype(leaf.dtype) * leaf, deviations)

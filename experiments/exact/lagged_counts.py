@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import linalg, special, stats
+from scipy import linalg, optimize, special, stats
 
 import paris_jax as pj
 from paris_jax.distributions import MultivariateNormal, Normal, Poisson
@@ -52,3 +52,12 @@ def log_likelihood(model, ys, num_draws=4000) -> float:
     terms += (noises**2 - (whitener @ paths) ** 2) / 2
     volume = np.sum(np.log(np.diag(whitener) / np.diag(factor)))
     return special.logsumexp(terms.sum(axis=0)) - np.log(num_draws) + volume
+
+
+def maximum(start, ys) -> float:
+    def loss(z):
+        return -log_likelihood([z[0], np.tanh(z[1:3]), np.exp(z[3])], ys, num_draws=1000)
+
+    first = np.r_[start.level, np.arctanh(start.partials), np.log(start.scale)].astype(float)
+    best = optimize.minimize(loss, first, options={"eps": 1e-5, "gtol": 1e-2}).x
+    return log_likelihood([best[0], np.tanh(best[1:3]), np.exp(best[3])], ys)

@@ -13,7 +13,14 @@ from helpers import CHAIN, KEY, LG, VECTOR, changed, emitting, moving, series, w
 from jaxtyping import Array, Int
 
 import paris_jax as pj
-from paris_jax.distributions import Categorical, Joint, MultivariateNormal, Normal, Poisson
+from paris_jax.distributions import (
+    Categorical,
+    Joint,
+    MultivariateNormal,
+    Normal,
+    Poisson,
+    Simulator,
+)
 from paris_jax.models import LinearGaussian, VectorLinearGaussian
 
 YS, TIMES, SMALL = series(LG, 30), np.arange(30.0), pj.PaRIS(64, backward=pj.Metropolis())
@@ -52,6 +59,12 @@ def table_model(annotation, value, **options):
     namespace = {"__annotations__": {"table": annotation}, "table": eqx.field(**options)}
     namespace["emission"] = lambda self, x, u: Normal(jnp.stack([x, -x])[self.table[0]], 1)
     return type("Table", (LinearGaussian,), namespace)(0.8, 0.16, 0.81, value)
+
+
+def feeding(presample, reads_missing=False):
+    namespace = {"presample": presample, "reads_missing": reads_missing}
+    namespace["emission"] = lambda self, x, u: Normal(x + jnp.nan_to_num(u.past[0]) / 9, 1)
+    return type("Feeding", (LinearGaussian, pj.FeedbackModel), namespace)(0.8, 0.16, 0.81)
 
 
 def run(ys=YS, key=KEY, **options):
@@ -214,10 +227,18 @@ MISTAKES = [
     (lambda law: filtered(emitting(law)), Unsummed, Law, "log_prob of `emission`"),
     (lambda law: filtered(moving(law)), lambda x: Normal(x[None], 1), Law, "one shape and type"),
     (lambda k: smooth(moving(Law), pj.PaRIS(64, backward=k)), pj.AcceptReject(), pj.Metropolis(), "needs a bound"),
-    (lambda s: smooth(moving(Sampler), s), SMALL, pj.PathSpace(64), "no log_prob.*PathSpace"),
-    (lambda s: smooth(lagged(0), s), SMALL, pj.PathSpace(64), "no density.*PathSpace"),
-    (lambda noise: fit(YS, lagged(noise), ("A", "Q", "C"), smoother=pj.PaRIS(500)), 0, 0.1, "a little noise"),
-    (lambda f: f(with_methods(initial=lambda self, u: Sampler(0.0))), ml, lambda m: em(m, pj.PathSpace(64)), "The score needs"),
+    (lambda s: smooth(moving(Sampler), s), pj.FFBSm(64), pj.Forgetful(64), "no log_prob.*Forgetful"),
+    (lambda s: smooth(lagged(0), s), pj.FFBSm(64), pj.Forgetful(64), "no density.*Forgetful"),
+    (lambda s: pj.sample_paths(KEY, lagged(0), YS, 3, smoother=s), SMALL, pj.PathSpace(64), "no density.*PathSpace"),
+    (lambda f: f(moving(Sampler)), ml, em, "no score.*online_em"),
+    (lambda steps: pj.Forgetful(memory=steps), 0.95, 20, "`memory`"),
+    (Simulator, 1.0, lambda key: 1.0, "function of a key"),
+    (lambda law: filtered(emitting(law)), Sampler, Law, "`emission`.*log_prob"),
+    (lambda size: pj.models.SIR(2, 1, 0.5, 0.5, population=size), 1e4, 10_000, "`population`"),
+    (lambda rows: filtered(feeding(lambda m: rows)), 0.0, [0.0], "`presample` has no rows"),
+    (lambda rows: filtered(feeding(lambda m: rows)), [[0.0, 0.0]], [0.0, 0.0], "A row of `presample`"),
+    (lambda f: filtered(feeding(f)), lambda m: m.a[None], lambda m: [0.0], "depends on the parameters"),
+    (lambda copes: filtered(feeding(lambda m: [0.0], copes), changed(YS, 3, np.nan)), False, True, "reads_missing = True"),
     (lambda f: f(Bare(0.8, 0.16, 0.81)), em, ml, "Use pj.recursive_ml"),
     (lambda f: em(with_methods(maximize=f), frozen="a"), fixed_m_step, LinearGaussian.maximize, "Define maximize"),
     (lambda f: em(with_methods(maximize=f)), lambda self, s: 1.0, fixed_m_step, "Return a model"),

@@ -10,7 +10,7 @@ from exact import grid
 from helpers import ROOT
 
 EXPERIMENTS = (
-    "benchmark efficiency equal_time error_bars estimators fits "
+    "benchmark efficiency equal_time error_bars estimators fits forgetting "
     "linear_gaussian long_run one_pass theory volatility"
 )
 

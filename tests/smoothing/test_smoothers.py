@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from exact import grid, kalman
-from helpers import KEY, LG, SV, assert_unbiased, flat, over_keys, series
+from helpers import LG, SV, assert_unbiased, flat, over_keys, series
 
 import paris_jax as pj
 
@@ -58,16 +58,3 @@ def test_volatility_matches_the_grid_in_float64():
     assert runs.value.dtype == np.float64
     assert_unbiased(runs.value, chain.smoothed_sum(lambda a, b, t: a * ys[t] ** 2))
     assert_unbiased(runs.log_likelihood, chain.filter()[0])
-
-
-@pytest.mark.slow
-def test_singular_transition_is_explained_and_path_space_serves():
-    model = pj.models.VectorLinearGaussian([[0.5, 0], [1, 0]], [[1, 0], [0, 0]], [[1, 0]], [[1]])
-    ys = series(model, 10)
-
-    def lagged(x_prev, x, y, u):
-        return jnp.abs(x[1] - x_prev[0])
-
-    with pytest.raises(ValueError, match=r"no density.*PathSpace"):
-        pj.smooth(KEY, model, ys, lagged)
-    assert pj.smooth(KEY, model, ys, lagged, pj.PathSpace(100)).value < 1e-5

@@ -18,6 +18,8 @@ from paris_jax._modelling.linearity import prior_of
 from paris_jax._modelling.parameters import Leaf, describe_leaves, with_leaves
 from paris_jax._modelling.probe import state_like
 from paris_jax.distributions._any_law import draw, gaussian_form, has_log_prob, parts_of
+from paris_jax.distributions._protocol import BuiltIn
+from paris_jax.distributions._support import support_edges
 from paris_jax.distributions._without_density import Deterministic
 
 ModelAt = Callable[[PyTree], StateSpaceModel]
@@ -73,6 +75,14 @@ def jumps_with_state(model: StateSpaceModel, x: PyTree, u: PyTree) -> bool:
         return eqx.filter((model.transition(x, u), model.emission(x, u)), eqx.is_array)
 
     return has_jumps(parameters, floats)
+
+
+def is_smooth_in_state(model: StateSpaceModel, x: PyTree, u: PyTree) -> bool:
+    """Whether the densities are known not to jump as the state moves."""
+    parts = parts_of(model.emission(x, u))
+    declared = all(isinstance(part, BuiltIn) or hasattr(part, "support") for part in parts)
+    moving = excess_degree(lambda x: support_edges(model.emission(x, u)), x, 0)
+    return declared and not moving and not jumps_with_state(model, x, u)
 
 
 @eqx.filter_jit

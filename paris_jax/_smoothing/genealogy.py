@@ -73,7 +73,7 @@ class Forgetful(PathSpace):
         point = ravel_pytree(zeros.total)[0]
         size = len(floats_of(belief.example(), point.dtype))
         tangents = jnp.zeros((belief.num_rows, size, len(point)), point.dtype)
-        return Tracked(sums, tangents, jnp.zeros((size, size), point.dtype))
+        return Tracked(sums, tangents, jnp.zeros((size, size + len(point)), point.dtype))
 
     def add_up(self, seed: Seed, passage: Passage, carried: PyTree, summand: Summand) -> Sums:
         if (score := summand.score) is None:

@@ -4,8 +4,8 @@ Each state is loc + root · noise. As the parameters move, the noise may be move
 the mean of the derivative along the path is the score all the same. Here the noise undoes what the
 parameters do to the coordinates that it reaches, which is Fisher's identity for those coordinates.
 What they do to the others is carried along, as the state's tangent. Left alone, that tangent would
-grow in any trend. So the noise also steers it back to zero, by the linear feedback that adds least
-variance.
+grow in any trend. So the noise also steers it, by the linear feedback that adds least variance:
+back to zero, or to where it cancels what the parameters do to a sharp emission.
 """
 
 from typing import Any, NamedTuple
@@ -19,6 +19,7 @@ from paris_jax._core import trees
 from paris_jax._core.derivatives import with_safe_roots
 from paris_jax._core.elimination import whiten
 from paris_jax._core.linalg import apply, product, total
+from paris_jax._modelling.densities import is_smooth_in_state
 from paris_jax._modelling.linearity import prior_of
 from paris_jax._smoothing.smoother import Passage
 from paris_jax._smoothing.sums import Parametrization, Scores
@@ -32,11 +33,14 @@ _UNDONE = 1e-3
 
 
 class Tracked(NamedTuple):
-    """Beside the sums: each particle's tangent, and the variance that a tangent will add."""
+    """Beside the sums: each particle's tangent, and the variance that a tangent will add.
+
+    That `cost` is a quadratic form in the tangent and the parameters. It keeps the tangent's rows.
+    """
 
     sums: Scores
     tangents: Float[Array, "N d D"]
-    cost: Float[Array, "d d"]
+    cost: Float[Array, "d d+D"]
 
 
 class Followed(NamedTuple):
@@ -44,7 +48,7 @@ class Followed(NamedTuple):
 
     terms: Float[Array, "N D"]
     tangents: Float[Array, "N d D"]
-    cost: Float[Array, "d d"]
+    cost: Float[Array, "d d+D"]
     carries: Bool[Array, ""]
 
 
@@ -55,12 +59,18 @@ def follow(passage: Passage, carried: Tracked, score: Parametrization) -> Follow
     parents, tangents = trees.take(
         (previous and previous.values, carried.tangents), filtered.ancestors
     )
-    gain, cost = _feedback(passage, parents, carried.cost)
+
+    def model_at(change: Array) -> Any:
+        return score.model_at(as_point(point + change))
+
+    cost = _emission_cost(passage, model_at, carried.cost) + _DISCOUNT * carried.cost
+    gains, cost = _feedback(passage, parents, cost)
+    gain, lead = jnp.split(gains, [len(gains)], axis=1)
 
     def one(parent: PyTree, tangent: Array, x: PyTree) -> tuple[Array, ...]:
         def moved(change: Array) -> tuple[Array, ...]:
-            there = score.model_at(as_point(point + change))
-            return _move(there, parent, apply(tangent, change), x, gain, y, u)
+            drift, steering = apply(tangent, change), (gain, apply(lead, change))
+            return _move(model_at(change), parent, drift, x, steering, y, u)
 
         return jax.jacfwd(lambda c: with_safe_roots(lambda: moved(c)))(jnp.zeros_like(point))
 
@@ -73,7 +83,7 @@ def follow(passage: Passage, carried: Tracked, score: Parametrization) -> Follow
 
 
 def _move(
-    model: Any, parent: PyTree, drift: Array, x: PyTree, gain: Array, y: PyTree, u: PyTree
+    model: Any, parent: PyTree, drift: Array, x: PyTree, steering: tuple, y: PyTree, u: PyTree
 ) -> tuple[Array, ...]:
     """Only the derivatives matter: of the two log densities, the state, and its unsteered move."""
     own = noise_form(prior_of(model, u)(parent), x, drift.dtype)
@@ -83,6 +93,7 @@ def _move(
         else noise_form(model.transition(shifted(parent, drift), u), x, drift.dtype)
     )
     loc, root, whitener = jax.lax.stop_gradient((own.loc, own.root, own.whitener))
+    gain, lead = steering
     noise = apply(whitener, floats_of(x, drift.dtype) - loc)
 
     def steered(direct: Array, overall: Array) -> Array:
@@ -91,7 +102,7 @@ def _move(
         return -undoing - apply(gain, overall - apply(root, undoing))
 
     stretch = jax.vmap(steered, 1, 1)(own.root - root, whole.root - root)
-    turn = steered(own.loc - loc, whole.loc - loc) + apply(stretch, noise)
+    turn = steered(own.loc - loc, whole.loc - loc) + apply(stretch, noise) - lead
     push = whole.loc - loc + apply(whole.root - root, noise)
     change = push + apply(root, turn)
     state = whole.log_density(noise + turn) + total(jnp.diag(stretch))
@@ -99,27 +110,42 @@ def _move(
     return *trees.cast((state, emission), drift.dtype), change, push
 
 
-def _feedback(passage: Passage, parents: PyTree, cost: Array) -> tuple[Array, Array]:
-    """The gain, and the cost after a step of Riccati's equation, at the heaviest particle."""
+def _emission_cost(passage: Passage, model_at: Any, like: Array) -> Float[Array, "d d+D"]:
+    """The mean product of the emission's slopes in the state with those and the parameters'."""
     model, y, u, _, filtered = passage
-    particles, origin = filtered.particles, jnp.diag(jnp.zeros_like(cost))
-    if parents is None or not len(cost):
+    particles, size = filtered.particles, len(like)
+    leads = is_smooth_in_state(model, particles.example(), u)
+
+    def products(x: PyTree) -> Array:
+        def fit(change: Array) -> Array:
+            there = model_at(change[size:]) if leads else model
+            return observed_log_prob(there.emission(shifted(x, change[:size]), u), y)
+
+        slopes = jax.jacfwd(fit)(jnp.zeros(like.shape[1], like.dtype))
+        return jnp.nan_to_num(jnp.outer(slopes[:size], slopes), posinf=0, neginf=0)
+
+    mean = trees.weighted_sum(particles.weights, jax.vmap(products)(particles.values))
+    return mean.astype(like.dtype)
+
+
+def _feedback(passage: Passage, parents: PyTree, cost: Array) -> tuple[Array, Array]:
+    """The gains, and the cost after a step of Riccati's equation, at the heaviest particle."""
+    model, _, u, _, filtered = passage
+    particles, size = filtered.particles, len(cost)
+    if not size:
         return cost, cost
     parent, x = trees.take((parents, particles.values), jnp.argmax(particles.log_weights))
 
     def form(drift: Array) -> NoiseForm:
-        return noise_form(model.transition(shifted(parent, drift), u), x, cost.dtype)
+        return noise_form(prior_of(model, u)(shifted(parent, drift)), x, cost.dtype)
 
-    def pull(x: PyTree) -> Array:
-        fit = jax.jacfwd(lambda c: observed_log_prob(model.emission(shifted(x, c), u), y))(origin)
-        return jnp.nan_to_num(jnp.outer(fit, fit), posinf=0, neginf=0)
-
+    origin, identity = jnp.zeros(size, cost.dtype), jnp.eye(size, dtype=cost.dtype)
     slope, root = jax.jacfwd(lambda drift: form(drift).loc)(origin), form(origin).root
-    identity = jnp.eye(len(cost), dtype=cost.dtype)
-    inverse, variances = whiten(identity + product(root.T, cost, root))
-    gain = product(inverse.T / variances, inverse, root.T, cost)
-    left, spent = product(identity - product(root, gain), slope), product(gain, slope)
-    later = product(left.T, cost, left) + product(spent.T, spent)
-    now = trees.weighted_sum(particles.weights, jax.vmap(pull)(particles.values))
-    found = gain, (now + _DISCOUNT * later).astype(cost.dtype)
+    own, cross = jnp.split(cost, [size], axis=1)
+    inverse, variances = whiten(identity + product(root.T, own, root))
+    gains = product(inverse.T / variances, inverse, root.T, cost)
+    spent = product(gains[:, :size], slope)
+    left = slope - product(root, spent)
+    later = product(left.T, own, left) + product(spent.T, spent), product(left.T, cross)
+    found = gains, jnp.hstack(later)
     return trees.select(trees.all_finite(found), found, trees.zeros_like(found))

@@ -66,26 +66,28 @@ def excess_degree(function: Callable[[PyTree], PyTree], like: PyTree, limit: int
     return (worst.cause or "the identity") + (worst.place and f", at {worst.place}")
 
 
-def has_jumps(function: Callable[[PyTree], PyTree], like: PyTree) -> bool:
-    """Whether it compares or rounds what depends on its argument. A kink is no jump."""
+def has_jumps(function: Callable[..., PyTree], *likes: PyTree) -> bool:
+    """Whether it compares or rounds what depends on all its arguments. A kink is no jump."""
 
-    def within(jaxpr: Any, moving: Sequence[bool]) -> bool:
-        tainted = {var for var, moves in zip(jaxpr.invars, moving, strict=True) if moves}
+    def within(jaxpr: Any, sources: Sequence[set[int]]) -> bool:
+        known = dict(zip(jaxpr.invars, sources, strict=True))
         for equation in jaxpr.eqns:
-            given = [not isinstance(a, Literal) and a in tainted for a in equation.invars]
-            if not any(given):
-                continue
+            given = [
+                set() if isinstance(a, Literal) else known.get(a, set()) for a in equation.invars
+            ]
+            every = set().union(*given)
             name, result = equation.primitive.name, equation.params.get("new_dtype", float)
-            if name in _JUMPS or not jnp.issubdtype(result, jnp.inexact):
-                return True
-            for inner in jaxprs_in_params(equation.params):
-                if within(inner, given if name in _CALLS else [True] * len(inner.invars)):
+            if len(every) == len(likes):
+                if name in _JUMPS or not jnp.issubdtype(result, jnp.inexact):
                     return True
-            tainted.update(var for var in equation.outvars if var.aval.dtype != bool)
+                for inner in jaxprs_in_params(equation.params):
+                    if within(inner, given if name in _CALLS else [every] * len(inner.invars)):
+                        return True
+            known.update((var, every) for var in equation.outvars if var.aval.dtype != bool)
         return False
 
-    jaxpr = jax.make_jaxpr(function)(like).jaxpr
-    return within(jaxpr, [True] * len(jaxpr.invars))
+    jaxpr = jax.make_jaxpr(function)(*likes).jaxpr
+    return within(jaxpr, [{k} for k, like in enumerate(likes) for _ in jax.tree.leaves(like)])
 
 
 def _walk(jaxpr: Any, inputs: Sequence[_Degree], limit: int) -> list[_Degree]:

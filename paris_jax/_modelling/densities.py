@@ -77,6 +77,16 @@ def jumps_with_state(model: StateSpaceModel, x: PyTree, u: PyTree) -> bool:
     return has_jumps(parameters, floats)
 
 
+def threshold_moves(model_at: ModelAt, point: PyTree, x: PyTree, u: PyTree) -> bool:
+    """Whether the transition holds the state against a threshold that the parameters set."""
+    floats, rest = eqx.partition(x, trees.is_float)
+
+    def parameters(point: PyTree, floats: PyTree) -> PyTree:
+        return eqx.filter(model_at(point).transition(eqx.combine(floats, rest), u), eqx.is_array)
+
+    return has_jumps(parameters, point, floats)
+
+
 def is_smooth_in_state(model: StateSpaceModel, x: PyTree, u: PyTree) -> bool:
     """Whether the densities are known not to jump as the state moves."""
     parts = parts_of(model.emission(x, u))

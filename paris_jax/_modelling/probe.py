@@ -12,7 +12,13 @@ from paris_jax._core import trees
 from paris_jax._modelling.feedback import first_lagged
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.parameters import check_values, with_float_parameters, working_dtype
-from paris_jax.distributions._any_law import draw, has_log_prob, observed_log_prob, state_log_prob
+from paris_jax.distributions._any_law import (
+    draw,
+    has_log_prob,
+    observed_log_prob,
+    parts_of,
+    state_log_prob,
+)
 
 
 def prepare_model(model: Any) -> StateSpaceModel:
@@ -32,6 +38,10 @@ def observation_like(model: StateSpaceModel, u: PyTree) -> PyTree:
     except (TypeError, ValueError, AttributeError, IndexError) as error:
         if u is None and "None" in str(error):
             error.add_note("`u` is None because no `inputs` were given. Does the model need them?")
+        if re.search("'past'|Lagged", str(error)):
+            error.add_note(
+                "Only a subclass of pj.FeedbackModel has `u.past`, and its inputs are `u.input`."
+            )
         if re.search("integer|index|concrete", str(error), re.IGNORECASE):
             error.add_note(
                 "A field of integers is taken for a parameter, and made float, unless it is "
@@ -59,11 +69,13 @@ def _try_methods(model: StateSpaceModel, u: PyTree) -> PyTree:
     dtype = working_dtype(model)
 
     def sample(method: str, law: Any) -> PyTree:
-        if not hasattr(law, "sample"):
-            raise TypeError(
-                f"`{method}` returned {type(law).__name__}. Return a distribution: one of "
-                "pj.distributions, or any object with sample(key) and log_prob(x)."
-            )
+        for part in parts_of(law):
+            if not hasattr(part, "sample"):
+                raise TypeError(
+                    f"`{method}` returned {type(part).__name__}. Return a distribution: one of "
+                    "pj.distributions, such as Deterministic(value) or Simulator(function), or any "
+                    "object with sample(key) and log_prob(x)."
+                )
         return trees.cast_floats(draw(law, jax.random.key(0)), dtype)
 
     x = sample("initial", initial := model.initial(u))

@@ -17,10 +17,9 @@ from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax.distributions._any_law import has_log_prob, state_log_prob
 
 NO_DENSITY = (
-    "Backward draws need the transition's density, and it has none here: it is a simulator, or has "
-    "a deterministic part. Pass pj.Forgetful() as the smoother, or for paths, pj.PathSpace(). If "
-    "that was the smoother, the parameters move a deterministic part across a threshold, which its "
-    "score cannot follow: use pj.fit without a smoother."
+    "It is a simulator, or has a deterministic part. If you asked for a score and the model has a "
+    "threshold or rounds, use pj.fit without a smoother, as no score can follow that. Otherwise "
+    "pass pj.Forgetful() as the smoother, or for paths and states, pj.PathSpace()."
 )
 # How far rounding may move a state that stands still, beside the largest.
 _ROUNDINGS = 64

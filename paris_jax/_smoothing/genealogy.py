@@ -13,7 +13,7 @@ from jaxtyping import Array, Int, PyTree
 from paris_jax._core import trees
 from paris_jax._core.keys import Seed
 from paris_jax._filtering.particles import Belief
-from paris_jax._modelling.densities import jumps_with_state, lacks_density
+from paris_jax._modelling.densities import jumps_with_state, lacks_density, threshold_moves
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._smoothing.backward_law import BackwardLaw
 from paris_jax._smoothing.kernel import BackwardCounts
@@ -85,7 +85,9 @@ class Forgetful(PathSpace):
         earlier = trees.take(self._faded(carried.sums.total), filtered.ancestors)
         new = new._replace(total=jax.tree.map(jnp.add, new.total, earlier))
         # A derivative along the path misses what crosses a threshold.
-        wrong = carries & jumps_with_state(model, filtered.particles.example(), u)
+        x = filtered.particles.example()
+        wrong = carries & jumps_with_state(model, x, u)
+        wrong |= threshold_moves(score.model_at, score.point, x, u)
         sums = self.centred(
             new, filtered.particles, BackwardCounts.none()._replace(no_density=wrong)
         )

@@ -42,7 +42,7 @@ class ScoreRule(Rule):
         if reason := why_no_score(model_at, point, step.u):
             raise ValueError(
                 f"The model has no score, as {reason}, and a derivative through draws cannot be "
-                "trusted. Use pj.fit without a smoother, or pj.online_em."
+                "trusted. Use pj.fit without a smoother, or pj.online_em if it has an M-step."
             )
         moves = first_law_moves(model_at, point, step.u)
 

@@ -18,7 +18,8 @@ Count = Int[Array, ""]
 _ADVICE = {
     "impossible": "No state could explain the observation, so it was treated as missing. Check "
     "the data there, or use an emission with wider support. If it is partly missing, the "
-    "emission's log_prob must leave out the NaN, as those of pj.distributions do.",
+    "emission's log_prob must leave out the NaN, as those of pj.distributions do. A "
+    "density that is NaN ends here too, as when a missing value in `u.past` is not filled in.",
     "collapsed": "One particle took all the weight. Look for an outlier or a start on the wrong "
     "scale, or raise num_particles. For precise observations, pass proposal='automatic'; or, if "
     "the transition is not Gaussian, define a `proposal` on the model and pass proposal='guided'.",
@@ -44,7 +45,7 @@ _ADVICE = {
     "bound_violations": "The transition density exceeded its bound, so the backward draws were "
     "made at quadratic cost. Raise log_transition_bound or your law's max_log_prob, or use "
     "backward=pj.Metropolis().",
-    "no_density": NO_DENSITY,
+    "no_density": f"The transition had no density. {NO_DENSITY}",
     "bad_indices": "Your `resampling` function or `backward` kernel gave an index out of range, or "
     "that of a particle without weight, and it was replaced. If it searches a cumulative sum, "
     "scale the points by the last sum, which rounding keeps from being 1.",

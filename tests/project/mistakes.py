@@ -63,7 +63,7 @@ def table_model(annotation, value, **options):
 
 def feeding(presample, reads_missing=False):
     namespace = {"presample": presample, "reads_missing": reads_missing}
-    namespace["emission"] = lambda self, x, u: Normal(x + jnp.nan_to_num(u.past[0]) / 9, 1)
+    namespace["emission"] = lambda self, x, u: Normal(x + jnp.nansum(u.past) / 9, 1)
     return type("Feeding", (LinearGaussian, pj.FeedbackModel), namespace)(0.8, 0.16, 0.81)
 
 
@@ -232,6 +232,7 @@ MISTAKES = [
     (lambda s: pj.sample_paths(KEY, lagged(0), YS, 3, smoother=s), SMALL, pj.PathSpace(64), "no density.*PathSpace"),
     (lambda f: f(moving(Sampler)), ml, em, "no score.*online_em"),
     (lambda steps: pj.Forgetful(memory=steps), 0.95, 20, "`memory`"),
+    (lambda law: filtered(emitting(lambda x: Joint((Normal(x, 1), law(x)))), (YS, YS)), lambda x: x, Law, "such as Deterministic"),
     (Simulator, 1.0, lambda key: 1.0, "function of a key"),
     (lambda law: filtered(emitting(law)), Sampler, Law, "`emission`.*log_prob"),
     (lambda size: pj.models.SIR(2, 1, 0.5, 0.5, population=size), 1e4, 10_000, "`population`"),

@@ -90,6 +90,18 @@ def test_a_deterministic_law_may_hold_parameters():
     assert_unbiased(scores(model, ys, pj.Forgetful(2000, memory=1000)), exact_score(model, ys))
 
 
+class Gate(Total):
+    def transition(self, x, u):
+        total = Deterministic(jnp.where(x["flow"] > self.leak, 1.0, 0))
+        return Joint({"flow": Normal(0, self.scale), "total": total})
+
+
+@slow
+def test_a_threshold_that_moves_has_no_score():
+    with pytest.raises(ValueError, match=r"threshold.*pj\.fit"):
+        jax.grad(pj.log_likelihood, 1)(KEY, Gate(0.5, 1.0), np.ones(10))
+
+
 class Regimes(pj.StateSpaceModel):
     """The state is a regime and the last one."""
 

@@ -110,4 +110,8 @@ def mean_over(
     # A spelt-out sum fuses with the gathers; a reduction keeps the program short for many draws.
     if len(draws) > 8:
         return jax.tree.map(lambda leaf: leaf.mean(0), jax.vmap(extended)(jnp.stack(draws)))
+    # For a vector, the compiler does not see that the draws share what concerns the target alone.
+    if len(draws) > 1 and trees.num_elements(law.targets) > len(law.ancestors):
+        stacked = jax.vmap(extended)(jnp.stack(draws))
+        return jax.tree.map(lambda leaf: sum(leaf[1:], leaf[0]) / len(draws), stacked)
     return jax.tree.map(lambda *terms: sum(terms[1:], terms[0]) / len(draws), *map(extended, draws))

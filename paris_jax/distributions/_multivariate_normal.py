@@ -1,5 +1,7 @@
 """The Gaussian vector."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -17,6 +19,9 @@ from paris_jax.distributions._protocol import (
     normal_marginals,
     rounding_hides,
 )
+
+# Up to this size, entry by entry: a covariance of each particle's own then costs no library call.
+_LARGEST_SPELT_OUT = 4
 
 
 class MultivariateNormal(BuiltIn):
@@ -59,9 +64,34 @@ class MultivariateNormal(BuiltIn):
 
 
 def _gaussian_log_prob(residual: Array, covariance: Array, size: ArrayLike) -> Float[Array, ""]:
+    spelt_out = 0 < len(residual) <= _LARGEST_SPELT_OUT
+    twice = (_by_elimination if spelt_out else _by_cholesky)(residual, covariance)
+    return -twice / 2 - size * LOG_ROOT_TWO_PI
+
+
+def _by_elimination(residual: Array, covariance: Array) -> Any:
+    """The quadratic form plus the log determinant, or NaN if the matrix is singular to rounding."""
+    size, result = len(residual), jnp.zeros((), residual.dtype)
+    # Unlike indexing, this has a cheap derivative.
+    rest, flat = (list(jnp.unstack(array.ravel())) for array in (residual, covariance))
+    left = [
+        [(flat[i * size + j] + flat[j * size + i]) / 2 for j in range(size)] for i in range(size)
+    ]
+    for j in range(size):
+        rounding = 2 * size * jnp.finfo(covariance.dtype).eps * flat[j * size + j]
+        pivot = left[j][j] * jnp.where(left[j][j] > rounding, 1, jnp.nan)
+        result += rest[j] / pivot * rest[j] + jnp.log(pivot)
+        for i in range(j + 1, size):
+            slope = left[i][j] / pivot
+            rest[i] -= slope * rest[j]
+            for k in range(j + 1, i + 1):
+                left[i][k] -= slope * left[k][j]
+    return result
+
+
+def _by_cholesky(residual: Array, covariance: Array) -> Float[Array, ""]:
     # The factor is inverted once for all particles, which then need only a product each.
     factor = linalg.cholesky(covariance)
     identity = jnp.eye(len(factor), dtype=factor.dtype)
     white = linalg.apply(jax_linalg.solve_triangular(factor, identity, lower=True), residual)
-    log_scale = jnp.sum(jnp.log(jnp.diag(factor))) + size * LOG_ROOT_TWO_PI
-    return -0.5 * linalg.apply(white[None], white)[0] - log_scale
+    return linalg.apply(white[None], white)[0] + 2 * jnp.sum(jnp.log(jnp.diag(factor)))

@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING, Any, Protocol
 import numpy as np
 from jaxtyping import ArrayLike
 
-from paris_jax._core.arguments import check_choice, check_count
+from paris_jax._core.arguments import check_choice, check_count, normal_reach
 from paris_jax._core.conversion import as_numbers
+from paris_jax._fitting.profile import Profile
 from paris_jax._inference.filtering import FilterResult
 from paris_jax._inference.prediction import Prediction
 from paris_jax._inference.states import SmoothedStates
@@ -21,7 +22,7 @@ from paris_jax._modelling.parameters import describe_leaves
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["band", "boxplots", "residuals", "trace"]
+__all__ = ["band", "boxplots", "profile", "residuals", "trace"]
 
 _MOST_LAGS = 20
 
@@ -61,7 +62,7 @@ def trace(
     errors = getattr(result, "standard_errors", None)
     if errors is not None and level is not None and len(values) == 1:
         centres, widths = (np.ravel(_fields(a)[field]) for a in (result.averaged, errors))  # type: ignore[attr-defined]
-        for centre, width in zip(centres, _deviates(level)[2] * widths, strict=True):
+        for centre, width in zip(centres, normal_reach(level) * widths, strict=True):
             if np.isfinite(width):
                 ends = centre - width, centre + width
                 ax.fill_between(
@@ -129,7 +130,8 @@ def band(
     band. Or it is an array `(num_paths, T)` from `sample_paths` or `forecast`, for the median
     and quantiles.
     """
-    deviates, quantiles = _deviates(level), [(1 - level) / 2, 0.5, (1 + level) / 2]
+    deviates = normal_reach(level) * np.array([-1, 0, 1])
+    quantiles = [(1 - level) / 2, 0.5, (1 + level) / 2]
     if isinstance(states, FilterResult | SmoothedStates | Prediction):
         if not hasattr(states.mean, "shape"):
             raise ValueError("`states` is of a pytree. Select one scalar with `function`.")
@@ -163,7 +165,7 @@ def residuals(
             "`prediction` is not of one scalar series. Select one, as in .residuals[:, 0]."
         )
     values, ax = np.asarray(given, float), _axes(ax)
-    seen, limit = values[~np.isnan(values)], _deviates(0.95)[2]
+    seen, limit = values[~np.isnan(values)], normal_reach(0.95)
     if kind == "quantiles":
         normal = [NormalDist().inv_cdf((k + 0.5) / len(seen)) for k in range(len(seen))]
         ax.plot(normal, np.sort(seen), ".", markersize=3)
@@ -184,11 +186,18 @@ def residuals(
     return ax
 
 
-def _deviates(level: float) -> np.ndarray:
-    """The ends and the centre of a standard normal interval."""
-    if not 0 < level < 1:
-        raise ValueError(f"`level` is {level}. Give a probability between 0 and 1, such as 0.9.")
-    return NormalDist().inv_cdf((1 + level) / 2) * np.array([-1, 0, 1])
+def profile(curve: Profile, *, ax: "Axes | None" = None, level: float = 0.95) -> "Axes":
+    """A result of `Fit.profile`, and the height that bounds its interval at `level`."""
+    if not isinstance(curve, Profile):
+        raise TypeError(f"`curve` is {type(curve).__name__}. Pass a fit's .profile(name).")
+    ax, cut = _axes(ax), curve.maximum - normal_reach(level) ** 2 / 2
+    errors = np.nan_to_num(curve.errors, posinf=0)
+    ax.errorbar(curve.values, curve.log_likelihoods, errors, fmt="o-", linewidth=1, markersize=3)
+    ax.axhline(cut, color="black", linestyle="--", linewidth=1)
+    for end in filter(np.isfinite, curve.interval(level)):
+        ax.axvline(end, color="0.6", linewidth=1)
+    ax.set(xlabel=curve.name, ylabel="profile log-likelihood")
+    return ax
 
 
 def _fields(model: StateSpaceModel) -> dict[str, Any]:

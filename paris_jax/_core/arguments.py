@@ -6,6 +6,7 @@ import operator
 import os
 import warnings
 from collections.abc import Collection
+from statistics import NormalDist
 from typing import Any
 
 import equinox
@@ -54,3 +55,10 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     while frame is not None and frame.f_code.co_filename.startswith(libraries):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, category, stacklevel=level)
+
+
+def normal_reach(level: float) -> float:
+    """How many standard deviations an interval with this probability spans on each side."""
+    if not 0 < level < 1:
+        raise ValueError(f"`level` is {level}. Give a probability between 0 and 1, such as 0.9.")
+    return NormalDist().inv_cdf((1 + level) / 2)

@@ -1,9 +1,12 @@
 """One call from finite series to the maximum likelihood estimate."""
 
-from collections.abc import Iterable
+import copy
+import dataclasses
+import functools
+import math
+from collections.abc import Iterable, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 from tqdm.auto import tqdm
@@ -11,47 +14,54 @@ from tqdm.auto import tqdm
 from paris_jax._core import trees
 from paris_jax._core.arguments import check_count, warn
 from paris_jax._core.keys import check_key
-from paris_jax._exact.exact import Exact, why_not_exact
 from paris_jax._filtering.particle_filter import MAX_PARTICLES
-from paris_jax._fitting.exact_fit import fit_exactly, in_float64
-from paris_jax._fitting.particle_fit import fit_with_particles
+from paris_jax._fitting.conclusion import best_of, conclude, unfinished
+from paris_jax._fitting.methods import Request, find_maximum
+from paris_jax._fitting.profile import Origin
 from paris_jax._fitting.result import Fit
 from paris_jax._fitting.task import Task
+from paris_jax._fitting.watch import Stopped, Watch
 from paris_jax._modelling.constraints import Persistence
 from paris_jax._modelling.coordinates import Coordinates
-from paris_jax._modelling.frozen import Frozen, check_frozen, with_structural_zeros
+from paris_jax._modelling.frozen import check_frozen, with_structural_zeros
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.parameters import describe_leaves
 from paris_jax._modelling.probe import prepare_model
 from paris_jax._smoothing.smoother import Smoother, check_smoother
-from paris_jax._sweeping.reading import read_several
-from paris_jax._sweeping.series import Series
+from paris_jax._sweeping.panels import read_several
 from paris_jax._sweeping.status import StatusWarning
+
+Start = StateSpaceModel | Fit
 
 
 def fit(
     key: PRNGKeyArray,
-    model: StateSpaceModel,
+    model: Start | Sequence[Start],
     ys: Any,
     *,
     inputs: Any = None,
     frozen: Iterable[str] = (),
     smoother: Smoother | None = None,
     num_particles: int | None = None,
+    max_sweeps: int | None = None,
     progress: bool = True,
 ) -> Fit:
-    """Go from `model` to the nearest maximum of the likelihood, and find its standard errors.
+    """Go from `model` to a maximum of the likelihood, and find its standard errors.
 
     It needs only `initial`, `transition` and `emission`. It decides on the host when to stop, so
-    it cannot be called inside `jit` or `vmap`.
+    it cannot be called inside `jit` or `vmap`. Ctrl-C returns the best point so far.
 
     Args:
-        ys: One series, or a list of independent series of any lengths.
-        inputs: The inputs, or a list with those of each series.
+        model: The start; an earlier `Fit`, to go on from; or a list of starts, of which the best
+            fit is returned.
+        ys: One series; a list of independent series of any lengths; or an array of such series.
+        inputs: The inputs, or those of each series.
         frozen: What to hold at its start: fields, nested fields or entries, such as "A[1, 0]".
-        smoother: None chooses: `Exact()` where that applies, else the score from particles, or
-            for a simulator, iterated filtering.
-        num_particles: For the last stage, if it chooses particles. None sets it from their noise.
+            An earlier `Fit` keeps its own, unless this names any.
+        smoother: None chooses: `Exact()`, quadrature, Laplace's method, the score from
+            particles, or for a simulator, iterated filtering.
+        num_particles: Use particles unless the model is exact, and so many in the last stage.
+        max_sweeps: Stop after so many passes over the data from each start.
         progress: Show a progress bar.
     """
     check_key(key)
@@ -62,48 +72,98 @@ def fit(
         )
     if num_particles is not None:
         check_count("num_particles", num_particles, 2, MAX_PARTICLES)
-    model = prepare_model(model)
-    if smoother is not None:
-        check_smoother(smoother, model)
-        if num_particles is not None:
+        if smoother is not None:
             raise ValueError(
                 "`num_particles` and `smoother` are both given. Leave one of them out."
             )
-    held = with_structural_zeros(check_frozen(model, frozen), model)
-    coordinates = Coordinates(held, _stationary_coefficients(model, held))
-    coordinates.check_interior(model)
-    data = read_several(model, ys, inputs)
+    limit = math.inf if max_sweeps is None else check_count("max_sweeps", max_sweeps)
+    starts = list(model) if isinstance(model, list | tuple) else [model]
+    if not starts:
+        raise ValueError("`model` is empty. Pass a model, or a list of starts.")
+    names = frozen if isinstance(frozen, str) or not isinstance(frozen, Iterable) else tuple(frozen)
+    # A profile reads the data again, and must find them as they are now.
+    request = Request(*copy.deepcopy((ys, inputs)), smoother, num_particles)
+    plans = [_plan(start, names, smoother) for start in starts]
 
-    with tqdm(desc="fit", unit=" sweeps", disable=not progress, leave=False) as bar:
-
-        def on_sweep(log_likelihood: float) -> None:
-            bar.set_postfix_str(f"log-likelihood {log_likelihood:.1f}", refresh=False)
-            bar.update()
-
-        if isinstance(smoother, Exact) or (smoother is None and _is_exact(model, data[0])):
-            result = fit_exactly(model, coordinates, ys, inputs, on_sweep)
-        else:
-            task = Task(key, model, coordinates, data, on_sweep)
-            result = fit_with_particles(task, smoother, num_particles)
+    fits = []
+    for start, coordinates, held in plans:
+        found, interrupted = _fit_from(key, request, progress, start, coordinates, held, limit)
+        fits.append(found)
+        if interrupted:
+            break
+    result = best_of(fits) if len(fits) > 1 else fits[0]
+    if interrupted and result.converged:
+        message = f"It was interrupted after {len(fits)} of {len(starts)} starts."
+        result = dataclasses.replace(result, converged=False, message=message)
     if not result.converged:
         warn(f"fit did not converge. {result.message}", StatusWarning)
+    elif not result.starts_agree:
+        warn(result.message.splitlines()[-1])
     return result
 
 
-def _is_exact(model: StateSpaceModel, series: Series) -> bool:
-    """A model that insists on float32 keeps its particles."""
-    try:
-        with jax.enable_x64(True):
-            return why_not_exact(in_float64(model), series.at(0)[1]) is None
-    except TypeError:
-        return False
+def _plan(start: Any, frozen: Any, smoother: Any) -> tuple[StateSpaceModel, Coordinates, tuple]:
+    """The checked start, its coordinates, and the names that they hold."""
+    if isinstance(start, Fit):
+        start, frozen = start.model, frozen or start.internals.frozen
+    model = prepare_model(start)
+    if smoother is not None:
+        check_smoother(smoother, model)
+    (coordinates := _coordinates(model, frozen)).check_interior(model)
+    return model, coordinates, (frozen,) if isinstance(frozen, str) else frozen
 
 
-def _stationary_coefficients(model: StateSpaceModel, frozen: Frozen) -> frozenset[str]:
+def _coordinates(model: StateSpaceModel, frozen: Any) -> Coordinates:
     """A model that starts stationary is kept so: its likelihood jumps at ±1."""
-    return frozenset(
+    held = with_structural_zeros(check_frozen(model, frozen), model)
+    stationary = frozenset(
         leaf.name
         for leaf in describe_leaves(model)
         if isinstance(leaf.constraint, Persistence)
-        and np.all((np.abs(leaf.value) < 1) | frozen.held(leaf))
+        and np.all((np.abs(leaf.value) < 1) | held.held(leaf))
     )
+    return Coordinates(held, stationary)
+
+
+def _fit_from(
+    key: PRNGKeyArray,
+    request: Request,
+    progress: bool,
+    start: StateSpaceModel,
+    coordinates: Coordinates,
+    frozen: tuple[str, ...],
+    max_sweeps: float = math.inf,
+    only_looks: bool = False,
+) -> tuple[Fit, bool]:
+    """The fit, and whether Ctrl-C ended it."""
+    data, interrupted = read_several(start, request.ys, request.inputs), False
+    with tqdm(desc="fit", unit=" sweeps", disable=not progress, leave=False) as bar:
+        task = Task(key, start, coordinates, data, Watch(bar, max_sweeps, only_looks))
+        try:
+            maximum = find_maximum(task, request)
+        except Stopped as reason:
+            maximum = unfinished(task, str(reason))
+        except KeyboardInterrupt:
+            maximum, interrupted = unfinished(task, "It was interrupted"), True
+    refit = functools.partial(_fit_holding, key, request, progress, frozen)
+    return conclude(task, Origin(coordinates, maximum, frozen, refit)), interrupted
+
+
+def _fit_holding(
+    key: PRNGKeyArray,
+    request: Request,
+    progress: bool,
+    frozen: tuple[str, ...],
+    start: StateSpaceModel,
+    name: str,
+) -> Fit:
+    """A point of a profile. If nothing else is free, it is the likelihood of the start."""
+    coordinates = _coordinates(start, (*frozen, name))
+    if alone := not any(map(coordinates.frozen.frees, describe_leaves(start))):
+        coordinates = _coordinates(start, frozen)
+    found, interrupted = _fit_from(
+        key, request, progress, start, coordinates, (*frozen, name), only_looks=alone
+    )
+    if interrupted:
+        raise KeyboardInterrupt
+    return dataclasses.replace(found, converged=True, message="nothing is free") if alone else found

@@ -1,31 +1,47 @@
-"""Where a search with particles ends."""
+"""Where a search ends."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from paris_jax._fitting.task import Axes, Point
+from paris_jax._sweeping.status import Status
 
-CLIMBING = "The search stopped while still climbing. Call fit again from this `.model`."
+CLIMBING = "The search stopped while still climbing. Pass this result to fit as its `model`."
+
+
+class Shape(NamedTuple):
+    """`axes @ axes.T` is the inverse information, but for the directions below.
+
+    Attributes:
+        flat: Those without curvature.
+        edges: Those in which the maximum is at an end of the range.
+        share: A parameter is undetermined if `flat` moves it by this share of what `axes` do.
+    """
+
+    axes: Axes
+    flat: Axes
+    edges: Axes
+    share: float
+
+    @classmethod
+    def noisy(cls, axes: Axes, flat: Axes) -> "Shape":
+        """Here flat axes are as long as the noise allows, and touch every parameter a little."""
+        return cls(axes, flat, axes[:, :0], 0.5)
 
 
 class Maximum(NamedTuple):
-    """`axes @ axes.T` is the inverse information in the directions that are not `flat`.
-
-    Attributes:
-        error: The nats by which it is expected to miss.
-        sweeps: Independent ones near it, each with its `log_densities` and `status`.
-    """
+    """`error` is the nats by which it is expected to miss, and `height_error` that of `height`."""
 
     point: Point
-    axes: Axes
-    flat: Axes
-    log_likelihood: float
-    error: float
-    sweeps: Sequence[Any]
+    shape: Shape
+    height: float
+    status: Status
+    method: str
     failure: str | None
+    error: float = 0.0
+    height_error: float = 0.0
 
 
 def log_mean(values: Float[np.ndarray, " sweeps"]) -> float:

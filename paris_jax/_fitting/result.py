@@ -2,14 +2,22 @@
 
 import dataclasses
 import math
-from collections.abc import Iterable
+from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
+from jaxtyping import ArrayLike, Float
 
+from paris_jax._core.arguments import normal_reach
+from paris_jax._fitting.profile import Origin, Profile, profile_of
+from paris_jax._fitting.uncertainty import (
+    entries_of,
+    intervals,
+    joined,
+    parameters_of,
+    with_entries,
+)
 from paris_jax._modelling.interface import StateSpaceModel
-from paris_jax._modelling.parameters import describe_leaves, with_leaves
-from paris_jax._modelling.table import Column, show_error, show_value, table
+from paris_jax._modelling.table import Column, entry_names, show_error, show_value, table
 from paris_jax._sweeping.status import Status
 
 
@@ -19,17 +27,23 @@ class Fit:
 
     Attributes:
         standard_errors: Shaped like the model, on the fields' own scale, from the observed
-            information. Zero for a frozen entry alone, and infinite if flat or on the edge.
+            information. Zero for a frozen entry alone, and infinite if flat, on the edge
+            or not yet measured.
+        covariance: Of the entries in `names`. Those with infinite errors have NaN off its diagonal.
         converged: Whether a unique maximum was placed, with an ok status: to within 0.1 nats,
             or 0.25 by iterated filtering.
         message: "converged", or what went wrong and what to try.
         flat: The parameters that the data do not determine.
         edge: The entries whose exact maximum is at an end of their range, such as a variance of 0.
-        method: In words: "exact likelihood", or how particles were used.
+        method: In words: "exact likelihood", an approximation, or how particles were used.
         monte_carlo_error: The nats by which `model` is expected to miss the exact maximum.
         log_likelihood_error: The root mean square Monte Carlo error of `log_likelihood`.
         num_parameters: The number of free coordinates.
         status: That of a sweep near the estimate.
+        num_sweeps: The passes over the data that it took.
+        starts: The fit from each start, if there were several.
+        starts_agree: False if some of them ended clearly lower than this one.
+        internals: Not part of the API.
     """
 
     model: StateSpaceModel
@@ -44,6 +58,16 @@ class Fit:
     log_likelihood_error: float
     num_parameters: int
     status: Status
+    covariance: Float[np.ndarray, "entries entries"] = dataclasses.field(compare=False)
+    num_sweeps: int
+    internals: Origin = dataclasses.field(compare=False)
+    starts: tuple["Fit", ...] = ()
+    starts_agree: bool = True
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Of the entries, as in the table."""
+        return tuple(entry_names(self.model))
 
     @property
     def num_observations(self) -> int:
@@ -60,17 +84,51 @@ class Fit:
             self.num_parameters * math.log(max(self.num_observations, 1)) - 2 * self.log_likelihood
         )
 
+    def confidence_intervals(self, level: float = 0.95) -> tuple[StateSpaceModel, StateSpaceModel]:
+        """The low and the high ends, each shaped like the model.
+
+        They are Wald's on the log or logit scale of a bounded entry, and so stay inside its range.
+        An entry with an infinite standard error gets its whole range: use `profile` for it.
+        """
+        constraint_of = self.internals.coordinates.constraint_of
+        ends = [constraint_of(leaf).ends(leaf.value.shape) for leaf in parameters_of(self.model)]
+        reach = normal_reach(level) * np.sqrt(np.diag(self.covariance))
+        ranges = (joined(list(side)) for side in zip(*ends, strict=True))
+        low, high = intervals(entries_of(self.model), reach, *ranges)
+        return with_entries(self.model, low), with_entries(self.model, high)
+
+    def to_frame(self, level: float = 0.95) -> Any:
+        """A pandas DataFrame of `estimate`, `std_error`, and the interval's `low` and `high`."""
+        try:
+            import pandas
+        except ImportError as error:
+            raise ImportError("Fit.to_frame needs pandas: pip install pandas") from error
+        models = self.model, self.standard_errors, *self.confidence_intervals(level)
+        columns = "estimate", "std_error", "low", "high"
+        return pandas.DataFrame(np.transpose(list(map(entries_of, models))), self.names, columns)
+
+    def profile(self, name: str, values: ArrayLike | None = None) -> Profile:
+        """Fit again with the entry `name` held at each of the `values`.
+
+        By default they are six, up to three standard errors from the estimate.
+        """
+        return profile_of(self, name, values)
+
     def __repr__(self) -> str:
         columns: dict[str, Column] = {
             "estimate": (self.model, show_value),
             "std. error": (self.standard_errors, show_error),
         }
-        on_edge = tuple(f"{name} " for name in self.edge)
-        lines = [
-            line.removesuffix("flat") + "edge" if line.startswith(on_edge) else line
-            for line in table(columns)
-        ]
-        error = f" ± {self.log_likelihood_error:.2f}" if self.log_likelihood_error else ""
+        header, *rows = table(columns)
+        lines = [header]
+        for name, row in zip(self.names, rows, strict=True):
+            word = "edge" if name in self.edge else "flat" if self.flat else "   ?"
+            lines.append(row[: -len(word)] + word if row.endswith(" flat") else row)
+        error = (
+            f" ± {self.log_likelihood_error:.2f}"
+            if 0 < self.log_likelihood_error < math.inf
+            else ""
+        )
         return "\n".join(
             [
                 f"{type(self.model).__name__}, {self.num_observations:,} observations, "
@@ -81,26 +139,3 @@ class Fit:
                 self.message if self.converged else f"NOT converged. {self.message}",
             ]
         )
-
-
-def with_parameters(model: StateSpaceModel, values: Iterable[np.ndarray]) -> StateSpaceModel:
-    """The model with these in place of its parameters, in its own precision."""
-    given = iter(values)
-    return with_leaves(
-        model,
-        [
-            jnp.asarray(np.asarray(next(given), a.value.dtype)) if a.is_parameter else a.value
-            for a in describe_leaves(model)
-        ],
-    )
-
-
-def names_of(model: StateSpaceModel, masks: list[np.ndarray], by_entry: bool) -> tuple[str, ...]:
-    """The parameters, or their entries, that a mask for each marks."""
-    parameters = [leaf.name for leaf in describe_leaves(model) if leaf.is_parameter]
-    names = (
-        f"{name}{at or ''}" if by_entry else name
-        for name, mask in zip(parameters, masks, strict=True)
-        for at in np.argwhere(mask).tolist()
-    )
-    return tuple(dict.fromkeys(names))

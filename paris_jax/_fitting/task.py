@@ -1,24 +1,34 @@
-"""What every search with particles works on."""
+"""What every search works on."""
 
 import dataclasses
+import functools
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, PRNGKeyArray, PyTree, UInt32
+from jaxtyping import Bool, Float, PRNGKeyArray, PyTree
 
+from paris_jax._core import trees
+from paris_jax._fitting.panel import Panel
+from paris_jax._fitting.watch import Watch
+from paris_jax._modelling.constraints import Covariance, Interval, Probabilities
 from paris_jax._modelling.coordinates import Coordinates
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._sweeping.series import Series
 
 Point = Float[np.ndarray, " D"]
 Axes = Float[np.ndarray, "D K"]
-Label = UInt32[np.ndarray, "2"]
 Outcome = TypeVar("Outcome")
+
+# A filter stops at the end of its own series, so its padding costs memory alone.
+_FREE_PADDING = 2_000_000
+
+vector_of: Any = eqx.filter_jit(Coordinates.vector_of)
 
 
 @dataclasses.dataclass
@@ -29,43 +39,64 @@ class Task:
     frame: StateSpaceModel
     coordinates: Coordinates
     data: list[Series]
-    on_sweep: Callable[[float], Any]
-    num_sweeps: int = 0
+    watch: Watch
+    next_number: int = 0
 
-    @property
+    @functools.cached_property
     def num_steps(self) -> int:
         return sum(series.length for series in self.data)
 
-    @property
+    @functools.cached_property
     def start(self) -> Point:
-        return np.asarray(self.coordinates.vector_of(self.frame), float)
+        with jax.enable_x64(True):
+            return np.asarray(vector_of(self.coordinates, in_float64(self.frame)))
+
+    @functools.cached_property
+    def bounded(self) -> Bool[np.ndarray, " D"]:
+        """The coordinates that are logarithms, or log odds."""
+        return self.coordinates.declared_as(Interval | Covariance | Probabilities, self.frame)
+
+    @functools.cached_property
+    def ranges(self) -> Float[np.ndarray, "2 D"]:
+        """The ends of the range of each coordinate's parameter."""
+        ends = [constraint.ends((1, 1)) for constraint in self.coordinates.constraints(self.frame)]
+        return np.reshape(ends, (-1, 2)).T
+
+    @functools.cached_property
+    def panel(self) -> Panel:
+        """For particle filters."""
+        return Panel(self.data, _FREE_PADDING)
 
     @property
     def first_input(self) -> PyTree:
         return self.data[0].at(0)[1]
 
-    def each(self, sweep: Callable[[int, Any], Outcome], items: Sequence[Any]) -> list[Outcome]:
-        """`sweep(number, item)` for each, on all cores. An outcome has a `log_likelihood`."""
-        double = jnp.result_type(float) == jnp.float64
+    def each(self, sweep: Callable[[Any, Any], Outcome], items: Sequence[Any]) -> list[Outcome]:
+        """`sweep(number, item)` for each, on all cores."""
+        self.watch.allow(len(items))
+        double, outcomes = jnp.result_type(float) == jnp.float64, []
 
         def run(number: int, item: Any) -> Any:
             with jax.enable_x64(double):  # a caller's context does not reach other threads
-                return sweep(number, item)
+                return sweep(np.asarray(number, np.uint32), item)
 
-        numbers = range(self.num_sweeps, self.num_sweeps + len(items))
-        self.num_sweeps += len(items)
-        with ThreadPoolExecutor(os.cpu_count()) as pool:
-            outcomes = list(pool.map(run, numbers, items))
-        for outcome in outcomes:
-            self.on_sweep(outcome.log_likelihood)
+        numbers = range(self.next_number, self.next_number + len(items))
+        self.next_number += len(items)
+        pool = ThreadPoolExecutor(os.cpu_count())
+        try:
+            for outcome in pool.map(run, numbers, items):
+                outcomes.append(outcome)
+                self.watch.swept()
+        finally:
+            pool.shutdown(cancel_futures=True)
         return outcomes
 
-    def pieces(self, number: int) -> Iterator[tuple[Label, Series, int]]:
-        """Each series of a sweep, padded so that all share a program, and its own length."""
-        longest = max(series.length for series in self.data)
-        for index, series in enumerate(self.data):
-            yield np.array([number, index], np.uint32), series.padded_to(longest), series.length
+
+def keys_for(key: PRNGKeyArray, number: Any, stacks: list[Series]) -> list[PRNGKeyArray]:
+    """One for each series of each stack, in the sweep with this number."""
+    keys = jax.random.split(jax.random.fold_in(key, number), len(stacks))
+    return [jax.random.split(keys[k], stack.length) for k, stack in enumerate(stacks)]
 
 
-def key_for(key: PRNGKeyArray, label: Any) -> PRNGKeyArray:
-    return jax.random.fold_in(jax.random.fold_in(key, label[0]), label[1])
+def in_float64(model: StateSpaceModel) -> StateSpaceModel:
+    return trees.map_floats(lambda leaf: jnp.asarray(np.asarray(leaf, np.float64)), model)

@@ -56,6 +56,10 @@ class Constraint:
         """For each entry, a size that goes to 0 or to infinity as it nears an end of its range."""
         return jnp.ones_like(value)
 
+    def ends(self, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+        """The lowest and the highest value of each entry."""
+        return np.full(shape, -math.inf), np.full(shape, math.inf)
+
     def inside(self, value: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
         """The nearest value that a user may give, for one that was rounded onto the edge."""
         return value
@@ -121,6 +125,9 @@ class Interval(Constraint):
     def room(self, value: Float[Array, "..."]) -> Float[Array, "..."]:
         return jnp.minimum(value - self.low, self.high - value)
 
+    def ends(self, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+        return np.full(shape, self.low), np.full(shape, self.high)
+
     def inside(self, value: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
         # Beside an end of 0, even the square of the margin must not underflow.
         limits = np.finfo(value.dtype)
@@ -170,6 +177,9 @@ class Covariance(Constraint):
         """On the diagonal, the variance that the earlier coordinates leave unexplained."""
         scales, left = jnp.sqrt(jnp.diag(value)), factorize(value).variances
         return jnp.fill_diagonal(jnp.outer(scales, scales), left, inplace=False)
+
+    def ends(self, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+        return np.where(np.eye(shape[0]), 0, -math.inf), np.full(shape, math.inf)
 
     def determined(self, held: Mask) -> Mask:
         return held | held.mT
@@ -226,6 +236,9 @@ class Probabilities(Constraint):
 
     def room(self, value: Float[Array, "... K"]) -> Float[Array, "... K"]:
         return value
+
+    def ends(self, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+        return np.zeros(shape), np.ones(shape)
 
     def determined(self, held: Mask) -> Mask:
         # An untouched row of one entry keeps its empty coordinates.

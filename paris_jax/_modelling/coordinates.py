@@ -64,14 +64,18 @@ class Coordinates(eqx.Module):
     def rooms(self, vector: Float[Array, " D"], frame: StateSpaceModel) -> list[Array]:
         """The `Constraint.room` of each parameter."""
         leaves = describe_leaves(self.model_at_vector(vector, frame))
-        return [self._constraint(leaf).room(leaf.value) for leaf in leaves if leaf.is_parameter]
+        return [self.constraint_of(leaf).room(leaf.value) for leaf in leaves if leaf.is_parameter]
 
     def declared_as(self, kind: Any, model: StateSpaceModel) -> Bool[np.ndarray, " D"]:
         """Which coordinates have a constraint of this class."""
+        return np.array([isinstance(constraint, kind) for constraint in self.constraints(model)])
+
+    def constraints(self, model: StateSpaceModel) -> list[Constraint]:
+        """That of each coordinate."""
         free = filter(self.frozen.frees, describe_leaves(model))
-        sizes = (leaf.size for leaf in jax.tree.leaves(jax.eval_shape(lambda: self.of(model))))
-        kinds = [isinstance(self._constraint(leaf), kind) for leaf in free]
-        return np.repeat(kinds, list(sizes))
+        shapes = jax.tree.leaves(jax.eval_shape(lambda: self.of(model)))
+        pairs = zip(free, shapes, strict=True)
+        return [self.constraint_of(leaf) for leaf, like in pairs for _ in range(like.size)]
 
     def away_from_edges(
         self, vector: Float[Array, " D"], frame: StateSpaceModel
@@ -99,18 +103,18 @@ class Coordinates(eqx.Module):
                 )
 
     def _to_free(self, leaf: Leaf) -> Float[Array, "..."]:
-        constraint, held = self._constraint(leaf), self.frozen.held(leaf)
+        constraint, held = self.constraint_of(leaf), self.frozen.held(leaf)
         if held.any():
             return constraint.to_free_part(leaf.value, held)
         return constraint.to_free(leaf.value)
 
     def _from_free(self, free: Float[Array, "..."], leaf: Leaf) -> Float[Array, "..."]:
-        constraint, held = self._constraint(leaf), self.frozen.held(leaf)
+        constraint, held = self.constraint_of(leaf), self.frozen.held(leaf)
         if held.any():
             return constraint.from_free_part(free, leaf.value, held)
         return constraint.from_free(free)
 
-    def _constraint(self, leaf: Leaf) -> Constraint:
+    def constraint_of(self, leaf: Leaf) -> Constraint:
         if not self.unconstrained:
             return Constraint()
         held_inside = isinstance(leaf.constraint, Persistence) and leaf.name in self.stationary

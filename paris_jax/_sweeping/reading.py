@@ -24,41 +24,19 @@ from paris_jax._sweeping.series import Series
 from paris_jax._sweeping.state import State
 
 
-def read_series(model: StateSpaceModel, ys: Any, inputs: Any) -> Series:
+def read_series(model: StateSpaceModel, ys: Any, inputs: Any, likes: dict | None = None) -> Series:
+    """`likes` remembers what the model emits at each kind of input, for the series of a panel."""
     check_aligned(ys, inputs)
-    us = read_inputs("inputs", inputs, working_dtype(model))
-    like = observation_like(model, first_input(us))
-    check_past(model, like)
+    us, likes = read_inputs("inputs", inputs, working_dtype(model)), {} if likes is None else likes
+    if (kind := str(jax.tree.map(lambda a: (a.shape[1:], a.dtype.kind), us))) not in likes:
+        likes[kind] = observation_like(model, first_input(us))
+        check_past(model, likes[kind])
+    like = likes[kind]
     series = _pair(_read_observations("ys", ys, like, 0), us)
     if not isinstance(model, FeedbackModel):
         return series
     _check_complete("ys", model, series.ys)
     return Series(series.ys, with_past(first_lagged(model, None).past, series.ys, us))
-
-
-def read_several(model: StateSpaceModel, ys: Any, inputs: Any) -> list[Series]:
-    """One series if `ys` can be read as one, and otherwise a list of them."""
-    try:
-        return [read_series(model, ys, inputs)]
-    except (TypeError, ValueError):
-        if not (isinstance(ys, list | tuple) and ys and all(map(_has_rows, ys))):
-            raise
-    if inputs is not None and not (isinstance(inputs, list | tuple) and len(inputs) == len(ys)):
-        raise ValueError(
-            f"`ys` holds {len(ys)} series. Give `inputs` as a list with one entry each."
-        )
-    data = []
-    for index, one in enumerate(ys):
-        try:
-            data.append(read_series(model, one, None if inputs is None else inputs[index]))
-        except (TypeError, ValueError) as error:
-            error.add_note(f"This is about `ys`[{index}], as `ys` was read as a list of series.")
-            raise
-    return data
-
-
-def _has_rows(item: Any) -> bool:
-    return isinstance(item, list | tuple | dict) or getattr(item, "ndim", 0) > 0
 
 
 def read_continuation(state: State, ys: Any, inputs: Any, offset: int = 0) -> Series:
@@ -141,7 +119,7 @@ def _read_observations(name: str, ys: Any, like: PyTree, offset: int) -> PyTree:
             raise ValueError(
                 f"`{name}` has shape {array.shape}, but the model emits observations of shape "
                 f"{one.shape}. Put time on the first axis. Give several series to pj.fit as "
-                "list(ys), and to anything else through jax.vmap."
+                "a list, and to anything else through jax.vmap."
             )
         if (index := first_row(np.isinf, array)) is not None:
             raise ValueError(

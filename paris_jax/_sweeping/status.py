@@ -146,14 +146,9 @@ def record(status: Status, index: Count, **events: ArrayLike) -> Status:
     return dataclasses.replace(status, **counts, first_troubled_step=first)
 
 
-def merge(statuses: list[Status]) -> Status:
-    """The status of several series, with the indices of their concatenation."""
-    total, offset, first = jax.tree.map(lambda *counts: sum(counts), *statuses), 0, -1
-    for status in statuses:
-        if first < 0 <= status.first_troubled_step:
-            first = offset + int(status.first_troubled_step)
-        offset += int(status.steps)
-    return dataclasses.replace(total, first_troubled_step=jnp.int32(first))
+def lost_steps(status: Status) -> Count:
+    """Steps left out of the sums, which a worse model must not profit from."""
+    return status.impossible + status.not_finite + status.no_density
 
 
 def require_density(status: Status) -> None:

@@ -61,6 +61,13 @@ def observed_log_prob(law: Any, y: PyTree) -> Float[Array, ""]:
     return jnp.where(absent, 0, jnp.where(intact, _supported_log_prob(law, given), -jnp.inf))
 
 
+def masked_log_prob(law: Any, y: PyTree) -> Float[Array, ""]:
+    """The same, with finite derivatives even if the law makes NaN of a missing observation."""
+    missing = trees.everywhere(jnp.isnan, y)
+    shown = jax.tree.map(lambda leaf: jnp.where(missing, 1, leaf), y)
+    return jnp.where(missing, 0, observed_log_prob(law, shown))
+
+
 def is_unresolved(law: Any, x: PyTree) -> Bool[Array, ""]:
     """Whether rounding near `x` is large beside the law's noise.
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from exact import cases
 from helpers import KEY, flat, series
 from statsmodels.tsa.statespace.sarimax import SARIMAX
 
@@ -9,7 +10,7 @@ import paris_jax as pj
 
 
 class Disguised(pj.models.LinearGaussian):
-    """The clip never acts, but it keeps `fit` to particles."""
+    """The clip never acts, but it keeps `fit` from the Kalman filter."""
 
     def emission(self, x, u):
         return super().emission(x.clip(-1e9, 1e9), u)
@@ -19,16 +20,17 @@ START = Disguised(0.4, 0.5, 1.0)
 
 
 @pytest.mark.slow
-def test_fit_matches_statsmodels_on_two_series():
+@pytest.mark.parametrize(("size", "method"), [(4000, "particles"), (None, "quadrature")])
+def test_fit_matches_statsmodels_on_two_series(size, method):
     ys = series(pj.models.LinearGaussian(0.8, 1, 1), 400, gaps=[5])
     # Across so long a gap the two parts are independent.
     joined = np.concatenate([ys[:250], np.full(100, np.nan), ys[250:]]).astype(float)
     exact = SARIMAX(joined, order=(1, 0, 0), measurement_error=True).fit(
         disp=False, cov_type="approx"
     )
-    fitted = pj.fit(KEY, START, [ys[:250], ys[250:]], progress=False)
+    fitted = pj.fit(KEY, START, [ys[:250], ys[250:]], num_particles=size, progress=False)
     best, errors = exact.params[[0, 2, 1]], exact.bse[[0, 2, 1]]
-    assert fitted.converged and "particles" in str(fitted)
+    assert fitted.converged and method in str(fitted)
     assert np.all(np.abs(flat(fitted.model) - best) < 0.25 * errors)
     np.testing.assert_allclose(flat(fitted.standard_errors), errors, rtol=0.2)
     assert fitted.log_likelihood == pytest.approx(exact.llf, abs=0.25)
@@ -44,3 +46,25 @@ def test_fit_reports_a_flat_direction(smoother):
     with pytest.warns(pj.StatusWarning, match="flat"):
         fitted = pj.fit(KEY, model, series(model, 300), smoother=smoother, progress=False)
     assert fitted.flat == ("Q", "C") and not fitted.converged
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("case", "options", "method"),
+    [
+        (lambda: cases.counts((11, 0.5, 0.1)), {}, "quadrature"),
+        (lambda: cases.counts((2, -0.9, 1e-5)), {}, "quadrature"),
+        (lambda: cases.counts((11, -0.5, 0.1)), {"num_particles": 2000}, "particles"),
+        (lambda: cases.counts((-7, 0.5, 0.1), series=2), {}, "Laplace"),
+        (lambda: cases.panel(200), {}, "quadrature"),
+    ],
+)
+def test_fit_arrives_from_afar(case, options, method):
+    case = case()
+    fitted = pj.fit(KEY, case.start, case.ys, progress=False, **options)
+    assert fitted.converged and method in fitted.method
+    height = case.height_of(fitted.model)
+    assert case.maximum() - height < 0.1
+    assert fitted.log_likelihood == pytest.approx(
+        height, abs=0.01 + 4 * fitted.log_likelihood_error
+    )

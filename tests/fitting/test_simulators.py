@@ -10,7 +10,7 @@ from exact import outbreak
 from helpers import KEY, assert_unbiased, flat, over_keys, seeded, series
 
 import paris_jax as pj
-from paris_jax._fitting.surface import Quadratic, design
+from paris_jax._fitting.simulated.surface import Quadratic, design
 from paris_jax.distributions import Normal, Simulator
 
 slow = pytest.mark.slow

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import pandas as pd
 from helpers import CHAIN, KEY, LG, VECTOR, changed, emitting, moving, series, with_methods
 from jaxtyping import Array, Int
 
@@ -145,7 +146,8 @@ MISTAKES = [
     (run, ["a"] * 30, [None, *YS[1:]], "`ys` cannot be read"),
     (run, changed(YS, 4, np.inf), changed(YS, 4, np.nan), "`ys` is infinite.*index 4"),
     (lambda f: f(np.stack([YS, -YS])), run, jax.vmap(run), "`ys` has shape.*vmap"),
-    (lambda ys: fit(ys, VECTOR, ("A", "Q", "C", "R[0]")), PANEL, list(PANEL), r"list\(ys\)"),
+    (fit, pd.DataFrame(PANEL[0]), list(PANEL[0].T), "as a list"),
+    (lambda us: fit([YS, -YS], inputs=[TIMES, us]), np.c_[TIMES, TIMES], TIMES, "same columns"),
     (lambda ys: filtered(SEEN_TWICE, ys), COMPLEX, np.c_[COMPLEX.real, COMPLEX.imag], "complex"),
     (pair, [YS, YS], (YS, YS), "Arrange it as"),
     (pair, (YS, YS[:-1]), (YS, np.r_[YS[:-1], np.nan]), "Pad them"),
@@ -188,6 +190,12 @@ MISTAKES = [
     (lambda f: filtered(LG, function=f), "exp", jnp.exp, "`function`"),
     (lambda levels: filtered(LG, quantiles=levels), (5, 95), (0.05, 0.95), "`quantiles`"),
     (pj.plot.residuals, PANEL[0], PANEL[0][:, 0], "one scalar series"),
+    (lambda starts: fit(YS, starts), [], [LG], "`model` is empty"),
+    (lambda n: fit(YS, max_sweeps=n), 0, 500, "`max_sweeps`"),
+    (lambda name: fit(YS).profile(name, [0.3]), "a", "state_var", "`name` has no option"),
+    (lambda values: fit(YS).profile("state_var", values), [-1], [0.3], "inside its range"),
+    (lambda values: fit(YS / 99).profile("state_var", values), None, [0.3], "Give `values`"),
+    (lambda f: pj.plot.profile(f(fit(YS))), lambda a: a, lambda a: a.profile("state_var", [0.3]), r"\.profile\(name\)"),
     (lambda n: fit(YS, smoother=EXACT, num_particles=n), 500, None, "Leave one of them out"),
     (lambda size: filtered(LG, smoother=EXACT, **size), {"num_particles": 9}, {}, "Leave `num_particles` out"),
     (lambda name: filtered(moving(Law), proposal=name), "automatic", "bootstrap", "Gaussian transition.*Law"),

@@ -6,7 +6,6 @@ import pytest
 from helpers import KEY, SV, assert_unbiased, changed, flat, series
 
 import paris_jax as pj
-from paris_jax._sweeping.status import merge
 
 ESTIMATOR = pj.online_em(SV, pj.PaRIS(100), burn_in=20)
 RUN = jax.jit(ESTIMATOR.run)
@@ -54,8 +53,3 @@ def test_the_scale_of_returns_does_not_matter(scale):
         return np.stack([result.phi, result.sigma2, result.beta2 / scale**2], axis=1)
 
     assert_unbiased(estimates(scale) - estimates(1), 0)
-
-
-def test_the_first_problem_of_several_series_is_an_index_into_them_all():
-    statuses = [RUN(KEY, ys).status for ys in (YS, changed(YS, 90, np.inf))]
-    assert merge(statuses).first_problem == 290

@@ -6,11 +6,17 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from paris_jax._fitting.evaluation import Evaluation
+from paris_jax._fitting.scored.evaluation import Evaluation, Evaluator
 from paris_jax._fitting.task import Point
 
 # Below this, a correlation matrix of float32 scores is singular.
 _RANK_TOLERANCE = 1e-8
+# Sweeps agree in a direction if they share more of their increments than so many standard errors of
+# chance would give. That limit stays between the two shares: a tenth is too little to use.
+_BY_CHANCE, _SHARES = 4.0, (0.1, 0.5)
+# A point is worse if it is lower by the first figure in nats, twice the spread of the sweeps, and
+# the second times the root of the steps: two sweeps may agree by chance.
+_SLACK, _SLACK_A_STEP = 2.0, 0.05
 
 
 class Survey(NamedTuple):
@@ -18,6 +24,28 @@ class Survey(NamedTuple):
 
     point: Point
     evaluations: Sequence[Evaluation]
+
+    @classmethod
+    def of(cls, evaluate: Evaluator, point: Point, count: int = 2) -> "Survey":
+        return cls(point, evaluate([point] * count))
+
+    def extended(self, evaluate: Evaluator, count: int) -> "Survey":
+        return Survey(self.point, [*self.evaluations, *evaluate([self.point] * count)])
+
+    def is_worse_than(self, other: "Survey") -> bool:
+        if self.lost_steps != other.lost_steps:
+            return self.lost_steps > other.lost_steps
+        return not self.height > other.height - other.slack
+
+    @property
+    def height(self) -> float:
+        return float(self.log_likelihoods.mean())
+
+    @property
+    def slack(self) -> float:
+        """The nats by which another survey of this point may well differ."""
+        num_steps = len(self.evaluations[0].increments)
+        return _SLACK + 2 * np.ptp(self.log_likelihoods) + _SLACK_A_STEP * np.sqrt(num_steps)
 
     @property
     def log_likelihoods(self) -> Float[np.ndarray, " sweeps"]:
@@ -63,8 +91,8 @@ class Survey(NamedTuple):
         total = white.sum(axis=0)
         agreement = (total.T @ total - count * np.eye(axes.shape[1])) / (count * (count - 1))
         shares, vectors = np.linalg.eigh(agreement)
-        chance = 4 / np.sqrt(num_steps * count * (count - 1) / 2)
-        informed = shares > np.clip(chance, 0.1, 0.5)
+        chance = _BY_CHANCE / np.sqrt(num_steps * count * (count - 1) / 2)
+        informed = shares > np.clip(chance, *_SHARES)
         return axes @ vectors[:, informed] / np.sqrt(shares[informed])
 
     def gain(self, axes: Float[np.ndarray, "D K"]) -> float:

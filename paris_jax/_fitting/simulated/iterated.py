@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from paris_jax._fitting.simulated.wandering import Passed, Walk, run_passes
 from paris_jax._fitting.task import Axes, Point, Task
-from paris_jax._fitting.wandering import Passed, Walk, run_passes
 
 # Chains, each on a core of its own, their passes, and the last ones that are averaged.
 _NUM_CHAINS, _NUM_PASSES, _NUM_AVERAGED = 2, 30, 4
@@ -35,6 +35,7 @@ class Chain(NamedTuple):
 
 def iterate(task: Task, size: int, units: Point) -> list[Chain]:
     """Where each chain ends. `units` are the coordinates' largest sensible standard deviations."""
+    task.watch.begin("iterated filtering")
     resting, initial_only = Walk.resting_at(task.start, size), acts_only_at_first(task, size, units)
     chains = [Chain(task.start, np.zeros_like(resting.first))] * _NUM_CHAINS
     swarms, history = [resting.swarm] * _NUM_CHAINS, []
@@ -51,6 +52,8 @@ def iterate(task: Task, size: int, units: Point) -> list[Chain]:
         chains = [
             _learn(chain, passed, units) for chain, passed in zip(chains, passes, strict=True)
         ]
+        best = int(np.argmax([passed.height for passed in passes]))
+        task.watch.reached(chains[best].point, passes[best].height)
         history.append([chain.point for chain in chains])
     ends = np.mean(history[-_NUM_AVERAGED:], axis=0)
     return [Chain(end, chain.spread) for end, chain in zip(ends, chains, strict=True)]

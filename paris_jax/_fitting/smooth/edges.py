@@ -4,18 +4,13 @@ The coordinates put such an end infinitely far away, where the likelihood is lev
 is highest there. Only its values further in tell the two apart.
 """
 
-from typing import Any
-
-import equinox as eqx
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
-from paris_jax._fitting.errors import jacobians
-from paris_jax._fitting.objective import Objective, Value
+from paris_jax._fitting.smooth.objective import Objective, Value
 from paris_jax._fitting.task import Point
-from paris_jax._modelling.constraints import Covariance, Interval, Probabilities
-from paris_jax._modelling.coordinates import Coordinates
-from paris_jax._modelling.interface import StateSpaceModel
+from paris_jax._fitting.uncertainty import jacobians
+from paris_jax._modelling.constraints import Probabilities
 from paris_jax._modelling.parameters import describe_leaves
 
 # With more curvature along its logarithm, a parameter is clearly away from its ends.
@@ -25,21 +20,15 @@ _OUTWARD, _NO_LOSS = 4.0, 1e-6
 # Nats that are a real change, and the longest move in logarithms in which one is looked for.
 _NOTICED, _LONGEST_MOVE = 1e-3, 512
 
-_rooms: Any = eqx.filter_jit(Coordinates.rooms)
-
-
-def bounded_coordinates(objective: Objective) -> Bool[np.ndarray, " D"]:
-    return objective.coordinates.declared_as(Interval | Covariance | Probabilities, objective.frame)
-
 
 def level_lines(
     objective: Objective, information: Float[np.ndarray, "D D"]
 ) -> Float[np.ndarray, "lines D"]:
     """The directions that take one entry alone toward an end, and have next to no curvature."""
-    size, frame = len(information), objective.frame
-    lines = [np.eye(size)[bounded_coordinates(objective)]]
+    size, frame = len(information), objective.task.frame
+    lines = [np.eye(size)[objective.task.bounded]]
     parameters = [leaf for leaf in describe_leaves(frame) if leaf.is_parameter]
-    slopes = jacobians(objective.coordinates, np.zeros(size), frame)
+    slopes = jacobians(objective.task.coordinates, np.zeros(size), frame)
     for leaf, slope in zip(parameters, slopes, strict=True):
         if isinstance(leaf.constraint, Probabilities):
             # The last of a row falls as all the odds against it rise.
@@ -91,16 +80,3 @@ def first_change(objective: Objective, here: Value, direction: Point) -> Value |
     while found.height > here.height and (value := at(far + 1)).height > found.height + _NOTICED:
         far, found = far + 1, value
     return found
-
-
-def entries_on_edge(
-    coordinates: Coordinates, frame: StateSpaceModel, point: Point, edges: Float[np.ndarray, "D E"]
-) -> list[Bool[np.ndarray, "..."]]:
-    """For each parameter, the entries whose room follows a move along one of the edges."""
-    masks = [np.zeros(np.shape(a.value), bool) for a in describe_leaves(frame) if a.is_parameter]
-    for edge in edges.T:
-        before, after = (_rooms(coordinates, point + t * edge, frame) for t in (0, _OUTWARD))
-        for mask, *rooms in zip(masks, before, after, strict=True):
-            small, large = np.sort(rooms, axis=0)
-            mask |= large >= small * np.exp(_OUTWARD / 2)
-    return masks

@@ -11,7 +11,7 @@ from paris_jax._core import trees
 from paris_jax._core.keys import seed_from
 from paris_jax._core.linalg import apply
 from paris_jax._filtering.particles import Particles
-from paris_jax._fitting.task import Point, Task, key_for
+from paris_jax._fitting.task import Point, Task, keys_for
 from paris_jax._modelling.coordinates import Coordinates
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.linearity import prior_of
@@ -22,7 +22,7 @@ from paris_jax._sweeping.engine import Engine
 from paris_jax._sweeping.rule import FilterOnly
 from paris_jax._sweeping.series import Series
 from paris_jax._sweeping.state import State, StepInfo
-from paris_jax._sweeping.status import Status, merge
+from paris_jax._sweeping.status import Status
 from paris_jax.distributions import Simulator
 from paris_jax.distributions._any_law import draw
 
@@ -64,18 +64,19 @@ def run_passes(task: Task, walks: list[Walk], alike: bool = False) -> list[Passe
     """A swarm goes on from each series to the next. Passes that are `alike` share their draws."""
     dtype = working_dtype(task.frame)
 
-    def one(number: int, walk: Walk) -> Passed:
-        walk, steps, statuses = jax.tree.map(lambda a: np.asarray(a, dtype), walk), [], []
-        for label, series, length in task.pieces(0 if alike else number):
-            swarm, rows, status = jax.device_get(
-                _sweep(task.key, label, task.frame, task.coordinates, walk, series)
-            )
-            walk = walk._replace(swarm=swarm)
-            steps.append(rows[:length].astype(float))
-            statuses.append(status)
-        return Passed(walk.swarm, np.concatenate(steps), merge(statuses))
+    def one(number: Any, walk: Walk) -> Passed:
+        walk, panel = jax.tree.map(lambda a: np.asarray(a, dtype), walk), task.panel
+        number = np.zeros_like(number) if alike else number
+        swarm, rows, statuses = jax.device_get(
+            _sweep(task.key, number, task.frame, task.coordinates, walk, panel.stacks)
+        )
+        return Passed(swarm, panel.rows(rows).astype(float), panel.status(statuses))
 
     return task.each(one, walks)
+
+
+def filters_at(task: Task, points: list[Point], size: int) -> list[Passed]:
+    return run_passes(task, [Walk.resting_at(point, size) for point in points])
 
 
 class _Wandering(StateSpaceModel):
@@ -116,16 +117,25 @@ def _log_density(state: State, info: StepInfo) -> Float[Array, ""]:
 @eqx.filter_jit
 def _sweep(
     key: PRNGKeyArray,
-    label: Any,
+    number: Any,
     frame: StateSpaceModel,
     coordinates: Coordinates,
     walk: Walk,
-    series: Series,
-) -> tuple[Particles, Float[Array, " T"], Status]:
-    swarm_key, key = jax.random.split(key_for(key, label))
-    points = walk.swarm.draw(seed_from(swarm_key), size := walk.swarm.num_rows)
-    model = _Wandering(trees.Packed(frame), coordinates, points, walk.first, walk.later)
-    engine, recorder = Engine(PathSpace(size), FilterOnly()), driver.Recorder(_log_density)
-    state, rows = driver.sweep(engine, key, model, series, recorder)
-    cloud: Any = state.particles
-    return Particles(cloud.values[0], cloud.log_weights), rows, state.status
+    stacks: list[Series],
+) -> tuple[Particles, list[Float[Array, "series T"]], list[Status]]:
+    size, recorder = walk.swarm.num_rows, driver.Recorder(_log_density)
+
+    def one(swarm: Particles, given: tuple[PRNGKeyArray, Series]) -> tuple[Particles, tuple]:
+        swarm_key, key = jax.random.split(given[0])
+        points = swarm.draw(seed_from(swarm_key), size)
+        model = _Wandering(trees.Packed(frame), coordinates, points, walk.first, walk.later)
+        engine = Engine(PathSpace(size), FilterOnly())
+        state, rows = driver.sweep(engine, key, model, given[1], recorder)
+        cloud: Any = state.particles
+        return Particles(cloud.values[0], cloud.log_weights), (rows, state.status)
+
+    swarm, results = walk.swarm, []
+    for pair in zip(keys_for(key, number, stacks), stacks, strict=True):
+        swarm, result = jax.lax.scan(one, swarm, pair)
+        results.append(result)
+    return swarm, [rows for rows, _ in results], [status for _, status in results]

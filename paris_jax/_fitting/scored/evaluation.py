@@ -8,9 +8,10 @@ import equinox as eqx
 import jax
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
-from paris_jax._fitting.task import Point, Task, key_for
+from paris_jax._fitting.panel import map_series
+from paris_jax._fitting.task import Point, Task, keys_for
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.parameters import working_dtype
 from paris_jax._sweeping import driver
@@ -18,7 +19,11 @@ from paris_jax._sweeping.engine import Engine
 from paris_jax._sweeping.score import ScoreSum
 from paris_jax._sweeping.series import Series
 from paris_jax._sweeping.state import State, StepInfo
-from paris_jax._sweeping.status import Status, merge
+from paris_jax._sweeping.status import Status, lost_steps
+
+# Particles, over all series, that an accelerator moves at once. A CPU takes one series at a time,
+# which keeps it in the cache, and stops at its end.
+_PARTICLES_AT_ONCE = 2**20
 
 
 class Evaluation(NamedTuple):
@@ -45,11 +50,6 @@ class Evaluation(NamedTuple):
         return int(lost_steps(self.status))
 
 
-def lost_steps(status: Status) -> Int[Array, ""]:
-    """Steps left out of the sums, which a worse model must not profit from."""
-    return status.impossible + status.not_finite + status.no_density
-
-
 @dataclasses.dataclass
 class Evaluator:
     """Sweeps the data at points in unconstrained coordinates, each time with a new key."""
@@ -63,19 +63,21 @@ class Evaluator:
     def __call__(self, points: Sequence[Point]) -> list[Evaluation]:
         return self.task.each(self._sweep_all, points)
 
-    def _sweep_all(self, number: int, point: Point) -> Evaluation:
-        task, steps, statuses = self.task, [], []
+    def _sweep_all(self, number: Any, point: Point) -> Evaluation:
+        task, size = self.task, self.smoother.num_particles
         engine = Engine(self.smoother, ScoreSum(task.coordinates))
         point = point.astype(working_dtype(task.frame))
-        for label, series, length in task.pieces(number):
-            rows, status = jax.device_get(
-                _sweep(engine, task.key, label, point, task.frame, series)
-            )
-            steps.append(rows[:length].astype(float))
-            statuses.append(status)
-        table = np.concatenate(steps)
-        waste = float(np.mean(self.smoother.num_particles / table[:, 1]))
-        return Evaluation(table[:, 0], table[:, 2:], merge(statuses), waste)
+        results = _sweep(
+            engine, task.key, number, point, task.frame, task.panel.stacks, _width(size)
+        )
+        rows, statuses = zip(*jax.device_get(results), strict=True)
+        table = task.panel.rows(rows).astype(float)
+        waste = float(np.mean(size / table[:, 1]))
+        return Evaluation(table[:, 0], table[:, 2:], task.panel.status(statuses), waste)
+
+
+def _width(num_particles: int) -> int:
+    return 1 if jax.default_backend() == "cpu" else _PARTICLES_AT_ONCE // num_particles
 
 
 def _increment(state: State, info: StepInfo) -> Float[Array, " 2+D"]:
@@ -86,12 +88,18 @@ def _increment(state: State, info: StepInfo) -> Float[Array, " 2+D"]:
 def _sweep(
     engine: Any,
     key: PRNGKeyArray,
-    label: Any,
+    number: Any,
     point: Any,
     frame: StateSpaceModel,
-    series: Series,
-) -> tuple[Float[Array, "T 2+D"], Status]:
+    stacks: list[Series],
+    width: int,
+) -> list[tuple[Float[Array, "series T 2+D"], Status]]:
     model = engine.rule.coordinates.model_at_vector(point, frame)
     recorder = driver.Recorder(_increment, cure="Freeze some fields, or use pj.recursive_ml.")
-    state, increments = driver.sweep(engine, key_for(key, label), model, series, recorder)
-    return increments, state.status
+
+    def one(given: tuple[PRNGKeyArray, Series]) -> tuple[Array, Status]:
+        state, increments = driver.sweep(engine, given[0], model, given[1], recorder)
+        return increments, state.status
+
+    pairs = zip(keys_for(key, number, stacks), stacks, strict=True)
+    return [map_series(one, pair, width) for pair in pairs]

@@ -1,12 +1,11 @@
-"""The observed information of an exact likelihood, and the directions in which it has none."""
-
-from typing import NamedTuple
+"""The observed information of a likelihood without noise, and its flat directions."""
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 from scipy import linalg
 
-from paris_jax._fitting.objective import Objective, Value
+from paris_jax._fitting.maximum import Shape
+from paris_jax._fitting.smooth.objective import Objective, Value
 from paris_jax._fitting.task import Axes, Point
 
 # In float64, central differences of the exact gradient over this much have some eight digits. A
@@ -21,17 +20,13 @@ _WEAK, _FAR = 1e-4, 10.0
 _PROBE = 0.1
 # Curvature that is mere rounding.
 _LEAST_CURVATURE = 1e-14
+# A parameter is undetermined if a flat axis moves it by this share of its standard error.
+_ALONG_FLAT = 0.01
 
 
-class Shape(NamedTuple):
-    """`axes` are one standard error long. So would `flat` ones be, were each coordinate alone."""
-
-    axes: Axes
-    flat: Axes
-
-    def gain(self, here: Value) -> float:
-        """The nats that a Newton step would gain."""
-        return float(np.sum((here.slope @ self.axes) ** 2) / 2)
+def gain(here: Value, shape: Shape) -> float:
+    """The nats that a Newton step would gain."""
+    return float(np.sum((here.slope @ shape.axes) ** 2) / 2)
 
 
 def information_at(objective: Objective, point: Point) -> Float[np.ndarray, "D D"]:
@@ -54,11 +49,10 @@ def shape_at(
     objective: Objective,
     here: Value,
     information: Float[np.ndarray, "D D"],
-    bounded: Bool[np.ndarray, " D"],
     edges: Axes,
 ) -> Shape:
-    """Of the likelihood with the directions `edges` held. `bounded` coordinates are logarithms."""
-    own = np.abs(np.diag(information))
+    """Of the likelihood with the directions `edges` held."""
+    bounded, own = objective.task.bounded, np.abs(np.diag(information))
     scales = 1 / np.sqrt(np.where(bounded, np.maximum(own, 1), np.where(own > 0, own, 1)))
     basis = scales[:, None] * linalg.null_space(edges.T * scales)
     curvatures, vectors = np.linalg.eigh(basis.T @ information @ basis)
@@ -74,4 +68,4 @@ def shape_at(
         return bool(0.5 < (2 * here.height - sum(sides)) / _PROBE**2 < 2)
 
     curved = np.array(list(map(is_curved, curvatures, axes.T)), bool)
-    return Shape(axes[:, curved], directions[:, ~curved])
+    return Shape(axes[:, curved], directions[:, ~curved], edges, _ALONG_FLAT)

@@ -1,0 +1,117 @@
+"""The likelihood along one entry, maximised over the others."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+from scipy import interpolate, optimize
+
+from paris_jax._core.arguments import check_choice, normal_reach
+from paris_jax._fitting.maximum import Maximum
+from paris_jax._fitting.task import Point, in_float64, vector_of
+from paris_jax._fitting.uncertainty import entries_of, rounded_at, slopes_at
+from paris_jax._modelling.coordinates import Coordinates
+from paris_jax._modelling.interface import StateSpaceModel
+
+# In standard errors: the default values, which reach past a 95% interval that is lopsided.
+_STEPS = np.array([-3, -2, -1, 1, 2, 3.0])
+# A bracket for a value doubles so often: from a standard error to far past any range.
+_MAX_DOUBLINGS = 60
+
+
+@dataclasses.dataclass(frozen=True)
+class Profile:
+    """The highest log-likelihood at each of the `values` of an entry, among them its estimate.
+
+    Attributes:
+        errors: The Monte Carlo error of each log-likelihood.
+        fits: The `Fit` at each value, whose `converged` says whether it is the highest.
+    """
+
+    name: str
+    values: Float[np.ndarray, " n"]
+    log_likelihoods: Float[np.ndarray, " n"]
+    errors: Float[np.ndarray, " n"]
+    fits: tuple[Any, ...] = dataclasses.field(repr=False)
+
+    @property
+    def maximum(self) -> float:
+        return float(self.log_likelihoods.max())
+
+    def interval(self, level: float = 0.95) -> tuple[float, float]:
+        """The likelihood-ratio interval. An end that `values` do not reach is infinite."""
+        reach = normal_reach(level)
+        # The root of the deviance is nearly straight.
+        roots = np.sqrt(2 * np.minimum(self.maximum - self.log_likelihoods, 1e6))
+        roots *= np.sign(np.arange(len(roots)) - np.argmin(roots))
+        inside = np.flatnonzero(np.abs(roots) < reach)
+        if len(roots) == 1:
+            return -np.inf, np.inf
+        curve = interpolate.PchipInterpolator(self.values, roots)
+
+        def end(last: int, way: int) -> float:
+            if not 0 <= last + way < len(roots):
+                return way * np.inf
+            ends = self.values[[last, last + way]]
+            return optimize.brentq(lambda value: abs(curve(value)) - reach, *ends)
+
+        return end(inside[0], -1), end(inside[-1], 1)
+
+
+class Origin(NamedTuple):
+    """What a fit keeps for its profiles. `refit` takes a start, and an entry to hold as well."""
+
+    coordinates: Coordinates
+    maximum: Maximum
+    frozen: tuple[str, ...]
+    refit: Callable[[StateSpaceModel, str], Any]
+
+
+def profile_of(fit: Any, name: str, values: Any) -> Profile:
+    coordinates, maximum, _, refit = fit.internals
+    variances = np.diag(fit.covariance)
+    check_choice("name", name, [a for a, v in zip(fit.names, variances, strict=True) if v > 0])
+    index = fit.names.index(name)
+    slope, axes = slopes_at(coordinates, maximum.point, fit.model)[index], maximum.shape.axes
+    determined = np.isfinite(variances[index])
+    # The line along which the others are expected to follow it.
+    line = axes @ (slope @ axes) / np.sqrt(variances[index]) if determined else np.sign(slope)
+
+    def entry_at(point: Point) -> float:
+        return entries_of(rounded_at(coordinates, point, fit.model))[index]
+
+    if values is None and not determined:
+        raise ValueError(f"{name} has no standard error to set a range by. Give `values`.")
+    values = [entry_at(maximum.point + t * line) for t in _STEPS] if values is None else values
+    values, estimate = np.unique(np.asarray(values, float)), entries_of(fit.model)[index]
+    for value in values:  # before any long search
+        _moved_to(value, entry_at, maximum.point, line)
+
+    fits = {estimate: fit}
+    for side in (values[values < estimate][::-1], values[values > estimate]):
+        point = maximum.point
+        for value in side:
+            start = rounded_at(coordinates, _moved_to(value, entry_at, point, line), fit.model)
+            fits[value] = found = refit(start, name)
+            with jax.enable_x64(True):
+                last = np.asarray(vector_of(coordinates, in_float64(found.model)))
+            point = last if np.all(np.isfinite(last)) else point
+    places, ordered = zip(*sorted(fits.items()), strict=True)
+    heights, errors = np.transpose([(a.log_likelihood, a.log_likelihood_error) for a in ordered])
+    return Profile(name, np.array(places), heights, errors, ordered)
+
+
+def _moved_to(value: float, entry_at: Callable[[Point], float], point: Point, line: Point) -> Point:
+    def miss(steps: float) -> float:
+        return entry_at(point + steps * line) - value
+
+    if miss(0) == 0:
+        return point
+    with np.errstate(over="ignore"):
+        for steps in -np.sign(miss(0)) * 2.0 ** np.arange(_MAX_DOUBLINGS):
+            if miss(steps) * miss(0) <= 0:
+                return point + optimize.brentq(miss, 0, steps) * line
+    raise ValueError(f"`values` holds {value}, which the entry cannot take. Keep inside its range.")

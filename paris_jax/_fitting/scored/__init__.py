@@ -1,0 +1,1 @@
+"""The search by the score from particles."""

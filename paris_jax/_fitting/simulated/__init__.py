@@ -1,0 +1,1 @@
+"""The search on a likelihood that has no score, by iterated filtering."""

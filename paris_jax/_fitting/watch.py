@@ -1,0 +1,44 @@
+"""What a user sees of a search, and how it is stopped."""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+
+
+class Stopped(Exception):
+    """The search may do no more work. The text says why."""
+
+
+@dataclasses.dataclass
+class Watch:
+    """Counts the sweeps, shows them on a tqdm `bar`, and keeps the best point so far.
+
+    With `only_looks`, it stops the search once the height of the start is known.
+    """
+
+    bar: Any
+    max_sweeps: float = math.inf
+    only_looks: bool = False
+    num_sweeps: int = 0
+    stage: str = "compiling"
+    best: tuple[np.ndarray, float] | None = None
+
+    def begin(self, stage: str) -> None:
+        self.stage = stage
+        self.bar.set_description(f"fit: {stage}")
+
+    def allow(self, count: int) -> None:
+        if self.num_sweeps + count > self.max_sweeps:
+            raise Stopped("It reached `max_sweeps`")
+
+    def swept(self) -> None:
+        self.num_sweeps += 1
+        self.bar.update()
+
+    def reached(self, point: np.ndarray, height: float) -> None:
+        self.best = point, height
+        self.bar.set_postfix_str(f"log-likelihood {height:.1f}", refresh=False)
+        if self.only_looks:
+            raise Stopped("Nothing is free")

@@ -4,16 +4,13 @@ import dataclasses
 
 import numpy as np
 
-from paris_jax._fitting.maximum import Maximum, Shape
+from paris_jax._fitting.maximum import Maximum, Shape, is_clearly_higher
 from paris_jax._fitting.panel import untroubled
 from paris_jax._fitting.profile import Origin
 from paris_jax._fitting.result import Fit
 from paris_jax._fitting.task import Task
 from paris_jax._fitting.uncertainty import parameters_of, rounded_at, uncertainty_at, with_entries
 from paris_jax._modelling.table import entry_names
-
-# Two fits agree within the first figure in nats, and so many of their Monte Carlo errors.
-_SAME_HEIGHT, _NUM_ERRORS = 0.1, 3
 
 _FLAT = (
     "The likelihood is flat along {}. Try another start, in which no two regimes or components are "
@@ -74,9 +71,7 @@ def best_of(fits: list[Fit]) -> Fit:
     highest = max(fits, key=lambda fit: (fit.status.impossible == 0, fit.log_likelihood))
 
     def is_lower(fit: Fit) -> bool:
-        errors = np.nan_to_num([fit.log_likelihood_error, highest.log_likelihood_error], posinf=0)
-        allowed = _SAME_HEIGHT + _NUM_ERRORS * np.hypot(*errors)
-        return not abs(highest.log_likelihood - fit.log_likelihood) <= allowed
+        return is_clearly_higher(highest.internals.maximum, fit.internals.maximum)
 
     level = [highest, *(fit for fit in fits if not is_lower(fit))]
     best = max(level, key=lambda fit: fit.converged)

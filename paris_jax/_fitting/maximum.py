@@ -8,6 +8,9 @@ from jaxtyping import Float
 from paris_jax._fitting.task import Axes, Point
 from paris_jax._sweeping.status import Status
 
+# Two maxima are level within the first figure in nats, and so many of their Monte Carlo errors.
+_SAME_HEIGHT, _NUM_ERRORS = 0.1, 3
+
 CLIMBING = "The search stopped while still climbing. Pass this result to fit as its `model`."
 
 
@@ -47,3 +50,8 @@ class Maximum(NamedTuple):
 def log_mean(values: Float[np.ndarray, " sweeps"]) -> float:
     """The likelihood estimates are unbiased, so they are averaged before the log is taken."""
     return float(np.logaddexp.reduce(values) - np.log(len(values)))
+
+
+def is_clearly_higher(one: Maximum, other: Maximum) -> bool:
+    errors = np.nan_to_num([one.height_error, other.height_error], posinf=0)
+    return one.height > other.height + _SAME_HEIGHT + _NUM_ERRORS * float(np.hypot(*errors))

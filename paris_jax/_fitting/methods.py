@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from paris_jax._exact.exact import Exact, why_not_exact
-from paris_jax._fitting.maximum import Maximum
+from paris_jax._fitting.maximum import Maximum, is_clearly_higher
 from paris_jax._fitting.scored.approach import approach
 from paris_jax._fitting.scored.refinement import refine
 from paris_jax._fitting.scored.tuning import Freedom, first_evaluator
@@ -39,7 +39,7 @@ def find_maximum(task: Task, request: Request) -> Maximum:
     if found.method.startswith("iterated") or not (signs := _signs_to_try(task, found)).any():
         return found
     again = search(np.where(signs, -task.start, task.start))
-    return again if again.height > found.height + 2 * found.height_error else found
+    return again if is_clearly_higher(again, found) else found
 
 
 def _signs_to_try(task: Task, found: Maximum) -> np.ndarray:
@@ -85,7 +85,7 @@ def _in_float64(task: Task, request: Request) -> tuple[Task | None, bool]:
                 return None, False
             trial.data = read_several(trial.frame, request.ys, request.inputs)
             return trial, is_exact
-    except TypeError:  # a model that insists on float32 keeps its particles
+    except (TypeError, ValueError):  # a model that insists on 32 bits keeps its particles
         if demanded:
             raise
         return None, False

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy import interpolate, optimize
 
-from paris_jax._core.arguments import check_choice, normal_reach
+from paris_jax._core.arguments import check_choice, normal_reach, warn
 from paris_jax._fitting.maximum import Maximum
 from paris_jax._fitting.task import Point, in_float64, vector_of
 from paris_jax._fitting.uncertainty import entries_of, rounded_at, slopes_at
@@ -18,6 +18,8 @@ from paris_jax._modelling.interface import StateSpaceModel
 
 # In standard errors: the default values, which reach past a 95% interval that is lopsided.
 _STEPS = np.array([-3, -2, -1, 1, 2, 3.0])
+# In standard errors: a gap between two values, across which interpolation is a guess.
+_WIDEST_GAP = 3.0
 # A bracket for a value doubles so often: from a standard error to far past any range.
 _MAX_DOUBLINGS = 60
 
@@ -56,6 +58,8 @@ class Profile:
             if not 0 <= last + way < len(roots):
                 return way * np.inf
             ends = self.values[[last, last + way]]
+            if abs(roots[last + way] - roots[last]) > _WIDEST_GAP:
+                warn(f"An end of the interval is rough. Add `values` between {np.sort(ends)}.")
             return optimize.brentq(lambda value: abs(curve(value)) - reach, *ends)
 
         return end(inside[0], -1), end(inside[-1], 1)
@@ -73,7 +77,11 @@ class Origin(NamedTuple):
 def profile_of(fit: Any, name: str, values: Any) -> Profile:
     coordinates, maximum, _, refit = fit.internals
     variances = np.diag(fit.covariance)
-    check_choice("name", name, [a for a, v in zip(fit.names, variances, strict=True) if v > 0])
+    free = {a.replace(" ", ""): a for a, v in zip(fit.names, variances, strict=True) if v > 0}
+    name = free.get(str(name).replace(" ", ""), name)
+    check_choice(
+        "name", name, list(free.values()), " A profile is of one entry that is not frozen."
+    )
     index = fit.names.index(name)
     slope, axes = slopes_at(coordinates, maximum.point, fit.model)[index], maximum.shape.axes
     determined = np.isfinite(variances[index])

@@ -38,7 +38,8 @@ class Watch:
         self.bar.update()
 
     def reached(self, point: np.ndarray, height: float) -> None:
-        self.best = point, height
+        if self.best is None or height > self.best[1]:
+            self.best = point, height
         self.bar.set_postfix_str(f"log-likelihood {height:.1f}", refresh=False)
         if self.only_looks:
             raise Stopped("Nothing is free")

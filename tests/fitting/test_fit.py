@@ -2,8 +2,9 @@
 
 import numpy as np
 import pytest
-from exact import cases
+from exact import cases, grid
 from helpers import KEY, flat, series
+from scipy import stats
 from statsmodels.tsa.statespace.sarimax import SARIMAX
 
 import paris_jax as pj
@@ -68,3 +69,34 @@ def test_fit_arrives_from_afar(case, options, method):
     assert fitted.log_likelihood == pytest.approx(
         height, abs=0.01 + 4 * fitted.log_likelihood_error
     )
+
+
+class Tailed(pj.StateSpaceModel):
+    """Two independent series, which quadrature cannot take."""
+
+    a: float
+    state_var: float = pj.positive()
+    obs_var: float = pj.positive()
+
+    def transition(self, x, u):
+        return pj.distributions.Normal(self.a * x, self.state_var**0.5)
+
+    def initial(self, u):
+        return pj.distributions.Normal(np.zeros(2), 1)
+
+    def emission(self, x, u):
+        return pj.distributions.StudentT(2, x, self.obs_var**0.5)
+
+
+@pytest.mark.slow
+def test_laplace_is_refused_for_heavy_tails():
+    ys, states = series(Tailed(0.9, 1, 0.25), 100), np.linspace(-12, 12, 300)
+    fitted = pj.fit(KEY, Tailed(0.9, 1, 0.25), ys, frozen="a", progress=False)
+    a, q, r = flat(fitted.model)
+    laws = grid.gaussian_rows(states, 0, 1), grid.gaussian_rows(states, a * states, q)
+    exact = sum(
+        grid.Chain(states, *laws, stats.t.logpdf(y[:, None], 2, states, r**0.5)).filter()[0]
+        for y in ys.T
+    )
+    assert "particles" in fitted.method
+    assert fitted.log_likelihood == pytest.approx(exact, abs=4 * fitted.log_likelihood_error)

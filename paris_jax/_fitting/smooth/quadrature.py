@@ -19,9 +19,12 @@ from paris_jax.distributions._any_law import draw, gaussian_form, parts_of
 
 # Each size is compiled. Where each step has its own matrix, a close fit is worth more compiling.
 _SIZES, _CLOSE_SIZES = (96, 192, 384, 640), (40, 64, 96, 144, 216, 324)
-# Pairs of nodes in a sweep, past which particles are faster: with one matrix, and with many. And
-# nodes times steps, each of which takes some ten numbers of memory.
-_MOST_PAIRS, _MOST_FRESH_PAIRS, _MOST_NODES = 1e9, 1.2e8, 2e7
+# Pairs of nodes in a sweep, with one matrix and with many: so few that a fit takes less time than
+# another compilation, and so many that particles are faster.
+_PAIRS, _FRESH_PAIRS = (3e7, 1e9), (5e6, 1.2e8)
+# Nodes times steps, each of which takes some ten numbers of memory.
+_MOST_NODES = 2e7
+# So many steps of padding cost less than compiling again.
 _FREE_PADDING = 2_000
 # A grid doubles or shrinks severalfold in a move, so this finds a state that is 1e4 off.
 _MAX_MOVES = 20
@@ -74,7 +77,8 @@ class Quadrature(Approximate):
         if found is None:
             return self.failed(point, afar)
         grid, reading = found
-        self.grid = grid if not afar or reading.height > self.highest else self.grid
+        if reading.height > self.highest:
+            self.grid = self._thinned(grid, reading)
         return Value(point, float(reading.height), reading.slope)
 
     def confirms(self, top: Value) -> bool:
@@ -83,6 +87,13 @@ class Quadrature(Approximate):
         anew = self._place(top.point, wide, self._read(top.point, wide), self.sizes)
         heights = self._read(top.point, coarser).height, anew[1].height if anew else top.height
         return bool(np.all(np.abs(np.subtract(heights, top.height)) < _AGREEMENT))
+
+    def _thinned(self, grid: Grid, reading: Reading) -> Grid:
+        """With half the nodes or fewer, if those will do. Near the top, it stays as it is."""
+        if grid.size < 2 * self.sizes[0] or reading.height < self.highest + _AGREEMENT:
+            return grid
+        fewer = grid.refitted(reading, [size for size in self.sizes if 2 * size <= grid.size])
+        return fewer or grid
 
     def _place(
         self, point: Point, grid: Grid, reading: Reading, sizes: list[int]
@@ -106,10 +117,11 @@ class Quadrature(Approximate):
 
 def _sizes(task: Task) -> list[int]:
     constant = moves_are_constant(task.frame, task.first_input)
-    sizes, pairs = (_SIZES, _MOST_PAIRS) if constant else (_CLOSE_SIZES, _MOST_FRESH_PAIRS)
+    sizes, pairs = (_SIZES, _PAIRS) if constant else (_CLOSE_SIZES, _FRESH_PAIRS)
     # The smallest grid beats particles at any length that it can hold.
-    largest = max(np.sqrt(pairs / task.num_steps), sizes[0])
-    return [size for size in sizes if size <= min(largest, _MOST_NODES / task.num_steps)]
+    cheap, largest = np.maximum(np.sqrt(np.divide(pairs, task.num_steps)), sizes[0])
+    first = max(size for size in sizes if size <= cheap)
+    return [size for size in sizes if first <= size <= min(largest, _MOST_NODES / task.num_steps)]
 
 
 @eqx.filter_jit

@@ -5,7 +5,7 @@ import contextlib
 import jax
 import numpy as np
 
-from paris_jax._fitting.maximum import Maximum
+from paris_jax._fitting.maximum import Maximum, log_mean
 from paris_jax._fitting.simulated.wandering import filters_at
 from paris_jax._fitting.smooth.exact import ExactObjective
 from paris_jax._fitting.smooth.importance import correction
@@ -20,6 +20,11 @@ from paris_jax._modelling.interface import StateSpaceModel
 # The nats that a corrected Laplace estimate may be expected to miss by. Its one Newton step counts
 # as wrong by a share of its gain, and its curvatures may change by a share at most.
 _TOLERANCE, _DOUBTED_SHARE, _MOST_BENDING = 0.1, 0.05, 0.3
+# Nats a step that Laplace's method may miss. Volatilities and counts stay under half of this. Heavy
+# tails and other modes, which the draws see only in part, give over twice as much.
+_MOST_A_STEP = 0.012
+# However noisy, an unbiased likelihood is too high by so many nats once in 50 times at most.
+_MARKOV = 4.0
 # The filters that check it, their particles, and the standard errors by which they may be higher.
 _NUM_FILTERS, _PARTICLES, _NUM_ERRORS = 6, 500, 4
 
@@ -46,11 +51,19 @@ def find_exactly(task: Task, like: StateSpaceModel, start: Point) -> Maximum:
 
 def find_approximately(task: Task, like: StateSpaceModel, start: Point) -> Maximum | None:
     """By the first approximation that applies, arrives, and passes its checks."""
-    with jax.enable_x64(True):
-        for suits, find in ((suits_quadrature, _by_quadrature), (suits_laplace, _by_laplace)):
+    with jax.enable_x64(True), contextlib.suppress(OutOfReach):
+        if gridded := suits_quadrature(task):
             with contextlib.suppress(OutOfReach):
-                if suits(task):
-                    return find(task, like, start)
+                return _by_quadrature(task, like, start)
+        if not suits_laplace(task):
+            return None
+        objective = Laplace(task, start)
+        if not (summit := find_summit(objective, start)).arrived:
+            return None
+        if gridded:  # no grid may have served a start that was far off
+            with contextlib.suppress(OutOfReach):
+                return _by_quadrature(task, like, summit.top.point)
+        return _corrected(objective, _as_maximum(objective, summit, like))
     return None
 
 
@@ -63,23 +76,18 @@ def _by_quadrature(task: Task, like: StateSpaceModel, start: Point) -> Maximum:
     return _as_maximum(objective, summit, like)
 
 
-def _by_laplace(task: Task, like: StateSpaceModel, start: Point) -> Maximum:
-    objective = Laplace(task, start)
-    if not (summit := find_summit(objective, start)).arrived:
-        raise OutOfReach
+def _corrected(objective: Laplace, found: Maximum) -> Maximum:
+    task, axes = objective.task, found.shape.axes
     task.watch.begin("importance sampling")
-    found, axes = _as_maximum(objective, summit, like), summit.shape.axes
     missed = correction(objective, found.point, axes)
     curvatures = 1 + missed.curvatures
     gain = float(np.sum(missed.slopes**2 / curvatures) / 2)
     error = missed.noise + _DOUBTED_SHARE * gain
-    if not (error < _TOLERANCE and np.all(np.abs(missed.curvatures) < _MOST_BENDING)):
+    slight = abs(missed.height) < _MOST_A_STEP * task.num_steps
+    if not (slight and error < _TOLERANCE and np.all(np.abs(missed.curvatures) < _MOST_BENDING)):
         raise OutOfReach
-    # Other likely paths would raise the likelihood, and a filter's is seldom far too high.
     task.watch.begin("checking by filters")
-    heights = [a.log_likelihood for a in filters_at(task, [found.point] * _NUM_FILTERS, _PARTICLES)]
-    doubt = np.hypot(np.std(heights, ddof=1) / np.sqrt(_NUM_FILTERS), missed.height_error)
-    if np.mean(heights) > found.height + missed.height + _NUM_ERRORS * doubt + _TOLERANCE:
+    if _filters_find_more(task, found.point, found.height + missed.height, missed.height_error):
         raise OutOfReach
     return found._replace(
         point=found.point + axes @ (missed.slopes / curvatures),
@@ -88,6 +96,14 @@ def _by_laplace(task: Task, like: StateSpaceModel, start: Point) -> Maximum:
         error=error,
         height_error=float(np.hypot(missed.height_error, error)),
     )
+
+
+def _filters_find_more(task: Task, point: Point, height: float, error: float) -> bool:
+    """Other likely paths would raise the likelihood, and a filter's is seldom far too high."""
+    passes = filters_at(task, [point] * _NUM_FILTERS, _PARTICLES)
+    heights = np.array([passed.log_likelihood for passed in passes])
+    doubt = min(_NUM_ERRORS * np.std(heights, ddof=1) / np.sqrt(_NUM_FILTERS), _MARKOV)
+    return log_mean(heights) > height + np.hypot(doubt, _NUM_ERRORS * error) + _TOLERANCE
 
 
 def _as_maximum(objective: Objective, summit: Summit, like: StateSpaceModel) -> Maximum:

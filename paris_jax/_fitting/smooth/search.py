@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize
 
-from paris_jax._fitting.leaps import MAX_LEAPS, leaps_from
+from paris_jax._fitting.leaps import MAX_LEAPS, leaps_from, moved
 from paris_jax._fitting.maximum import Shape
 from paris_jax._fitting.smooth.curvature import gain, information_at, shape_at
 from paris_jax._fitting.smooth.edges import examine, first_change, level_lines
@@ -51,8 +51,8 @@ def find_summit(objective: Objective, start: Point) -> Summit:
         shape = shape_at(objective, here, information, edges)
         for direction in (*shape.flat.T, *-shape.flat.T):
             best = _higher(best, first_change(objective, best, direction))
-        for signs in 1 - 2 * np.eye(len(start)):
-            best = _higher(best, objective(signs * here.point))
+        for index in np.flatnonzero(objective.task.ranges[0] < 0).tolist():
+            best = _higher(best, objective(moved(here.point, index, -here.point[index])))
         left = max(gain(here, shape), best.height - here.height)
         summit = Summit(here, shape, left < TOLERANCE)
         if left < _AIM or (rounds and best.height - before.height < _AIM):

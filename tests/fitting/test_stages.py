@@ -175,6 +175,7 @@ def counts_at(point):
     return point[0], np.tanh(point[1] / 2), np.exp(point[2])
 
 
+@slow
 def test_quadrature_matches_on_a_panel():
     case = cases.panel(30)
     with jax.enable_x64(True):

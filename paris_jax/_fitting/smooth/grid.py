@@ -14,6 +14,8 @@ _ALLOWED, _AIM = 1e-3, 1e-5
 _MARGIN = 0.08
 # A grid that can shrink to this share does so before it takes more nodes, as it saw too little.
 _ZOOM = 0.6
+# About as much lies beyond an end as in this share of the width before it.
+_RIM = 0.025
 
 
 class Grid(NamedTuple):
@@ -34,14 +36,14 @@ class Grid(NamedTuple):
         return Grid(self.low - extra, self.high + extra, self.size)
 
     def suffices(self, reading: Reading) -> bool:
-        errors = *reading.visits[[0, -1]], reading.jumps, _aliasing(reading.bends)
+        errors = *_beyond_ends(reading), reading.jumps, _aliasing(reading.bends)
         return bool(sum(errors) < _ALLOWED)
 
     def refitted(self, reading: Reading, sizes: list[int]) -> "Grid | None":
         """A better grid with one of these sizes, or None if the largest is too small."""
         width, visited = self.high - self.low, self.nodes[reading.visits > _AIM]
         low, high = visited[0] - self.spacing, visited[-1] + self.spacing
-        cut = reading.visits[[0, -1]] > _ALLOWED / 4
+        cut = _beyond_ends(reading) > _ALLOWED / 4
         if cut.any():
             # An end that holds much hides more, and one that holds little is nearly far enough.
             reach = np.where(reading.visits[[0, -1]] > 1, width, 2 * _MARGIN * width) * cut
@@ -55,6 +57,11 @@ class Grid(NamedTuple):
                 if _aliasing(reading.bends * (finer.spacing / self.spacing) ** 2) < aim:
                     return finer
         return None
+
+
+def _beyond_ends(reading: Reading) -> Float[np.ndarray, "2"]:
+    count = max(int(_RIM * len(reading.visits)), 1)
+    return np.array([reading.visits[:count].sum(), reading.visits[-count:].sum()])
 
 
 def _aliasing(bends: Float[np.ndarray, " steps"]) -> float:

@@ -10,6 +10,7 @@ import pytest
 from exact import kalman, textbook
 from helpers import KEY, flat, seeded
 from scipy import optimize
+from tqdm import tqdm
 
 import paris_jax as pj
 from paris_jax._fitting.uncertainty import intervals
@@ -34,6 +35,13 @@ def test_a_limit_returns_the_best_point_and_a_fit_goes_on():
     assert early.log_likelihood > THEIRS.loglike([50, 50]) and "flat" not in str(early)
     later = fit(pickle.loads(pickle.dumps(early)))
     assert later.log_likelihood == pytest.approx(fit().log_likelihood, abs=1e-4)
+
+
+def test_the_best_point_is_the_highest_not_the_last():
+    watch = Watch(tqdm(disable=True))
+    for point, height in enumerate([-5.0, -2.0, -9.0]):
+        watch.reached(point, height)
+    assert watch.best == (1, -2.0)
 
 
 def test_ctrl_c_does_the_same_and_the_bar_shows_the_stage(monkeypatch, capsys):

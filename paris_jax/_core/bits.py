@@ -6,12 +6,12 @@ step. That takes four multiplications, against Philox's forty.
 
 import math
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, UInt32
 
 from paris_jax._core.keys import Seed
+from paris_jax._core.philox import high_product
 
 
 def random_bits(seed: Seed, shape: tuple[int, ...], stream: ArrayLike = 0) -> UInt32[Array, "..."]:
@@ -23,8 +23,7 @@ def random_bits(seed: Seed, shape: tuple[int, ...], stream: ArrayLike = 0) -> UI
 
 def index_below(bits: UInt32[Array, "*shape"], size: Int[Array, ""]) -> Int[Array, "*shape"]:
     """Uniform integers in [0, size), from all 32 bits: a float32 would keep only 23."""
-    sizes = jnp.broadcast_to(size.astype(jnp.uint32), bits.shape)
-    return jax.lax.mulhi(bits, sizes).astype(jnp.int32)
+    return high_product(bits, size.astype(jnp.uint32)).astype(jnp.int32)
 
 
 def open_uniform(bits: UInt32[Array, "*shape"]) -> Float[Array, "*shape"]:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, UInt32
 
 from paris_jax._core.fusion import materialize
+from paris_jax._core.philox import PHILOX
 
 Seed = UInt32[Array, "2"]
 
@@ -28,7 +29,7 @@ def seed_from(key: PRNGKeyArray) -> Seed:
 
 
 def fast_key(seed: Seed) -> PRNGKeyArray:
-    return jax.random.wrap_key_data(seed, impl="philox4x32")
+    return jax.random.wrap_key_data(seed, impl=PHILOX)
 
 
 def portable_key(key: PRNGKeyArray) -> PRNGKeyArray:

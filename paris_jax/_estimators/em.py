@@ -17,6 +17,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 from paris_jax._core import trees
 from paris_jax._core.accumulators import MAX_COUNT, Total, count_up, zero_count
 from paris_jax._core.arguments import check_count
+from paris_jax._core.meshes import eagerly
 from paris_jax._estimators.accelerated_em import AcceleratedEM
 from paris_jax._estimators.estimator import Estimator
 from paris_jax._estimators.m_step import check_m_step, m_step, statistics_of
@@ -156,7 +157,7 @@ class _BlockEM(_EM):
         return memory.observed_steps.num_terms >= evaluate(self.block_size, memory.num_blocks + 1)
 
     def warn_if_short(self, length: int) -> None:
-        with jax.ensure_compile_time_eval():
+        with eagerly():
             first = evaluate(self.block_size, jnp.int32(1))
         if not trees.is_traced(first):
             warn_if_never_updated(length, float(first), "block_size")

@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from paris_jax._core import trees
 from paris_jax._core.arguments import warn
+from paris_jax._core.meshes import eagerly
 
 Schedule = Callable[[Int[Array, ""]], ArrayLike] | ArrayLike
 
@@ -40,7 +41,7 @@ def check_schedule(name: str, schedule: Any, length: int, low: float, high: floa
     if not (callable(schedule) or isinstance(schedule, numbers.Real | jax.Array | np.ndarray)):
         raise TypeError(f"`{name}` is {schedule!r}. Give a number or a function of the step count.")
     for count in sorted({1, max(length // 2, 1), max(length - 1, 1)}):
-        with jax.ensure_compile_time_eval():
+        with eagerly():
             value = evaluate(schedule, jnp.int32(count))
         if value.shape or not (trees.is_traced(value) or low < float(value) <= high):
             raise ValueError(

@@ -9,6 +9,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, PyTree
 
+from paris_jax._core.meshes import eagerly
 from paris_jax._modelling.constraints import Constraint, Interval, Persistence
 from paris_jax._modelling.frozen import Frozen
 from paris_jax._modelling.interface import StateSpaceModel
@@ -94,7 +95,7 @@ class Coordinates(eqx.Module):
         if not free:
             raise ValueError("`frozen` leaves no parameter to estimate. Free at least one field.")
         for leaf in free:
-            with jax.ensure_compile_time_eval():
+            with eagerly():
                 inside = jnp.all(jnp.isfinite(self._to_free(leaf)))
             if not isinstance(inside, jax.core.Tracer) and not inside:
                 raise ValueError(

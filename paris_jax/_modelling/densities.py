@@ -13,6 +13,7 @@ from paris_jax._core import trees
 from paris_jax._core.degrees import excess_degree, has_jumps
 from paris_jax._core.elimination import factorize
 from paris_jax._core.keys import as_key, key_kind, raw_words
+from paris_jax._core.meshes import eagerly
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.linearity import prior_of
 from paris_jax._modelling.parameters import Leaf, describe_leaves, with_leaves
@@ -33,7 +34,7 @@ def lacks_density(model: StateSpaceModel, u: PyTree, scored: bool) -> bool:
     arrays, rest = eqx.partition(model, trees.is_float)
     with_first = scored and first_law_moves(lambda arrays: eqx.combine(arrays, rest), arrays, u)
     parents = [state_like(model, u), *([None] if with_first else [])]
-    with jax.ensure_compile_time_eval():
+    with eagerly():
         model = with_leaves(model, map(_concrete, describe_leaves(model)))
         verdict = _is_singular(model, *jax.tree.map(_ordinary, (parents, u)))
     return not trees.is_traced(verdict) and bool(verdict)

@@ -4,12 +4,12 @@ import math
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from paris_jax._core import trees
+from paris_jax._core.meshes import eagerly
 from paris_jax._modelling.constraints import (
     Constraint,
     Covariance,
@@ -68,6 +68,6 @@ def as_parameter(value: ArrayLike) -> Float[Array, "..."]:
     if trees.is_traced(value):
         array = jnp.asarray(value)
         return array if eqx.is_inexact_array(array) else array.astype(float)
-    with jax.ensure_compile_time_eval():
+    with eagerly():
         host = np.asarray(value)
         return jnp.asarray(host if host.dtype.kind == "f" else host.astype(float))

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from paris_jax._core import trees
+from paris_jax._core.meshes import eagerly
 from paris_jax._modelling.constraints import Constraint
 from paris_jax._modelling.fields import METADATA_KEY, as_parameter
 
@@ -65,7 +66,7 @@ def with_float_parameters(model: Module) -> Module:
     # A bare Python number follows the precision of the arrays beside it.
     arrays = [leaf.value for leaf in leaves if trees.is_float(leaf.value)]
     dtype = jnp.promote_types(jnp.result_type(float, *arrays), jnp.float32)
-    with jax.ensure_compile_time_eval():
+    with eagerly():
         values = [
             jnp.asarray(value, dtype) if leaf.is_parameter else value
             for leaf, value in zip(leaves, values, strict=True)

@@ -7,13 +7,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec, make_single_device_sharding
+from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import PRNGKeyArray, PyTree
 
 from paris_jax._core import trees
 from paris_jax._core.arguments import check_count, check_storage
 from paris_jax._core.conversion import as_numbers
 from paris_jax._core.keys import check_key
+from paris_jax._core.meshes import call_apart
 from paris_jax._estimators.estimator import Estimator
 from paris_jax._sweeping.inputs import check_aligned, read_inputs
 from paris_jax._sweeping.reading import read_series
@@ -37,7 +38,7 @@ def replicate(
     ys, options = _read_data(run, ys, options)
     keys = jax.random.split(key, num_runs)
     if jax.device_count() == 1 or trees.is_traced((keys, ys, options)):
-        results = _run_share(run, keys, ys, options)
+        results = _run_all(run, keys, ys, options)
     else:
         results = _run_on_devices(run, keys, ys, options)
     if hasattr(results, "status"):
@@ -63,37 +64,29 @@ def _read_data(run: Any, ys: Any, options: dict[str, Any]) -> tuple[PyTree, dict
 
 
 @eqx.filter_jit
-def _run_share(
+def _run_all(
     run: Callable[..., PyTree], keys: PRNGKeyArray, ys: PyTree, options: dict[str, Any]
 ) -> PyTree:
-    results = jax.vmap(lambda key: run(key, ys, **options))(keys)
+    def one(key: PRNGKeyArray, ys: PyTree, options: dict[str, Any]) -> PyTree:
+        return run(key, ys, **options)
+
+    results = jax.vmap(lambda key: call_apart(one, key, ys, options))(keys)
     cure = "Lower `num_runs`, or raise `record_every`."
     check_storage("The results", trees.num_elements(results), cure)
     return results
 
 
 def _run_on_devices(run: Callable[..., PyTree], keys: PRNGKeyArray, *data: Any) -> PyTree:
-    """Each device runs a program of its own, and the shares are joined into one sharded array.
-
-    One partitioned program would not compile: JAX 0.10 cannot partition Philox's `mulhi`.
-    """
+    """The last run is repeated to fill the devices."""
     mesh, num_runs = Mesh(np.array(jax.devices()), ("runs",)), len(keys)
     padded = np.minimum(np.arange(num_runs + -num_runs % mesh.size), num_runs - 1)
-    shares = [
-        _run_share(run, *eqx.filter_shard((keys[rows], *data), make_single_device_sharding(device)))
-        for device, rows in zip(mesh.devices, np.split(padded, mesh.size), strict=True)
-        if device.process_index == jax.process_index()
-    ]
-
-    def join(*parts: jax.Array) -> jax.Array:
-        shape = (len(padded), *parts[0].shape[1:])
-        sharding = NamedSharding(mesh, PartitionSpec("runs"))
-        return jax.make_array_from_single_device_arrays(shape, sharding, list(parts))
-
-    gather = jax.jit(_identity, out_shardings=NamedSharding(mesh, PartitionSpec()))
-    everywhere = gather(jax.tree.map(join, *shares))
-    return jax.tree.map(lambda leaf: leaf.addressable_data(0)[:num_runs], everywhere)
+    on_host = jax.device_get(trees.Packed((keys[padded], *data)))
+    with jax.set_mesh(mesh):
+        everywhere = _run_and_share(run, on_host)
+    return jax.tree.map(lambda leaf: leaf.addressable_data(0)[:num_runs], everywhere).unpack()
 
 
-def _identity(tree: PyTree) -> PyTree:
-    return tree
+@eqx.filter_jit
+def _run_and_share(run: Callable[..., PyTree], arguments: trees.Packed) -> trees.Packed:
+    results = trees.Packed(_run_all(run, *arguments.unpack()))
+    return jax.lax.with_sharding_constraint(results, PartitionSpec())

@@ -13,6 +13,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from paris_jax._core import trees
 from paris_jax._core.arguments import check_storage
 from paris_jax._core.derivatives import held_constant, without_derivative
+from paris_jax._core.meshes import call_apart
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._sweeping.engine import Engine
 from paris_jax._sweeping.series import Series
@@ -69,9 +70,10 @@ def _compiled(function: Callable[..., Outputs]) -> Callable[..., Outputs]:
     @functools.wraps(function)
     def guarded(engine: Engine, *arguments: Any) -> Outputs:
         estimating = engine.rule.frozen is not None
-        results = function(
-            held_constant(engine) if estimating else engine, *held_constant(arguments)
-        )
+        held = held_constant(engine) if estimating else engine, *held_constant(arguments)
+        # Reverse mode cannot pass through `call_apart`.
+        differentiable = not estimating and trees.is_traced(engine)
+        results = function(*held) if differentiable else call_apart(function, *held)
         return without_derivative(results, (engine if estimating else None, arguments), _BIASED)
 
     return eqx.filter_jit(guarded)

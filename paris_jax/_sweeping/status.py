@@ -3,7 +3,6 @@
 import dataclasses
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Int
@@ -11,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Int
 from paris_jax._core import trees
 from paris_jax._core.accumulators import count_up, zero_count
 from paris_jax._core.arguments import warn
+from paris_jax._core.meshes import eagerly
 from paris_jax._smoothing.backward_law import NO_DENSITY
 
 Count = Int[Array, ""]
@@ -161,7 +161,7 @@ def report(status: Status) -> None:
     if trees.is_traced(status):
         return
     require_density(status)
-    with jax.ensure_compile_time_eval():
+    with eagerly():
         if not np.all(status.ok):
             warn(status.message, StatusWarning)
 

@@ -20,6 +20,7 @@ from exact import textbook
 from paper import paper_paris
 
 import paris_jax as pj
+from paris_jax.distributions import MultivariateNormal
 
 MODEL = pj.models.StochasticVolatility(0.8, 0.1, 1.0)
 SMOOTHERS = {
@@ -127,10 +128,74 @@ def main_comparison(
     return jobs, times
 
 
+def vector_model(size: int) -> Any:
+    identity = np.eye(size)
+    return pj.models.VectorLinearGaussian(0.9 * identity, 0.1 * identity, identity, identity)
+
+
+class OwnVectorModel(pj.StateSpaceModel):
+    """The same model as a user would write it, with `@` and `solve`."""
+
+    A: jax.Array = pj.real()
+    Q: jax.Array = pj.covariance()
+    R: jax.Array = pj.covariance()
+
+    def initial(self, u: None) -> Any:
+        return MultivariateNormal(jnp.zeros(len(self.A)), self.Q)
+
+    def transition(self, x: jax.Array, u: None) -> Any:
+        return MultivariateNormal(self.A @ x, self.Q)
+
+    def emission(self, x: jax.Array, u: None) -> Any:
+        return MultivariateNormal(x, self.R)
+
+    def statistics(self, x_prev: jax.Array, x: jax.Array, y: jax.Array, u: None) -> Any:
+        pairs = (x_prev, x_prev), (x_prev, x), (x, x), (y - x, y - x)
+        return [jnp.outer(*pair) for pair in pairs]
+
+    def maximize(self, statistics: Any) -> "OwnVectorModel":
+        before, across, after, noise = statistics
+        A = jnp.linalg.solve(before, across).T
+        Q = after - A @ across
+        return OwnVectorModel(A, (Q + Q.T) / 2, noise)
+
+
+def other_steps() -> dict[str, float]:
+    """The time of each over that of online EM on the scalar model, with the Metropolis kernel."""
+    smoother, key = SMOOTHERS["Metropolis"](500), jax.random.key(1)
+    two, five, ys = vector_model(2), vector_model(5), series(4000)
+    vectors = series(500, five)
+
+    ascent = pj.recursive_ml(five, smoother, frozen="C")
+    warm = ascent.run(key, series(2049, five)).state
+    live = pj.online_em(MODEL, smoother)
+    first, readings = live.init(key, ys[0]), ys[1:1001].tolist()
+
+    def step_by_step() -> pj.State:
+        return functools.reduce(lambda state, y: live.step(state, y)[0], readings, first)
+
+    jobs = {
+        "unit": online_em(smoother, ys),
+        "online EM, 2 dimensions": online_em(smoother, series(1000, two), two, frozen="C"),
+        "online EM, 5 dimensions": online_em(smoother, vectors, five, frozen="C"),
+        "the same with the default kernel": online_em(pj.PaRIS(500), vectors, five, frozen="C"),
+        "the same, a user's model": online_em(
+            pj.PaRIS(500), vectors, OwnVectorModel(five.A, five.Q, five.R)
+        ),
+        "recursive_ml, 5 dimensions": Job(lambda: ascent.resume(warm, vectors), len(vectors)),
+        "step from a Python loop": Job(step_by_step, len(readings)),
+        "one of 20 runs in replicate": Job(
+            lambda: pj.replicate(live.run, key, ys[:1000], 20), 20 * 1000
+        ),
+    }
+    times = microseconds(jobs, 11)
+    return {name: time / times["unit"] for name, time in times.items() if name != "unit"}
+
+
 def hard_cases() -> dict[str, dict[str, float]]:
     """The time of a step over that with every draw made from all N probabilities."""
     persistent = pj.models.StochasticVolatility(0.975, 0.0256, 0.4)
-    vector = pj.models.VectorLinearGaussian(0.9 * np.eye(5), 0.1 * np.eye(5), np.eye(5), np.eye(5))
+    vector = vector_model(5)
     cases = {
         "the benchmark's model": (MODEL, series(300), 2),
         "phi = .975, four draws": (persistent, series(300, persistent), 4),
@@ -197,6 +262,7 @@ RATIOS = [
     ("FFBSm, N = 500", "accept-reject, N = 500"),
     ("accept-reject, N = 500, multinomial", "accept-reject, N = 500"),
     ("accept-reject, N = 50000", "accept-reject, N = 5000"),
+    ("Metropolis, N = 50000", "Metropolis, N = 5000"),
     ("accept-reject, a run of 20", "accept-reject, a run alone"),
     ("Metropolis, a run of 20", "Metropolis, a run alone"),
 ]
@@ -224,6 +290,7 @@ def main() -> None:
     }
     if not experiment.quick:
         numbers |= {"scratch memory": scratch_ratios(jobs), "hard cases": hard_cases()}
+        numbers["in scalar steps"] = other_steps()
         numbers["fit ÷ statsmodels"] = exact_fits()
     show(numbers)
 

@@ -21,7 +21,7 @@ def as_numbers(
 ) -> Array | np.ndarray:
     """An array of `dtype`. Concrete data stay on the host, where their values can be checked."""
     array = as_array(name, data)
-    if jnp.issubdtype(array.dtype, jnp.complexfloating):
+    if array.dtype.kind == "c":
         raise TypeError(f"`{name}` is complex. Pass real and imaginary parts as two columns.")
     if keep_integers and array.dtype.kind in "biu" and _fits_default_integer(array):
         return array.astype(jax.dtypes.canonicalize_dtype(array.dtype))
@@ -40,6 +40,8 @@ def _fits_default_integer(array: Any) -> bool:
 
 
 def _to_numpy(name: str, data: Any) -> np.ndarray:
+    if isinstance(data, float | np.floating):  # a live step has no time for the rest
+        return np.asarray(data)
     try:
         array = np.ma.array(_unmask(data))
         if array.dtype.kind in "mMUS":

@@ -1,9 +1,18 @@
-"""Telling the compiler to compute an array once."""
+"""Telling the compiler what to compute once, and what to compute together."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
+
+# Steps in one turn of a loop on a GPU. They share launches, and copy the state between turns only.
+_STEPS_A_TURN = 4
+# A shorter loop is not worth the longer compilation.
+_LONG_LOOP = 2500
 
 
 def materialize(tree: PyTree) -> PyTree:
@@ -20,8 +29,27 @@ def materialize(tree: PyTree) -> PyTree:
     )
 
 
+def materialize_on_cpu(tree: PyTree) -> PyTree:
+    """For integers, whose copies agree. A GPU recomputes them in less time than a launch takes."""
+    keep = functools.partial(jax.lax.platform_dependent, cpu=_scatter_nothing, default=lambda a: a)
+    return jax.tree.map(keep, tree)
+
+
+def long_loop(
+    first: Any, end: Any, body: Callable[[Array, PyTree], PyTree], carry: PyTree
+) -> PyTree:
+    """`jax.lax.fori_loop`, which is a `lax.scan` if the bounds are known."""
+    if isinstance(first, jax.Array) or isinstance(end, jax.Array) or end - first < _LONG_LOOP:
+        return jax.lax.fori_loop(first, end, body, carry)
+    loop = functools.partial(jax.lax.fori_loop, first, end, body)
+    return jax.lax.platform_dependent(
+        carry, cpu=loop, default=functools.partial(loop, unroll=_STEPS_A_TURN)
+    )
+
+
 def _scatter_nothing(array: Array) -> Array:
     # On a CPU, JAX 0.10 removes barriers before it fuses. A scatter is never fused.
-    flat = array.ravel()
-    past_the_end = np.arange(len(flat), len(flat) + 2, dtype=np.int32)
-    return flat.at[past_the_end].set(jnp.zeros((), flat.dtype), mode="drop").reshape(array.shape)
+    # By rows, as the loop that fills a flattened array is not vectorised.
+    rows = jnp.atleast_1d(array)
+    past_the_end = np.arange(len(rows), len(rows) + 2, dtype=np.int32)
+    return rows.at[past_the_end].set(jnp.zeros((), rows.dtype), mode="drop").reshape(array.shape)

@@ -37,18 +37,6 @@ def cholesky(covariance: Float[Array, "n n"]) -> Float[Array, "n n"]:
     return jnp.where(jnp.all(jnp.diag(factor) ** 2 > rounding), factor, jnp.nan)
 
 
-def square_root(covariance: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """A matrix S with S Sᵀ = covariance, which may be singular. NaN if it is indefinite."""
-
-    def by_eigenvalues() -> Array:
-        values, vectors = jnp.linalg.eigh(covariance)
-        rounding = jnp.sqrt(jnp.finfo(values.dtype).eps) * values[-1]
-        return vectors * jnp.sqrt(jnp.where(values < -rounding, jnp.nan, jnp.maximum(values, 0)))
-
-    factor = cholesky(covariance)
-    return jax.lax.cond(jnp.isnan(factor[0, 0]), by_eigenvalues, lambda: factor)
-
-
 def restrict(covariance: Float[Array, "n n"], kept: Bool[Array, " n"]) -> Float[Array, "n n"]:
     """Replace the other coordinates by independent ones of variance 1, keeping the shape."""
     return jnp.where(kept[:, None] & kept, covariance, jnp.eye(len(kept), dtype=covariance.dtype))

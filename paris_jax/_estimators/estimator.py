@@ -7,17 +7,17 @@ from jaxtyping import PRNGKeyArray
 from paris_jax._core.accumulators import MAX_COUNT
 from paris_jax._core.arguments import check_count
 from paris_jax._core.keys import check_key
+from paris_jax._estimators.live import LiveStep
 from paris_jax._estimators.plan import Plan
 from paris_jax._sweeping import driver
 from paris_jax._sweeping.reading import (
     following,
     read_continuation,
     read_first,
-    read_next,
     read_series,
 )
 from paris_jax._sweeping.state import State, StepInfo
-from paris_jax._sweeping.status import report, report_if_first
+from paris_jax._sweeping.status import report
 
 Outcome = TypeVar("Outcome", bound=Any)
 
@@ -30,7 +30,7 @@ class Estimator(Generic[Outcome]):
     """
 
     def __init__(self, plan: Plan):
-        self._plan = plan
+        self._plan, self._step = plan, LiveStep(plan)
 
     @property
     def internals(self) -> Plan:
@@ -46,11 +46,7 @@ class Estimator(Generic[Outcome]):
 
     def step(self, state: State, y: Any, u: Any = None) -> tuple[State, StepInfo]:
         """Take in one more observation."""
-        observation = read_next(state, y, u)
-        self._plan.check_continues(state)
-        new, info = driver.step(self._plan.engine, state, *observation)
-        report_if_first(state.status, new.status)
-        return new, info
+        return self._step(state, y, u)
 
     def run(self, key: PRNGKeyArray, ys: Any, *, inputs: Any = None, passes: int = 1) -> Outcome:
         """Sweep the series `passes` times. Each pass restarts the filter and keeps the estimate."""

@@ -39,6 +39,10 @@ class Plan(eqx.Module):
 
     def check_continues(self, state: State) -> None:
         self.engine.check_continues(state)
+        self.check_model(state)
+
+    def check_model(self, state: State) -> None:
+        """Raise if the state's model will not do. An estimator goes on from any."""
 
     def row(self, state: State, info: StepInfo | None = None) -> Rows:
         return state.status.steps, self.entry(state)

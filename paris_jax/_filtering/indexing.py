@@ -13,11 +13,20 @@ from jaxtyping import Array, Bool, Float, Int
 from paris_jax._core import trees
 from paris_jax._core.gather import IN_BOUNDS
 
+# Up to so many, a GPU adds or compares all pairs in less time than further launches would take.
+_MOST_PAIRED = 1024
+
 
 def running_sum(counts: Int[Array, " n"]) -> Int[Array, " n"]:
+    parallel = _sum_over_pairs if len(counts) <= _MOST_PAIRED else jax.lax.cumsum
     return jax.lax.platform_dependent(
-        counts.astype(jnp.int32), cpu=lambda c: _sequential_sum(c), default=jax.lax.cumsum
+        counts.astype(jnp.int32), cpu=lambda c: _sequential_sum(c), default=parallel
     )
+
+
+def _sum_over_pairs(counts: Int[Array, " n"]) -> Int[Array, " n"]:
+    order = jnp.arange(len(counts), dtype=jnp.int32)
+    return jnp.sum(jnp.where(order <= order[:, None], counts, 0), axis=1, dtype=jnp.int32)
 
 
 @jax.custom_batching.custom_vmap
@@ -45,9 +54,21 @@ def owners(ends: Int[Array, " n"], size: int) -> Int[Array, " size"]:
 
     Positions past the last end get n.
     """
-    boundaries = jnp.zeros(size + 1, jnp.int32)
-    boundaries = boundaries.at[ends].add(1, **IN_BOUNDS)
-    return running_sum(boundaries[:size])
+
+    def by_scatter(ends: Array) -> Array:
+        return running_sum(jnp.zeros(size + 1, jnp.int32).at[ends].add(1, **IN_BOUNDS)[:size])
+
+    if len(ends) > _MOST_PAIRED:
+        return by_scatter(ends)
+    positions = jnp.arange(size, dtype=jnp.int32)
+    return jax.lax.platform_dependent(
+        ends, cpu=by_scatter, default=lambda ends: search_by_pairs(ends, positions)
+    )
+
+
+def search_by_pairs(ends: Int[Array, " n"], points: Int[Array, " m"]) -> Int[Array, " m"]:
+    """The same map for arbitrary points, in one launch of a GPU."""
+    return jnp.sum(ends <= points[:, None], axis=1, dtype=jnp.int32)
 
 
 def search(ends: Int[Array, " n"], points: Int[Array, " m"]) -> Int[Array, " m"]:

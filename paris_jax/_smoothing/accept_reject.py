@@ -7,6 +7,8 @@ A loop for each draw would make all of them wait for the slowest. Instead:
    that stragglers get ever more trials a round. A round touches no other draw.
 3. Draws that reach the cap get the exact categorical draw, a few rows at a time.
 
+A GPU skips the second stage, and opens with far more trials instead.
+
 A draw takes its first accepted trial, in trial order. That trial has the backward law however
 many came before it, so neither the dealing nor the cap biases anything.
 """
@@ -25,9 +27,11 @@ from paris_jax._core.bits import open_uniform, random_bits
 from paris_jax._core.fusion import materialize
 from paris_jax._core.gather import IN_BOUNDS
 from paris_jax._core.keys import Seed
+from paris_jax._filtering.indexing import running_sum, search_by_pairs
 from paris_jax._smoothing.backward_law import (
     BackwardLaw,
     exact_draws,
+    gumbel_draws,
     lacks_density,
     restricted,
 )
@@ -41,6 +45,13 @@ _TRIALS_A_LANE = 8
 _FALLBACK_ROWS = 4
 _MAX_TRIALS = 2**23  # past this, a float32 count of trials may stop growing
 _BOUND_ROUNDING = 1e-4
+# On a GPU. So many trials leave few enough draws that one block of rows nearly always holds them.
+_WIDE_TRIALS, _WIDE_ROWS = 128, 128
+# With more, the draws that those trials leave would make the cost quadratic.
+_MOST_PARTICLES_WIDE = 2**14
+
+# The draws, and the numbers of trials and of fallbacks.
+Outcome = tuple[Int[Array, " D"], Int[Array, ""], Int[Array, ""]]
 
 
 class AcceptReject(CountingKernel):
@@ -75,19 +86,16 @@ class AcceptReject(CountingKernel):
         no_density = lacks_density(at_ancestors)
         bounded = jnp.all(at_ancestors <= log_bound + _BOUND_ROUNDING * (1 + jnp.abs(log_bound)))
 
-        shape = (min(_OPENING_TRIALS, cap), num_draws, len(law.ancestors))
-        opening = _first_accepted(trials.attempt(seed, 0, shape))
         untrusted = jnp.where(no_density, law.ancestors, PENDING)
-        draws = jnp.where(bounded & ~no_density, opening, untrusted).ravel()
-        spare_trials = jnp.where(bounded, min(cap, _MAX_TRIALS) - shape[0], 0).astype(jnp.int32)
-        queue, num_trials = _share_lanes(seed, trials, DrawQueue.of(draws), spare_trials)
-        counts = BackwardCounts(
-            trials=count_up(num_trials, shape[0] * draws.size),
-            fallbacks=queue.length,
-            bound_violated=~bounded & ~no_density,
-            no_density=no_density,
-        )
-        return _fall_back(seed, law, queue).reshape(shape[1:]), counts
+        task = _Task(seed, trials, num_draws, cap, bounded & ~no_density, untrusted)
+        if num_particles > _MOST_PARTICLES_WIDE:
+            draws, num_trials, fallbacks = _in_rounds(task)
+        else:
+            draws, num_trials, fallbacks = jax.lax.platform_dependent(
+                cpu=lambda: _in_rounds(task), default=lambda: _in_one_wide_round(task)
+            )
+        counts = BackwardCounts(num_trials, fallbacks, ~bounded & ~no_density, no_density)
+        return draws.reshape(num_draws, -1), counts
 
 
 class _Trials(NamedTuple):
@@ -101,7 +109,55 @@ class _Trials(NamedTuple):
         candidates = self.table.propose(slot_bits)
         ratios = jnp.exp(self.law.log_densities(candidates) - self.log_bound)
         accepted = open_uniform(accept_bits) < trees.take(self.table.fills, candidates) * ratios
-        return materialize(jnp.where(accepted, candidates, PENDING))
+        return jnp.where(accepted, candidates, PENDING)
+
+
+class _Task(NamedTuple):
+    """Unless the trials are `trusted`, each draw is `otherwise`, which may be PENDING."""
+
+    seed: Seed
+    trials: _Trials
+    num_draws: int
+    cap: int
+    trusted: Bool[Array, ""]
+    otherwise: Int[Array, " M"]
+
+    def opening(self, most: int) -> Int[Array, "trials num_draws M"]:
+        shape = min(most, self.cap), self.num_draws, len(self.otherwise)
+        return self.trials.attempt(self.seed, 0, shape)
+
+
+def _in_rounds(task: _Task) -> Outcome:
+    opening = materialize(task.opening(_OPENING_TRIALS))
+    draws = jnp.where(task.trusted, _first_accepted(opening), task.otherwise).ravel()
+    spare = jnp.where(task.trusted, min(task.cap, _MAX_TRIALS) - len(opening), 0).astype(jnp.int32)
+    queue, num_trials = _share_lanes(task.seed, task.trials, DrawQueue.of(draws), spare)
+    draws = _fall_back(task.seed, task.trials.law, queue)
+    return draws, count_up(num_trials, opening.size), queue.length
+
+
+def _in_one_wide_round(task: _Task) -> Outcome:
+    """For a GPU, where trials cost next to nothing, and each test of a loop waits for the host."""
+    law, opening = task.trials.law, task.opening(_WIDE_TRIALS)
+    # In an integer whose high bits are the trial's number, the least is the first accepted.
+    turns = _MOST_PARTICLES_WIDE * jnp.arange(len(opening), dtype=jnp.int32)[:, None, None]
+    bids = jnp.where(opening == PENDING, MAX_COUNT, turns + opening)
+    first = jnp.min(bids, axis=0, initial=MAX_COUNT)
+    drawn = jnp.where(first == MAX_COUNT, PENDING, first % _MOST_PARTICLES_WIDE)
+    draws = jnp.where(task.trusted, drawn, task.otherwise).ravel()
+    ranks, width = running_sum(draws == PENDING), min(len(draws) // _DRAWS_A_LANE + 1, _WIDE_ROWS)
+
+    def one_block(block: Array, draws: Array) -> Array:
+        places = search_by_pairs(ranks, block * width + jnp.arange(width, dtype=jnp.int32))
+        seed = random_bits(task.seed, (2,), -1 - block)
+        exact = gumbel_draws(seed, law, places % len(law.ancestors))
+        rows = ranks - 1 - block * width
+        served = (draws == PENDING) & (rows < width)
+        return jnp.where(served, trees.take(exact, jnp.clip(rows, 0, width - 1)), draws)
+
+    num_blocks = -(-ranks[-1] // width)
+    draws = jax.lax.fori_loop(jnp.int32(1), num_blocks, one_block, one_block(jnp.int32(0), draws))
+    return draws, jnp.int32(min(opening.size, MAX_COUNT)), ranks[-1]
 
 
 def _first_accepted(outcomes: Int[Array, "trials ..."]) -> Int[Array, "..."]:
@@ -130,9 +186,8 @@ def _share_lanes(
         share = num_served.astype(jnp.float32) / num_lanes
         ranks = jnp.minimum((lanes * share).astype(jnp.int32), num_served - 1)
         served = restricted(trials.law, trees.take(front, ranks) % len(trials.law.ancestors))
-        outcomes = _first_accepted(
-            trials._replace(law=served).attempt(seed, rounds + 1, (_TRIALS_A_LANE, num_lanes))
-        )
+        tried = trials._replace(law=served).attempt(seed, rounds + 1, (_TRIALS_A_LANE, num_lanes))
+        outcomes = _first_accepted(materialize(tried))
         # The lowest lane wins. A minimum, unlike a plain scatter, is the same in any order.
         bids = jnp.where(outcomes == PENDING, num_lanes, lanes)
         winners = jnp.full_like(lanes, num_lanes).at[ranks].min(bids, **IN_BOUNDS)

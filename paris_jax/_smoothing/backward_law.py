@@ -115,6 +115,19 @@ def exact_draws(seed: Seed, law: BackwardLaw, rows: Int[Array, " m"]) -> Int[Arr
     return jax.vmap(one)(xs, ancestors, bits)
 
 
+def gumbel_draws(seed: Seed, law: BackwardLaw, rows: Int[Array, " m"]) -> Int[Array, " m"]:
+    """The same as the largest perturbed logit: N random numbers each, but one launch of a GPU."""
+    served, size = restricted(law, rows), len(law.previous.log_weights)
+    to_all = jax.vmap(jax.vmap(functools.partial(_log_density, law), (0, None)), (None, 0))
+    logits = law.previous.log_weights + to_all(law.previous.values, served.targets)
+    bids = logits - jnp.log(-jnp.log(open_uniform(random_bits(seed, logits.shape))))
+    bids = jnp.where(jnp.isnan(bids), -jnp.inf, bids)
+    # Where no predecessor is possible, the ancestor wins.
+    is_ancestor = jnp.arange(size) == served.ancestors[:, None]
+    bids = jnp.where(is_ancestor, jnp.maximum(bids, jnp.finfo(bids.dtype).min), bids)
+    return jnp.argmax(bids, axis=1).astype(jnp.int32)
+
+
 def _invert(masses: Float[Array, " n"], bits: UInt32[Array, ""]) -> Int[Array, ""]:
     """The last index with mass whose interval starts at or below a uniform point."""
     ends = jnp.cumsum(masses)

@@ -66,6 +66,9 @@ class Forgetful(PathSpace):
     def suited_to(self, model: StateSpaceModel, u: PyTree, scored: bool) -> Smoother:
         return self
 
+    def in_loop(self, deviations: PyTree) -> PyTree:
+        return deviations if isinstance(deviations, Tracked) else super().in_loop(deviations)
+
     def blank_sums(self, zeros: PyTree, belief: Belief, scored: bool) -> PyTree:
         sums = super().blank_sums(zeros, belief, scored)
         if not scored:

@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from paris_jax._core import trees
 from paris_jax._core.bits import open_uniform, random_bits
-from paris_jax._core.fusion import materialize
+from paris_jax._core.fusion import materialize_on_cpu
 from paris_jax._core.keys import Seed
 from paris_jax._smoothing.backward_law import BackwardLaw, lacks_density
 from paris_jax._smoothing.kernel import BackwardCounts, CountingKernel, Draws
@@ -42,4 +42,4 @@ class Metropolis(CountingKernel):
         counts = BackwardCounts.none()._replace(
             trials=jnp.int32(proposals.size), no_density=lacks_density(at_ancestors)
         )
-        return materialize(draws), counts
+        return materialize_on_cpu(draws), counts

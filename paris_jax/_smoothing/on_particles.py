@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,6 +10,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int, PyTree
 
 from paris_jax._core import trees
+from paris_jax._core.columns import Columns
+from paris_jax._core.fusion import materialize
 from paris_jax._core.keys import Seed
 from paris_jax._filtering.particle_filter import (
     Filtered,
@@ -29,6 +32,12 @@ from paris_jax._smoothing.weighted import WeightedRecursion
 
 # A rival has a quarter of the particles, so that the audit's two cost half a filter.
 _RIVAL_SHARE = 4
+# A spelt-out sum over draws fuses with the gathers; a reduction keeps the program short.
+_MOST_SPELT_OUT = 8
+# A sum with more entries fills a CPU's vector registers, and is faster as one table.
+_MOST_APART = 8
+# Acceptance falls geometrically with the dimension. Past this, most of the time goes to fallbacks.
+_MOST_REJECTED_DIMENSIONS = 2
 
 
 class ParticleSmoother(ParticleFilter, Smoother, WeightedRecursion):
@@ -86,7 +95,13 @@ class ParticleSmoother(ParticleFilter, Smoother, WeightedRecursion):
             lacking = lacks_density(law.log_densities(law.ancestors))
         return sums._replace(counts=sums.counts._replace(no_density=lacking & ~stands_still(law)))
 
+    def in_loop(self, deviations: PyTree) -> PyTree:
+        return Columns.of(deviations) if _is_wide(deviations) else deviations
+
     def kernel(self, law: BackwardLaw) -> BackwardKernel:
+        floats = [a for a in jax.tree.leaves(law.previous.example()) if trees.is_float(a)]
+        if trees.num_elements(floats) > _MOST_REJECTED_DIMENSIONS:
+            return Metropolis()
         return Metropolis() if jax.eval_shape(law.log_bound) is None else AcceptReject()
 
     def marginals(self, seeds: Seed, history: History) -> tuple[Belief, BackwardCounts]:
@@ -103,15 +118,44 @@ class ParticleSmoother(ParticleFilter, Smoother, WeightedRecursion):
 def mean_over(
     draws: list[Int[Array, " N"]], law: BackwardLaw, carried: PyTree, extend: Extend
 ) -> PyTree:
+    """The mean of `extend` over the drawn predecessors, as `Columns` if the sum is wide."""
+
     def extended(indices: Array) -> PyTree:
         sums, predecessors = trees.take((carried, law.previous.values), indices)
         return jax.vmap(extend)(sums, predecessors, law.targets)
 
-    # A spelt-out sum fuses with the gathers; a reduction keeps the program short for many draws.
-    if len(draws) > 8:
-        return jax.tree.map(lambda leaf: leaf.mean(0), jax.vmap(extended)(jnp.stack(draws)))
-    # For a vector, the compiler does not see that the draws share what concerns the target alone.
-    if len(draws) > 1 and trees.num_elements(law.targets) > len(law.ancestors):
-        stacked = jax.vmap(extended)(jnp.stack(draws))
-        return jax.tree.map(lambda leaf: sum(leaf[1:], leaf[0]) / len(draws), stacked)
-    return jax.tree.map(lambda *terms: sum(terms[1:], terms[0]) / len(draws), *map(extended, draws))
+    return _wide_mean(draws, law, carried, extend) if _is_wide(carried) else _mean(extended, draws)
+
+
+def _is_wide(sums: PyTree) -> bool:
+    return sum(leaf.size // len(leaf) for leaf in jax.tree.leaves(sums)) > _MOST_APART
+
+
+def _wide_mean(
+    draws: list[Int[Array, " N"]], law: BackwardLaw, carried: PyTree, extend: Extend
+) -> Columns:
+    """A CPU gathers whole rows fastest, but makes terms fastest with the particles last."""
+    earlier = Columns.of(carried)
+    zeros, x = earlier.holding(jnp.zeros_like(earlier.table[0])).unpack(), law.previous.example()
+    ones = jax.tree.map(jnp.ones_like, zeros)
+    kept = Columns.of(jax.jvp(lambda sums: extend(sums, x, x), (zeros,), (ones,))[1], 0).table
+    targets = _particles_last(law.targets)
+
+    def new_terms(indices: Array) -> PyTree:
+        predecessors = _particles_last(trees.take(law.previous.values, indices))
+        return jax.vmap(lambda a, b: extend(zeros, a, b), -1, -1)(predecessors, targets)
+
+    leaves = jax.tree.leaves(materialize(_mean(new_terms, draws)))
+    terms = [leaf.reshape(-1, leaf.shape[-1]) for leaf in leaves]
+    inherited = _mean(lambda indices: trees.take(earlier.table, indices), draws)
+    return earlier.holding(kept * inherited + jnp.concatenate(terms).T)
+
+
+def _particles_last(values: PyTree) -> PyTree:
+    return jax.tree.map(lambda a: materialize(jnp.moveaxis(a, 0, -1)) if a.ndim > 1 else a, values)
+
+
+def _mean(function: Callable[[Array], PyTree], draws: list[Int[Array, " N"]]) -> PyTree:
+    if len(draws) > _MOST_SPELT_OUT:
+        return jax.tree.map(lambda leaf: leaf.mean(0), jax.vmap(function)(jnp.stack(draws)))
+    return jax.tree.map(lambda *parts: sum(parts[1:], parts[0]) / len(draws), *map(function, draws))

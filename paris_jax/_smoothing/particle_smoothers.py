@@ -38,7 +38,7 @@ class PaRIS(ParticleSmoother):
         num_particles: N. The cost is linear in it.
         num_backward: Predecessors drawn for each particle. Two keep the smoother stable.
         backward: `AcceptReject()`, `Metropolis()` or your own `BackwardKernel`. None takes the
-            first wherever the transition density has a bound, and otherwise the second.
+            first if the transition density has a bound and the state has at most two floats.
         reuse_ancestor: Count the ancestor as one of the draws, which saves one. False makes
             them all fresh, as in the paper.
         resampling: "systematic", "stratified", "multinomial", "residual", or a function

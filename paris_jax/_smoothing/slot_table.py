@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int, UInt32
 
 from paris_jax._core import trees
 from paris_jax._core.bits import index_below
-from paris_jax._core.fusion import materialize
+from paris_jax._core.fusion import materialize_on_cpu
 from paris_jax._filtering.indexing import owners, running_sum
 
 
@@ -29,4 +29,4 @@ class SlotTable(NamedTuple):
         return cls(owners(ends, 3 * size), ends[-1], shares / jnp.maximum(slots, 1))
 
     def propose(self, bits: UInt32[Array, "*shape"]) -> Int[Array, "*shape"]:
-        return trees.take(self.owners, materialize(index_below(bits, self.num_slots)))
+        return trees.take(self.owners, materialize_on_cpu(index_below(bits, self.num_slots)))

@@ -51,6 +51,10 @@ class Recursion(eqx.Module):
         """What it carries of a sum shaped like `zeros`, before the first step."""
         return jax.tree.map(lambda z: jnp.broadcast_to(z, (belief.num_rows, *z.shape)), zeros)
 
+    def in_loop(self, deviations: PyTree) -> PyTree:
+        """The form in which a loop holds them, from which `unpacked` brings them back."""
+        return deviations
+
     @abc.abstractmethod
     def start(self, seed: Seed, model: StateSpaceModel, y: PyTree, u: PyTree) -> Filtered:
         """The filter after the first observation."""

@@ -12,7 +12,7 @@ from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._smoothing.kernel import BackwardCounts
 
 # From what a predecessor carried, its state and the new state, to what the new particle carries.
-# It is linear in the first.
+# It multiplies each entry of the first by a factor that depends on neither state, and adds a term.
 Extend = Callable[[PyTree, PyTree, PyTree], PyTree]
 
 

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from paris_jax._core import trees
+from paris_jax._core.columns import Columns, unpacked
+from paris_jax._core.fusion import materialize
 from paris_jax._core.keys import Seed
 from paris_jax._filtering.particles import Particles
 from paris_jax._filtering.resampling import draw_by_weight
@@ -48,8 +50,10 @@ class WeightedRecursion(Recursion):
 
     def centred(self, sums: PyTree, particles: Particles, counts: BackwardCounts) -> Sums:
         sums = trees.select(self.possible(particles), sums, trees.zeros_like(sums))
-        means = trees.weighted_sum(particles.weights, sums)
-        return Sums.of(means, jax.tree.map(jnp.subtract, sums, means), counts)
+        means, deviations = jax.lax.platform_dependent(
+            particles.weights, sums, cpu=_centre_on_cpu, default=_centre_in_one_launch
+        )
+        return unpacked(Sums.of(means, deviations, counts))
 
     def paths(self, seeds: Seed, history: History, count: int) -> tuple[PyTree, BackwardCounts]:
         model, us, clouds, ancestors = history
@@ -89,3 +93,19 @@ def mean_over_all(
     return jax.lax.map(
         row, (law.targets, jnp.arange(size)), batch_size=max(1, _BLOCK_PAIRS // size)
     )
+
+
+def _centre_on_cpu(weights: Float[Array, " N"], sums: PyTree) -> tuple[PyTree, PyTree]:
+    if isinstance(sums, Columns):
+        means = sums.holding(weights @ sums.table)
+    else:
+        means = trees.weighted_sum(weights, sums)
+    return means, jax.tree.map(jnp.subtract, sums, means)
+
+
+def _centre_in_one_launch(weights: Float[Array, " N"], sums: PyTree) -> tuple[PyTree, PyTree]:
+    if not jax.tree.leaves(sums):
+        return sums, sums
+    columns = materialize(Columns.of(sums))
+    means = trees.weighted_sum(weights, columns)
+    return means.unpack(), columns.holding(columns.table - means.table).unpack()

@@ -12,10 +12,12 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from paris_jax._core import trees
 from paris_jax._core.arguments import check_storage
+from paris_jax._core.columns import Columns, unpacked
 from paris_jax._core.derivatives import held_constant, without_derivative
 from paris_jax._core.meshes import call_apart
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._sweeping.engine import Engine
+from paris_jax._sweeping.replay import KEPT_STEPS
 from paris_jax._sweeping.series import Series
 from paris_jax._sweeping.state import State, StepInfo
 
@@ -30,7 +32,7 @@ class Recorder(NamedTuple):
     cure: str = "Split the series."
 
     def allocate(self, engine: Engine, state: State, series: Series, passes: int) -> PyTree:
-        entry = jax.eval_shape(lambda: self.extract(*engine.start(state, *series.at(0))))
+        entry = jax.eval_shape(lambda: self._entry(*engine.start(state, *series.at(0))))
         rows = passes * series.length // self.every
         check_storage("The record of the run", rows * trees.num_elements(entry), self.cure)
         # The spare row takes the steps after the last full stretch.
@@ -43,8 +45,19 @@ class Recorder(NamedTuple):
                 buffer, leaf, row, 0, allow_negative_indices=False
             ),
             rows,
-            self.extract(state, info),
+            self._entry(state, info),
         )
+
+    def _entry(self, state: State, info: StepInfo) -> PyTree:
+        """A model is one row, and so one write."""
+
+        def joined(node: Any) -> Any:
+            leaves = jax.tree.leaves(node)
+            is_uniform = len(leaves) > 1 and len({leaf.dtype for leaf in leaves}) == 1
+            return Columns.of(node, leading_axes=0) if is_uniform else node
+
+        entry = self.extract(state, info)
+        return jax.tree.map(joined, entry, is_leaf=lambda node: isinstance(node, trees.Packed))
 
 
 def _nothing(state: State, info: StepInfo) -> None:
@@ -141,15 +154,21 @@ def _loop(
     first: int,
     offset: Array,
 ) -> tuple[State, PyTree]:
-    def body(t: Array, carry: tuple[State, PyTree]) -> tuple[State, PyTree]:
-        state, info = engine.step(carry[0], *series.at(t))
-        return state, recorder.write(carry[1], offset + t, state, info)
+    def over(start: Any, end: Any, step: Callable[..., Any], *carry: Any) -> tuple[State, PyTree]:
+        def body(t: Array, state: State, rows: PyTree) -> tuple[State, PyTree]:
+            state, info = step(state, *series.at(t))
+            return state, recorder.write(rows, offset + t, state, info)
+
+        return engine.loop(start, end, body, *carry)
 
     if series.num_valid is not None:
-        return jax.lax.fori_loop(jnp.int32(first), series.num_valid, body, (state, rows))
-    # With bounds that are known when it is traced, this loop is a lax.scan.
-    return jax.lax.fori_loop(np.int32(first), np.int32(series.length), body, (state, rows))
+        return over(jnp.int32(first), series.num_valid, engine.step, state, rows)
+    start, warm, end = map(np.int32, (first, KEPT_STEPS + 1, series.length))
+    if end <= warm or engine.rule.wants_replay(state.internals.memory) is None:
+        return over(start, end, engine.step, state, rows)
+    # A step that may replay makes a GPU wait for the host, so the later ones get their own loop.
+    return over(warm, end, engine.step_after_warm_up, *over(start, warm, engine.step, state, rows))
 
 
 def _drop_spare(rows: PyTree) -> PyTree:
-    return jax.tree.map(lambda buffer: buffer[:-1], rows)
+    return unpacked(jax.tree.map(lambda buffer: buffer[:-1], rows))

@@ -1,5 +1,6 @@
 """One step of the paper's Algorithm 2, for any smoother and any update rule."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, cast
 
@@ -11,7 +12,10 @@ from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
 from paris_jax._core import trees
 from paris_jax._core.accumulators import Total, count_up, zero_count
 from paris_jax._core.arguments import check_storage
+from paris_jax._core.columns import unpacked
+from paris_jax._core.fusion import long_loop
 from paris_jax._core.keys import Seed, seed_from, split_seed
+from paris_jax._core.tiny import without_library_calls
 from paris_jax._filtering.particle_filter import Filtered
 from paris_jax._filtering.particles import Belief
 from paris_jax._modelling.feedback import reads_a_gap
@@ -97,6 +101,25 @@ class Engine(eqx.Module):
     def step(self, state: State, y: PyTree, u: PyTree) -> tuple[State, StepInfo]:
         return self._step(_keep(self._replay_if_due(state), y, u), y, u, replayed=False)
 
+    def step_after_warm_up(self, state: State, y: PyTree, u: PyTree) -> tuple[State, StepInfo]:
+        """`step` at a position past `KEPT_STEPS`, where nothing is kept or replayed."""
+        return self._step(state, y, u, replayed=False)
+
+    def loop(
+        self, first: Any, end: Any, body: Callable[..., Any], state: State, rest: PyTree
+    ) -> tuple[State, PyTree]:
+        """`state, rest = body(t, state, rest)` for t in range(first, end)."""
+
+        def packed(state: State, rest: PyTree) -> tuple[State, PyTree]:
+            deviations = self.recursion.in_loop(state.internals.deviations)
+            return _with_internals(state, deviations=deviations), rest
+
+        def turn(t: Array, carry: tuple[State, PyTree]) -> tuple[State, PyTree]:
+            return packed(*body(t, unpacked(carry[0]), carry[1]))
+
+        state, rest = long_loop(first, end, turn, packed(state, rest))
+        return unpacked(state), rest
+
     def _replay_if_due(self, state: State) -> State:
         """Go over the kept observations again. The status and the log-likelihood do not see it."""
         kept, wanted = state.internals.kept, self.rule.wants_replay(state.internals.memory)
@@ -106,10 +129,11 @@ class Engine(eqx.Module):
         def replay(carry: tuple[State, Array]) -> tuple[State, Array]:
             begun = _with_internals(carry[0], memory=self.rule.rewind(carry[0].internals.memory))
             begun, _ = self._start(replace(begun, position=zero_count()), *kept.at(0), True)
-            ended = jax.lax.fori_loop(
-                jnp.int32(1), kept.length, lambda t, s: self._step(s, *kept.at(t), True)[0], begun
-            )
-            return ended, jnp.array(False)
+
+            def again(t: Array, state: State, _: None) -> tuple[State, None]:
+                return self._step(state, *kept.at(t), True)[0], None
+
+            return self.loop(jnp.int32(1), kept.length, again, begun, None)[0], jnp.array(False)
 
         due = wanted & kept.is_due(state.status.steps, state.position)
         # Under vmap, a cond would replay at every step.
@@ -137,6 +161,11 @@ class Engine(eqx.Module):
         return self._finish(state, next_seed, step, filtered, sums)
 
     def _step(self, state: State, y: PyTree, u: PyTree, replayed: bool) -> tuple[State, StepInfo]:
+        return without_library_calls(lambda: self._advance(state, y, u, replayed))
+
+    def _advance(
+        self, state: State, y: PyTree, u: PyTree, replayed: bool
+    ) -> tuple[State, StepInfo]:
         model, previous, inner = state.model, state.particles, state.internals
         next_seed, selection_seed, move_seed, backward_seed = split_seed(inner.seed, 4)
         filtered = self.recursion.advance((selection_seed, move_seed), model, previous, y, u)

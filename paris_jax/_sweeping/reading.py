@@ -72,7 +72,8 @@ def read_first(model: StateSpaceModel, y: Any, u: Any) -> tuple[PyTree, PyTree]:
 
 def read_next(state: State, y: Any, u: Any) -> tuple[PyTree, PyTree]:
     check_state(state)
-    u = first_input(read_later_inputs("u", as_one_row("u", u), state))
+    if u is not None or state.internals.last_u is not None:
+        u = first_input(read_later_inputs("u", as_one_row("u", u), state))
     y = _read_observation("y", y, state.internals.last_y)
     if not isinstance(last := state.internals.last_u, Lagged):
         return y, u
@@ -138,7 +139,7 @@ def _read_observation(name: str, y: Any, like: PyTree) -> PyTree:
             raise ValueError(
                 f"`{name}` has shape {array.shape}. Pass one observation, of shape {one.shape}."
             )
-        if first_row(np.isinf, array[None]) is not None:
+        if isinstance(array, np.ndarray) and np.isinf(array).any():
             raise ValueError(
                 f"`{name}` is infinite. Correct it, or pass NaN to mark it as missing."
             )

@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, PyTree
 
 from paris_jax._core import trees
 from paris_jax._core.accumulators import Total
+from paris_jax._core.sharing import value_and_shared_grad
 from paris_jax._modelling.coordinates import Coordinates
 from paris_jax._modelling.densities import ModelAt, first_law_moves, why_no_score
 from paris_jax._modelling.interface import StateSpaceModel
@@ -47,20 +48,20 @@ class ScoreRule(Rule):
         moves = first_law_moves(model_at, point, step.u)
 
         def opening(x: PyTree) -> Scores:
-            def log_density(model: StateSpaceModel) -> Any:
+            def log_density(model: StateSpaceModel, x: PyTree) -> Any:
                 return state_log_prob(model.initial(step.u), x) if moves else 0.0
 
-            term = self._term(memory, step, log_density, x)
+            term = self._term(memory, step, log_density, x, x)
             return Scores(term, self.extra(term))
 
         return opening
 
     def extension(self, memory: PyTree, step: Step) -> Extend:
         def extend(carried: Scores, x_prev: PyTree, x: PyTree) -> Scores:
-            def log_density(model: StateSpaceModel) -> Array:
-                return state_log_prob(model.transition(x_prev, step.u), x)
+            def log_density(model: StateSpaceModel, pair: PyTree) -> Array:
+                return state_log_prob(model.transition(pair[0], step.u), pair[1])
 
-            term = self._term(memory, step, log_density, x)
+            term = self._term(memory, step, log_density, (x_prev, x), x)
             return Scores(jax.tree.map(jnp.add, carried.total, term), self.extra(term))
 
         return extend
@@ -92,14 +93,17 @@ class ScoreRule(Rule):
         return lambda point: self.coordinates.model_at(point, step.model), point
 
     def _term(
-        self, memory: PyTree, step: Step, log_density: Callable[[StateSpaceModel], Any], x: PyTree
+        self, memory: PyTree, step: Step, log_density: Callable[..., Any], states: PyTree, x: PyTree
     ) -> PyTree:
+        """The gradient of `log_density(model, states)`, and of the emission's at `x`."""
         model_at, point = self._chart(memory, step)
-        value, state = jax.value_and_grad(lambda at: log_density(model_at(at)))(point)
+        value, state = value_and_shared_grad(
+            lambda at, states: log_density(model_at(at), states), point, states
+        )
         if step.u is not None:  # an input may stop time; the smoother checks that it did
             state = trees.select(jnp.isfinite(value), state, trees.zeros_like(state))
-        emission = jax.grad(lambda at: observed_log_prob(model_at(at).emission(x, step.u), step.y))(
-            point
+        _, emission = value_and_shared_grad(
+            lambda at, x: observed_log_prob(model_at(at).emission(x, step.u), step.y), point, x
         )
         # Masking the gradient, not the density, keeps a missing value's NaN out of it.
         return trees.select(step.observed, jax.tree.map(jnp.add, state, emission), state)

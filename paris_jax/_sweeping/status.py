@@ -168,7 +168,7 @@ def report(status: Status) -> None:
 
 def report_if_first(before: Status, after: Status) -> None:
     """Report the step of a live run in which its first problem came."""
-    if trees.is_traced(after):
+    if trees.is_traced(first := after.first_troubled_step):
         return
-    if int(before.first_troubled_step) < 0 <= int(after.first_troubled_step):
+    if np.asarray(first) >= 0 > np.asarray(before.first_troubled_step):
         report(after)

@@ -124,4 +124,4 @@ def _regress(moments: Moments, held: Float[Array, "k n"] | None) -> tuple[Array,
     slopes = divide(cross, gram) if held is None else held
     residual = response - 2 * matmul(slopes, cross.T) + matmul(slopes, gram, slopes.T)
     variances = significant(jnp.diag(residual), jnp.diag(response))
-    return slopes, jnp.fill_diagonal(symmetrize(residual), variances, inplace=False)
+    return slopes, jnp.where(jnp.eye(len(residual), dtype=bool), variances, symmetrize(residual))

@@ -4,6 +4,7 @@ import json
 import subprocess
 import sys
 
+import launches
 import numpy as np
 import pytest
 from exact import grid
@@ -51,3 +52,21 @@ def test_long_run_resumes_where_it_stopped(tmp_path):
     subprocess.run(command, check=True)
     assert (tmp_path / "long_run_quick.json").read_text() == uninterrupted
     assert first.stat().st_mtime_ns == written
+
+
+def test_launches_are_counted_through_loops():
+    text = """%test (a: s32[]) -> pred[] {
+  ROOT %f = pred[] fusion(%a), calls=%unseen
+}
+%inner (a: s32[]) -> s32[] {
+  %c = (f32[], s8[4]) custom-call(%a)
+}
+%step (a: s32[]) -> s32[] {
+  %b = f32[] copy(%a)
+  %w = s32[] while(%b), condition=%test, body=%inner
+}
+ENTRY %main (a: s32[]) -> s32[] {
+  %w = s32[] while(%a), condition=%test, body=%step, backend_config={"known_trip_count":{"n":"50"}}
+}"""
+    counts = {"launches": 1.5, "loops of unknown length": 0.5, "library calls": 0.5}
+    assert launches.work_of_a_step(text, num_steps=100) == counts

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from exact import kalman
-from helpers import KEY, LG, SV, UNEVEN, assert_unbiased, flat, over_keys, seeded, series
+from helpers import KEY, LG, SV, UNEVEN, VECTOR, assert_unbiased, flat, over_keys, seeded, series
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
@@ -31,12 +31,14 @@ def plain_backward_probabilities(weights, target):
     return masses / masses.sum()
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def backward_draws(name, seed, weights, targets, ancestors):
+def draw_with(name, seed, weights, targets, ancestors):
     law = BackwardLaw(
         LG, None, Particles(jnp.asarray(STATES), jnp.log(weights)), targets, ancestors
     )
     return KERNELS[name].draw_and_count(seed, law, 2)
+
+
+backward_draws = jax.jit(draw_with, static_argnums=0)
 
 
 def assert_columns_follow(draws, laws):
@@ -49,14 +51,17 @@ def assert_columns_follow(draws, laws):
 
 
 @pytest.mark.parametrize("name", KERNELS)
-def test_backward_draws_have_the_enumerated_law(name):
+@pytest.mark.parametrize("platform", ["cpu", "gpu"])
+def test_backward_draws_have_the_enumerated_law(name, platform, request):
+    if platform == "gpu":
+        request.getfixturevalue("as_on_a_gpu")
     rng, targets = np.random.default_rng(0), np.float32([-0.3, 1.4])
     laws = [plain_backward_probabilities(UNEVEN, target) for target in targets]
     # Metropolis must keep the law. The others must reach it from anywhere.
     starts = laws if name == "Metropolis" else [UNEVEN] * 2
     ancestors = np.stack([rng.choice(12, 20_000, p=p) for p in starts], axis=1).astype(np.int32)
-    draws, counts = backward_draws(
-        name, np.uint32([1, 2]), UNEVEN, np.tile(targets, 20_000), ancestors.ravel()
+    draws, counts = jax.jit(functools.partial(draw_with, name))(
+        np.uint32([1, 2]), UNEVEN, np.tile(targets, 20_000), ancestors.ravel()
     )
     assert np.mean(draws[0] != ancestors.ravel()) > 0.05
     assert name != "one trial" or counts.fallbacks > 20_000
@@ -90,6 +95,41 @@ def test_only_particles_with_weight_are_chosen(masses, words, target):
     chosen += [backward_draws(name, seed, weights, targets, chosen[0])[0] for name in KERNELS]
     for indices in chosen:
         assert set(np.ravel(indices)) <= set(np.flatnonzero(weights))
+
+
+@pytest.mark.parametrize("scheme", SCHEMES.values())
+def test_a_gpu_resamples_as_a_cpu_does(scheme, request):
+    arguments = np.uint32([3, 4]), np.float32(UNEVEN)
+    expected = jax.jit(lambda *a: scheme(*a))(*arguments)
+    request.getfixturevalue("as_on_a_gpu")
+    np.testing.assert_array_equal(jax.jit(lambda *a: scheme(*a))(*arguments), expected)
+
+
+def test_the_sums_of_a_gpu_are_those_of_kalman(as_on_a_gpu):
+    ys, exact = series(LG, 8), kalman.smooth(flat(LG), series(LG, 8))
+    runs = over_keys(
+        lambda key: pj.smooth(key, LG, ys, lambda a, b, y, u: (a * b, b), pj.PaRIS(401))
+    )
+    assert_unbiased(runs.value[0], np.sum(exact.mean[:-1] * exact.mean[1:] + exact.lag_cov))
+    assert_unbiased(runs.value[1], np.sum(exact.mean[1:]))
+
+
+@pytest.mark.slow
+def test_a_long_vector_run_of_a_gpu_follows_the_exact_one(as_on_a_gpu):
+    ys = series(VECTOR, 2603)
+    ours, exact = (
+        pj.online_em(VECTOR, smoother, frozen="C").run(KEY, ys).averaged
+        for smoother in (pj.PaRIS(401), pj.Exact())
+    )
+    np.testing.assert_allclose(flat(ours), flat(exact), atol=0.04)
+
+
+@pytest.mark.parametrize("size, rejects", [(2, True), (3, False)])
+def test_the_default_kernel_follows_the_dimension(size, rejects):
+    model = pj.models.VectorLinearGaussian(*[0.5 * np.eye(size)] * 4)
+    previous = Particles(jnp.zeros((4, size)), jnp.zeros(4))
+    law = BackwardLaw(model, None, previous, previous.values, jnp.arange(4))
+    assert isinstance(pj.PaRIS().kernel(law), pj.AcceptReject) == rejects
 
 
 class LowBound(pj.models.LinearGaussian):

@@ -1,0 +1,129 @@
+"""What a step of 20 seeds asks of a GPU, counted in the program that XLA compiles for an A100.
+
+It needs `pip install "jax[cuda12]"`, but no GPU. It times nothing but the compiler.
+"""
+
+import json
+import re
+import time
+from collections import Counter
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from common import Experiment, show
+from jax.experimental import topologies
+
+import paris_jax as pj
+
+NUM_RUNS = 20
+A100 = {
+    "core_count": 108,
+    "fpus_per_core": 64,
+    "clock_rate_ghz": 1.41,
+    "threads_per_warp": 32,
+    "threads_per_block_limit": 1024,
+    "threads_per_core_limit": 2048,
+    "block_dim_limit_x": 2**31 - 1,
+    "block_dim_limit_y": 2**16 - 1,
+    "block_dim_limit_z": 2**16 - 1,
+    "registers_per_block_limit": 2**16,
+    "registers_per_core_limit": 2**16,
+    "shared_memory_per_block": 48 * 1024,
+    "shared_memory_per_block_optin": 163 * 1024,
+    "shared_memory_per_core": 164 * 1024,
+    "l2_cache_size": 40 * 2**20,
+    "device_memory_size": 85 * 10**9,
+    "memory_bandwidth": 2039 * 10**9,
+    "cuda_compute_capability": "{ major: 8 }",
+}
+KERNELS = ("fusion", "custom-call", "copy", "sort", "scatter", "dynamic-update-slice")
+
+
+class Instruction(NamedTuple):
+    kind: str
+    callees: list[str]
+    turns: int | None  # of a loop whose length is known
+
+
+def compiled_text(estimator: pj.Estimator, shape: tuple[int, ...]) -> str:
+    fields = " ".join(f"{name}: {value}" for name, value in A100.items())
+    target = f'gpu_device_info {{ {fields} }} platform_name: "CUDA" dnn_version_info {{ major: 9 }}'
+    devices = topologies.get_topology_desc(
+        "", "cuda", target_config=target, topology="1x1x1"
+    ).devices
+    placed = jax.sharding.SingleDeviceSharding(devices[0])
+    keys = jax.ShapeDtypeStruct((NUM_RUNS,), jax.random.key(0).dtype, sharding=placed)
+    ys = jax.ShapeDtypeStruct(shape, np.float32, sharding=placed)
+    histories = jax.vmap(lambda key, ys: estimator.run(key, ys).history, (0, None))
+    return jax.jit(histories).lower(keys, ys).compile().as_text()
+
+
+def parse(text: str) -> dict[str, list[Instruction]]:
+    """The instructions of each computation of an HLO module."""
+    computations: dict[str, list[Instruction]] = {}
+    current: list[Instruction] = []
+    for line in text.splitlines():
+        if header := re.match(r"(?:ENTRY )?%(\S+) .*\{$", line):
+            current = computations[header[1]] = []
+        elif call := re.match(r" .*? = .*? ([a-z-]+)\(.*?\)(.*)", line):
+            known = re.search(r'known_trip_count":\{"n":"(\d+)', line)
+            callees = re.findall(r"%([\w.-]+)", call[2].split("metadata=")[0])
+            current.append(Instruction(call[1], callees, int(known[1]) if known else None))
+    return computations
+
+
+def work(computations: dict[str, list[Instruction]], names: list[str]) -> Counter:
+    """A loop of unknown length counts as one turn, and a branch as taken."""
+    counts: Counter = Counter()
+    for kind, callees, turns in (line for name in names for line in computations.get(name, [])):
+        counts["launches"] += kind in KERNELS
+        counts["loops of unknown length"] += kind == "conditional" or (
+            kind == "while" and not turns
+        )
+        counts["library calls"] += kind == "custom-call"
+        if kind in ("while", "conditional", "call"):
+            # The host counts the turns of a loop whose length is known, and never runs its test.
+            inner = work(computations, callees[-1:] if turns else callees)
+            counts.update({name: count * (turns or 1) for name, count in inner.items()})
+    return counts
+
+
+def work_of_a_step(text: str, num_steps: int) -> dict[str, float]:
+    """In the loop with most turns, which is the one over the last `num_steps` observations."""
+    computations = parse(text)
+    loops = [line for lines in computations.values() for line in lines if line.turns]
+    longest = max(loops, key=lambda loop: loop.turns)
+    steps_a_turn = round(num_steps / longest.turns)
+    counts = work(computations, longest.callees[-1:])
+    return {name: count / steps_a_turn for name, count in counts.items()}
+
+
+def measure(estimator: pj.Estimator, shape: tuple[int, ...], warm_up: int = 0) -> dict[str, Any]:
+    start = time.perf_counter()
+    text = compiled_text(estimator, shape)
+    seconds = time.perf_counter() - start
+    return {**work_of_a_step(text, shape[0] - warm_up), "seconds to compile": seconds}
+
+
+def main() -> None:
+    experiment = Experiment("launches", __doc__)
+    jax.config.update("jax_platforms", "cpu")
+    scalar = pj.models.StochasticVolatility(0.8, 0.1, 1.0)
+    vector = pj.models.VectorLinearGaussian(0.9 * np.eye(2), 0.1 * np.eye(2), np.eye(2), np.eye(2))
+    metropolis = pj.PaRIS(500, backward=pj.Metropolis())
+    cases = {
+        "online EM, Metropolis": (pj.online_em(scalar, metropolis), (20_001,)),
+        "the same, 2,000 steps": (pj.online_em(scalar, metropolis), (2000,)),
+        "online EM, accept-reject": (pj.online_em(scalar, pj.PaRIS(500)), (20_001,)),
+        "recursive_ml, Metropolis": (pj.recursive_ml(scalar, metropolis), (20_001,), 2049),
+        "the same, while it warms up": (pj.recursive_ml(scalar, metropolis), (2000,)),
+        "online EM, 2 dimensions": (pj.online_em(vector, metropolis, frozen="C"), (20_001, 2)),
+    }
+    names = experiment.size(list(cases), ["the same, 2,000 steps"])
+    show(numbers := {name: measure(*cases[name]) for name in names})
+    experiment.path(".json").write_text(json.dumps(numbers, indent=1) + "\n")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,71 @@
+"""A gradient for each of many particles, with the chain rule that they share worked out once."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float, PyTree
+
+from paris_jax._core import trees
+from paris_jax._core.linalg import matmul
+
+# Entries of the shared Jacobian. With more, as for a network, its product outweighs the saving.
+_LARGEST_JACOBIAN = 2**16
+
+
+def value_and_shared_grad(
+    function: Callable[[PyTree, PyTree], Float[Array, ""]], point: PyTree, x: PyTree
+) -> tuple[Float[Array, ""], PyTree]:
+    """`jax.value_and_grad(function)(point, x)`, for use under `vmap` over `x`.
+
+    Reverse mode alone would go back through each factorisation of the parameters for every `x`.
+    Here it stops at the arrays that do not depend on `x`, and their Jacobian does the rest.
+    """
+    vector, as_point = ravel_pytree(point)
+    closed = jax.make_jaxpr(lambda vector, x: function(as_point(vector), x))(vector, x)
+    shared, own = _split(closed)
+    size = sum(aval.size for aval in shared.out_avals)
+    has_matrices = any(a.aval.ndim > 1 for step in shared.eqns for a in step.outvars)
+    if not has_matrices or not 0 < size * len(vector) <= _LARGEST_JACOBIAN:
+        return jax.value_and_grad(function)(point, x)
+
+    def floats_at(vector: Array) -> tuple[Array, list[Array]]:
+        arrays = jaxpr_as_fun(shared)(vector)
+        return ravel_pytree(list(filter(trees.is_float, arrays)))[0], arrays
+
+    def finish(floats: list[Array]) -> Array:
+        given = iter(floats)
+        values = [next(given) if trees.is_float(array) else array for array in arrays]
+        return jaxpr_as_fun(own)(*values, *jax.tree.leaves(x))[0]
+
+    jacobian, arrays = jax.jacfwd(floats_at, has_aux=True)(vector)
+    value, slopes = jax.value_and_grad(finish)(list(filter(trees.is_float, arrays)))
+    flat = ravel_pytree(slopes)[0]
+    # An array that `where` sets aside has a slope of 0, and may have a Jacobian that is not finite.
+    usable = jnp.isfinite(jacobian)
+    spoilt = jnp.any((flat != 0) & ~jnp.all(usable, axis=1))
+    gradient = jnp.where(spoilt, jnp.nan, matmul(flat, jnp.where(usable, jacobian, 0)))
+    return value, as_point(gradient.astype(vector.dtype))
+
+
+def _split(closed: ClosedJaxpr) -> tuple[Any, Any]:
+    """The steps that need the first argument alone; and the rest, which takes their results."""
+    jaxpr = closed.jaxpr
+    first, *others = jaxpr.invars
+    varying, early, late = set(others), [], []
+    for step in jaxpr.eqns:
+        if any(not isinstance(a, Literal) and a in varying for a in step.invars):
+            varying.update(step.outvars)
+            late.append(step)
+        else:
+            early.append(step)
+    read = [*(a for step in late for a in step.invars), *jaxpr.outvars]
+    known = varying | set(jaxpr.constvars)
+    passed = list(dict.fromkeys(a for a in read if not isinstance(a, Literal) and a not in known))
+    info = jaxpr.debug_info._replace(arg_names=None, result_paths=None)
+    shared = jaxpr.replace(invars=[first], outvars=passed, eqns=early, debug_info=info)
+    own = jaxpr.replace(invars=[*passed, *others], eqns=late, debug_info=info)
+    return closed.replace(jaxpr=shared), closed.replace(jaxpr=own)

@@ -1,0 +1,92 @@
+"""Linear algebra on tiny matrices as plain arithmetic, in the user's code as in ours.
+
+A call of BLAS or cuBLAS costs more than such work, and nothing fuses across it.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from paris_jax._core.rewriting import rewritten
+
+# Each row adds to the program, and so to the time to compile.
+_MOST_ROWS = 8
+# Multiplications up to which a product is faster spelt out on a CPU too.
+_TINY_PRODUCT = 1024
+# Right-hand sides from which BLAS starts threads, which cost far more than the solve.
+_MANY_SIDES = 64
+
+
+def without_library_calls(function: Callable[[], PyTree]) -> PyTree:
+    """The function's result, with its tiny products, factors and solves spelt out."""
+    return rewritten(function, _replacement)
+
+
+def _replacement(equation: Any) -> Callable[..., Array] | None:
+    name, options = equation.primitive.name, equation.params
+    if name not in ("dot_general", "cholesky", "triangular_solve"):
+        return None
+    first, result = equation.invars[0].aval, equation.outvars[0].aval
+    if not result.size or not jnp.issubdtype(result.dtype, jnp.floating):
+        return None
+    spelt: Callable[..., Array]
+    if name == "dot_general":
+        size = math.prod(first.shape[axis] for axis in options["dimension_numbers"][0][0])
+        spelt = functools.partial(_product, options["dimension_numbers"], result.dtype)
+        on_cpu_too = size * result.size <= _TINY_PRODUCT
+    elif name == "cholesky":
+        size, spelt, on_cpu_too = first.shape[-1], _cholesky, False
+    else:
+        size, spelt = first.shape[-1], functools.partial(_solve, options)
+        on_cpu_too = result.size >= _MANY_SIDES * size
+    if not 0 < size <= _MOST_ROWS:
+        return None
+    as_it_is = functools.partial(equation.primitive.bind, **options)
+    either = functools.partial(jax.lax.platform_dependent, cpu=as_it_is, default=spelt)
+    return spelt if on_cpu_too else either
+
+
+def _product(dimensions: Any, dtype: Any, *operands: Array) -> Array:
+    def ordered(array: Array, summed: tuple[int, ...], batch: tuple[int, ...]) -> Array:
+        own = [axis for axis in range(array.ndim) if axis not in (*summed, *batch)]
+        array = jnp.transpose(array.astype(dtype), (*batch, *own, *summed))
+        return jax.lax.collapse(array, array.ndim - len(summed))
+
+    left, right = map(ordered, operands, *dimensions)
+    shared = len(dimensions[1][0])
+    num_left, num_right = left.ndim - 1 - shared, right.ndim - 1 - shared
+    left = jnp.expand_dims(left, range(shared + num_left, shared + num_left + num_right))
+    right = jnp.expand_dims(right, range(shared, shared + num_left))
+    first, *rest = jnp.unstack(left * right, axis=-1)
+    return sum(rest, first)
+
+
+def _cholesky(matrix: Float[Array, "... n n"]) -> Float[Array, "... n n"]:
+    order, factor = jnp.arange(matrix.shape[-1]), jnp.zeros_like(matrix)
+    for j in range(len(order)):
+        pivot = matrix[..., j : j + 1, j]
+        column = jnp.where(order >= j, matrix[..., j], 0) / jnp.sqrt(pivot)
+        factor = jnp.where(order == j, column[..., None], factor)
+        matrix = matrix - column[..., None] * column[..., None, :]
+    # A pivot that is not positive leaves NaN in every later one.
+    return jnp.where(factor[..., -1:, -1:] > 0, factor, jnp.nan)
+
+
+def _solve(options: dict[str, Any], triangle: Float[Array, "... n n"], sides: Array) -> Array:
+    lower, on_left = options["lower"], options["left_side"]
+    if options["transpose_a"] == on_left:
+        triangle, lower = triangle.mT, not lower
+    sides = sides if on_left else sides.mT
+    order = jnp.arange(triangle.shape[-1])[:, None]
+    for j in range(len(order))[:: 1 if lower else -1]:
+        row = sides[..., j : j + 1, :]
+        row = row if options["unit_diagonal"] else row / triangle[..., j : j + 1, j : j + 1]
+        reduced = sides - triangle[..., j : j + 1] * row
+        later = order > j if lower else order < j
+        sides = jnp.where(order == j, row, jnp.where(later, reduced, sides))
+    return sides if on_left else sides.mT

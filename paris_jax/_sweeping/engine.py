@@ -128,7 +128,8 @@ class Engine(eqx.Module):
 
         def replay(carry: tuple[State, Array]) -> tuple[State, Array]:
             begun = _with_internals(carry[0], memory=self.rule.rewind(carry[0].internals.memory))
-            begun, _ = self._start(replace(begun, position=zero_count()), *kept.at(0), True)
+            rewound = replace(begun, position=zero_count())
+            begun, _ = without_library_calls(lambda: self._start(rewound, *kept.at(0), True))
 
             def again(t: Array, state: State, _: None) -> tuple[State, None]:
                 return self._step(state, *kept.at(t), True)[0], None

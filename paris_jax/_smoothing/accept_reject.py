@@ -194,8 +194,7 @@ def _share_lanes(
         won = winners < num_lanes
         drawn = trees.take(outcomes, jnp.minimum(winners, num_lanes - 1))
         trials_each += trials_a_round / queue.length.astype(jnp.float32)
-        queue = queue.settle(front, jnp.where(won, drawn, PENDING))
-        return queue.join(front, (lanes < num_served) & ~won), trials_each, rounds + 1
+        return queue.requeue(front, jnp.where(won, drawn, PENDING)), trials_each, rounds + 1
 
     start = queue, jnp.float32(0), jnp.int32(0)
     queue, _, rounds = jax.lax.while_loop(unfinished, one_round, start)

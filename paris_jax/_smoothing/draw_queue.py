@@ -38,6 +38,11 @@ class DrawQueue(NamedTuple):
         head, length = (self.head + len(front)) % len(self.ring), self.length - len(front)
         return DrawQueue(draws, self.ring, head, jnp.maximum(length, 0))
 
+    def requeue(self, front: Int[Array, " count"], outcomes: Int[Array, " count"]) -> "DrawQueue":
+        """As `settle`, but the draws that are still pending go to the back."""
+        served = jnp.arange(len(front), dtype=jnp.int32) < self.length
+        return self.settle(front, outcomes).join(front, served & (outcomes == PENDING))
+
     def join(self, positions: Int[Array, " m"], joining: Bool[Array, " m"]) -> "DrawQueue":
         ranks, size = running_sum(joining), len(self.ring)
         places = jnp.where(joining, (self.head + self.length + ranks - 1) % size, size)

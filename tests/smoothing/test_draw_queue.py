@@ -11,8 +11,7 @@ from paris_jax._smoothing.draw_queue import PENDING, DrawQueue
 
 @jax.jit
 def serve_three(queue, outcomes):
-    front, served = queue.front(3), np.arange(3) < queue.length
-    return queue.settle(front, outcomes).join(front, served & (outcomes == PENDING))
+    return queue.requeue(queue.front(3), outcomes)
 
 
 OUTCOME = st.sampled_from([PENDING, PENDING, 0, 5])

@@ -41,7 +41,7 @@ from paris_jax._sweeping.status import Status, StatusWarning
 # The built-in models import the names above, as a user's would.
 from paris_jax import distributions, models, plot
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "AcceptReject",

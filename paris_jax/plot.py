@@ -49,8 +49,21 @@ def trace(
 ) -> "Axes":
     """The course of one field: a line for each run, and for each entry if it is an array.
 
-    For one run with standard errors, a band shows the final confidence interval at `level`; None
-    leaves it out. `style` goes to matplotlib's `plot`.
+    Args:
+        result: That of an estimator, or any object with `.history` and `.history_steps`.
+        field: The field's name.
+        ax: Where to draw. None makes a new figure.
+        truth: A value to mark with a line.
+        label: For the legend.
+        level: Of the final confidence interval, which a band shows for one run with standard
+            errors. It is Gaussian, and may leave the field's range. None leaves it out.
+        style: Keywords of matplotlib's `plot`.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> ax = pj.plot.trace(pj.online_em(model).run(key, ys), "a", truth=0.8)
     """
     ax = _axes(ax)
     steps, values = _course(result, field)
@@ -81,7 +94,17 @@ def boxplots(
 ) -> "Axes":
     """The spread of a scalar field over replicated runs, at evenly spaced steps.
 
-    `results` comes from `jax.vmap` or `replicate`. A dict of them is drawn side by side.
+    The other arguments are those of `trace`.
+
+    Args:
+        results: From `jax.vmap` or `replicate`. A dict of them is drawn side by side.
+        num_boxes: The number of steps at which to draw a box.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> ax = pj.plot.boxplots(pj.replicate(pj.online_em(model).run, key, ys, 4), "a")
     """
     check_count("num_boxes", num_boxes)
     named = results if isinstance(results, Mapping) else {"": results}
@@ -124,11 +147,21 @@ def band(
     level: float = 0.9,
     label: str | None = None,
 ) -> "Axes":
-    """A scalar state and its band, over the points of `data`.
+    """A scalar state and its band, over the data. The other arguments are those of `trace`.
 
-    `states` is a result of `filter`, `smooth_states` or `predict`, for the mean and a Gaussian
-    band. Or it is an array `(num_paths, T)` from `sample_paths` or `forecast`, for the median
-    and quantiles.
+    Args:
+        states: A result of `filter`, `smooth_states` or `predict`, for the mean and a Gaussian
+            band, which may leave the range of a count. Or an array `(num_paths, T)` from
+            `sample_paths` or `forecast`, for the median and quantiles.
+        data: A series to draw as points.
+        times: The positions on the horizontal axis, such as dates.
+        level: The probability inside the band.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> ax = pj.plot.band(pj.filter(key, model, ys), data=ys)
     """
     deviates = normal_reach(level) * np.array([-1, 0, 1])
     quantiles = [(1 - level) / 2, 0.5, (1 + level) / 2]
@@ -153,10 +186,18 @@ def band(
 def residuals(
     prediction: Prediction | ArrayLike, *, ax: "Axes | None" = None, kind: str = "time"
 ) -> "Axes":
-    """The residuals of `predict`, or one coordinate of them, beside what a right model gives.
+    """Residuals, beside what a right model gives. The other arguments are those of `trace`.
 
-    `kind` is "time", "quantiles" for a normal quantile plot, or "correlation" for their
-    autocorrelation and that of their squares.
+    Args:
+        prediction: A result of `predict`, or one coordinate of its residuals.
+        kind: "time", "quantiles" for a normal quantile plot, or "correlation" for their
+            autocorrelation and that of their squares.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> ax = pj.plot.residuals(pj.predict(key, model, ys), kind="quantiles")
     """
     check_choice("kind", kind, ("time", "quantiles", "correlation"))
     given = prediction.residuals if isinstance(prediction, Prediction) else prediction
@@ -187,7 +228,18 @@ def residuals(
 
 
 def profile(curve: Profile, *, ax: "Axes | None" = None, level: float = 0.95) -> "Axes":
-    """A result of `Fit.profile`, and the height that bounds its interval at `level`."""
+    """A profile likelihood, and its interval. The other arguments are those of `trace`.
+
+    Args:
+        curve: A result of `Fit.profile`.
+        level: Of the interval.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> ax = pj.plot.profile(pj.fit(key, model, ys, progress=False).profile("a"))
+    """
     if not isinstance(curve, Profile):
         raise TypeError(f"`curve` is {type(curve).__name__}. Pass a fit's .profile(name).")
     ax, cut = _axes(ax), curve.maximum - normal_reach(level) ** 2 / 2

@@ -192,15 +192,28 @@ def online_em(
 ) -> Estimator[Result]:
     """Online EM (Olsson and Westerborn 2015): an M-step after every observation.
 
+    The smoother keeps a fading average of the statistics s, and the M-step Λ maps it to a model::
+
+        S = E[(1 - γ) S + γ s(x, x', y) | the observations so far]    estimate = Λ(S)
+
     Args:
         model: The starting point. It needs `statistics`, and `maximize` or `q_function`.
         smoother: `PaRIS`, `Exact` or any other.
-        step_size: γ, in (0, 1]: a number, or a function of the step count 1, 2, ...
+        step_size: γ, in (0, 1]: a number, or a function of the step count 1, 2, ..., such as
+            `power_decay` returns, or an optax schedule.
         burn_in: Observed steps before the first M-step.
         frozen: What to hold at its start: fields, nested fields or entries, such as "A[1, 0]".
         record_every: Keep every so-manyth estimate in the history.
         accelerate: Stretch EM's steps to Newton's, with the warm-up and the step sizes of
             `recursive_ml`. The fixed point stays that of the model's M-step.
+
+    Returns:
+        An `Estimator`, whose runs give a `Result`.
+
+    Example:
+        >>> result = jax.jit(pj.online_em(model, frozen="obs_var").run)(key, ys)
+        >>> result.history.a.shape
+        (200,)
     """
     model, held = _prepare(model, frozen)
     check_schedule("step_size", step_size, 1, 0, 1)
@@ -223,10 +236,21 @@ def block_online_em(
     frozen: Iterable[str] = (),
     record_every: int = 1,
 ) -> Estimator[Result]:
-    """Block online EM (Le Corff and Fort 2013): an M-step after each block of observations.
+    """Block online EM (Le Corff and Fort 2013): an M-step after each block of observations::
 
-    `block_size` is a number, or a function of the block's number k = 1, 2, ... The default is
-    20 + k ** 1.1 observed steps. The other arguments are those of `online_em`.
+        estimate = Λ(E[mean over the block of s(x, x', y) | the observations so far])
+
+    The other arguments are those of `online_em`.
+
+    Args:
+        block_size: The observed steps in a block: a number, or a function of the block's number
+            k = 1, 2, ... The default is 20 + k ** 1.1.
+
+    Returns:
+        An `Estimator`, whose runs give a `Result`.
+
+    Example:
+        >>> estimate = pj.block_online_em(model, block_size=50).run(key, ys).averaged
     """
     model, held = _prepare(model, frozen)
     check_schedule("block_size", block_size, 1, 0, MAX_COUNT)
@@ -242,9 +266,17 @@ def batch_em(
     frozen: Iterable[str] = (),
     record_every: int = 1,
 ) -> Estimator[Result]:
-    """Ordinary EM: one M-step at the end of each pass, so `passes` is the number of iterations.
+    """Ordinary EM (Dempster, Laird and Rubin 1977), with one iteration in each of the `passes`::
+
+        estimate = Λ(E[mean of s(x, x', y) | all observations])
 
     The arguments are those of `online_em`.
+
+    Returns:
+        An `Estimator`, whose runs give a `Result`.
+
+    Example:
+        >>> estimate = pj.batch_em(model, pj.Exact()).run(key, ys, passes=20).model
     """
     model, held = _prepare(model, frozen)
     return Estimator(EstimationPlan.build(model, smoother, _BatchEM(held), record_every))

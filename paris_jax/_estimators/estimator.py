@@ -23,10 +23,17 @@ Outcome = TypeVar("Outcome", bound=Any)
 
 
 class Estimator(Generic[Outcome]):
-    """Pure functions that go through a series, as `online_em`, `online_filter` and their siblings
-    return them. It is generic in what `run` returns.
+    """Pure functions that go through a series, as `online_em` and its siblings return them.
 
-    Do not construct one yourself. It is not a pytree, so that `jax.jit(estimator.run)` can hash it.
+    Do not construct one yourself. It is generic in what `run` returns. It is not a pytree, so that
+    `jax.jit(estimator.run)` can hash it.
+
+    Example:
+        >>> estimator = pj.online_em(model)
+        >>> state = estimator.init(key, ys[0])
+        >>> state, info = estimator.step(state, ys[1])
+        >>> int(estimator.resume(state, ys[2:]).state.position)
+        200
     """
 
     def __init__(self, plan: Plan):
@@ -38,18 +45,21 @@ class Estimator(Generic[Outcome]):
         return self._plan
 
     def init(self, key: PRNGKeyArray, y0: Any, u0: Any = None) -> State:
-        """The state after the first observation."""
+        """The `State` after the first observation `y0`, whose input is `u0`."""
         check_key(key)
         return driver.begin(
             self._plan.engine, key, self._plan.start, *read_first(self._plan.start, y0, u0)
         )
 
     def step(self, state: State, y: Any, u: Any = None) -> tuple[State, StepInfo]:
-        """Take in one more observation."""
+        """Take in one more observation `y` with its input `u`. Returns the state and a `StepInfo`."""
         return self._step(state, y, u)
 
     def run(self, key: PRNGKeyArray, ys: Any, *, inputs: Any = None, passes: int = 1) -> Outcome:
-        """Sweep the series `passes` times. Each pass restarts the filter and keeps the estimate."""
+        """Sweep the series `passes` times. Each pass restarts the filter and keeps the estimate.
+
+        Under `jax.jit`, make `passes` static.
+        """
         check_key(key)
         series = read_series(self._plan.start, ys, inputs)
         passes = check_count("passes", passes, 1, MAX_COUNT // series.length)
@@ -60,7 +70,7 @@ class Estimator(Generic[Outcome]):
         return result
 
     def resume(self, state: State, ys: Any, *, inputs: Any = None) -> Outcome:
-        """Go on with the observations that follow those `state` has seen."""
+        """Go on with the observations that follow those `state` has seen, as if in one run."""
         series = read_continuation(state, ys, inputs)
         self._plan.check_continues(state)
         result = self._plan.resume(state, following(state, series))

@@ -51,21 +51,34 @@ def recursive_ml(
     frozen: Iterable[str] = (),
     record_every: int = 1,
 ) -> Estimator[Result]:
-    """Online maximum likelihood for any model, with the score from automatic differentiation.
+    """Online maximum likelihood for any model (Olsson and Westerborn Alenlöv 2020).
+
+    The smoother adds up the score from automatic differentiation, and so gives each step's gradient.
+    By default it is divided by a running estimate I of the information::
+
+        estimate += γ I⁻¹ ∇ log p(y | earlier ys)
+
+    The other arguments are those of `online_em`.
 
     Args:
         model: The starting point. Declare its constrained fields, with `pj.positive()` and so on.
         smoother: `PaRIS`, `Exact` or any other. The default resamples only when it must, which
             cuts the bias and the noise of the score on persistent states.
-        optimizer: An optax optimiser without a line search. It minimises, on a tree shaped like
-            the model, of unconstrained coordinates, and gets -log p(y | earlier ys) as `value`.
-            None takes guarded stochastic Newton steps.
-        step_size: The length of those Newton steps, where 1 is a whole one: a number, or a
-            function of the step count. With neither this nor `optimizer`, the estimator warms
-            up by replaying its first 2,048 observations, and its result has standard errors.
+        optimizer: An optax optimiser, or `optax.MultiSteps`; line searches and `optax.lookahead`
+            cannot work. It minimises, on a tree shaped like the model, of unconstrained
+            coordinates. It gets -log p(y | earlier ys) as `value`, which is noisy: give
+            `reduce_on_plateau` a large `accumulation_size`. None takes guarded Newton steps.
+        step_size: γ for those Newton steps, where 1 is a whole one: a number, or a function of the
+            step count. With neither this nor `optimizer`, the estimator warms up by replaying its
+            first 2,048 observations, and its result has standard errors.
         burn_in: Observed steps in which the optimiser sees gradients but the model stays.
-        frozen: What to hold at its start: fields, nested fields or entries, such as "A[1, 0]".
-        record_every: Keep every so-manyth estimate in the history.
+
+    Returns:
+        An `Estimator`, whose runs give a `Result`.
+
+    Example:
+        >>> result = pj.recursive_ml(model).run(key, ys)
+        >>> estimate, error = result.averaged.a, result.standard_errors.a
     """
     model = prepare_model(model)
     coordinates = Coordinates(with_structural_zeros(check_frozen(model, frozen), model))

@@ -21,10 +21,17 @@ _STILL_DRIFTING = (
 class Result(eqx.Module):
     """The outcome of a run. It prints as a table.
 
+    It can be pickled and copied, for joblib and the like. To keep its state, use `save`.
+
     Attributes:
         state: Where the run stopped, for `resume`, `forecast` and `save`.
         history_steps: For each entry of `history`, the number of observations seen by then.
         settled: False while the estimate is still drifting, or has not moved at all.
+
+    Example:
+        >>> result = pj.online_em(model, record_every=50).run(key, ys)
+        >>> result.history_steps.tolist()
+        [50, 100, 150, 200]
     """
 
     state: State
@@ -59,11 +66,15 @@ class Result(eqx.Module):
 
     @property
     def status(self) -> Status:
+        """The `Status`. One that is not ok gives a `StatusWarning` outside `jit`."""
         return self._concluded.status
 
     @property
     def standard_errors(self) -> StateSpaceModel:
-        """Of `averaged`, shaped like the model, with both sampling and Monte Carlo error."""
+        """Of `averaged`, shaped like the model, with both sampling and Monte Carlo error.
+
+        Only `recursive_ml` gives them, with its default `optimizer` and `step_size`.
+        """
         if self._errors is None:
             raise AttributeError(
                 "`standard_errors` come from pj.recursive_ml with its default `optimizer` and "

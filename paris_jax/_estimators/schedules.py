@@ -26,7 +26,17 @@ class _PowerDecay:
 
 
 def power_decay(exponent: float = 0.6) -> Callable[[ArrayLike], Float[Array, "..."]]:
-    """The step size t ** -exponent, for t = 1, 2, ... Online EM converges for (0.5, 1]."""
+    """The step size t ** -exponent, for t = 1, 2, ...
+
+    Args:
+        exponent: Online EM converges for one in (0.5, 1].
+
+    Returns:
+        A function of t, to pass as `step_size`.
+
+    Example:
+        >>> estimator = pj.online_em(model, step_size=pj.power_decay(0.8))
+    """
     if not (isinstance(exponent, numbers.Real) and 0 <= exponent <= 1):
         raise ValueError(f"`exponent` is {exponent!r}. Give a number from 0 to 1, such as 0.6.")
     return _PowerDecay(float(exponent))

@@ -16,7 +16,15 @@ class Exact(Smoother):
     """The smoother without particles, for finite-state and linear Gaussian models.
 
     It reads which kind a model is from its `initial`, `transition` and `emission`, and refuses any
-    other. With `online_em` it is the online EM of Cappé (2011).
+    other. By the forward algorithm (Baum and others 1970) or Kalman's filter (1960), it computes::
+
+        p(x' | ys up to y) ∝ g(x', y) ∫ q(x, x') p(x | earlier ys) dx
+
+    With `online_em` it is the online EM of Cappé (2011).
+
+    Example:
+        >>> float(pj.filter(key, model, ys, smoother=pj.Exact()).log_likelihood_error)
+        0.0
     """
 
     def check_suits(self, model: StateSpaceModel) -> None:

@@ -46,23 +46,37 @@ def fit(
     max_sweeps: int | None = None,
     progress: bool = True,
 ) -> Fit:
-    """Go from `model` to a maximum of the likelihood, and find its standard errors.
+    """Go from `model` to a maximum of the likelihood, and find its standard errors::
 
-    It needs only `initial`, `transition` and `emission`. It decides on the host when to stop, so
-    it cannot be called inside `jit` or `vmap`. Ctrl-C returns the best point so far.
+        estimate = argmax log p(ys)    covariance = (-∇² log p(ys))⁻¹
+
+    It needs only `initial`, `transition` and `emission`. It chooses among the exact likelihood,
+    quadrature (Kitagawa 1987), Laplace's method with importance sampling (Durbin and Koopman 1997),
+    the score from particles, and for a simulator, iterated filtering (Ionides and others 2015).
+
+    It decides on the host when to stop, so it cannot be called inside `jit` or `vmap`. Ctrl-C
+    returns the best point so far.
 
     Args:
+        key: A JAX random key.
         model: The start; an earlier `Fit`, to go on from; or a list of starts, of which the best
             fit is returned.
         ys: One series; a list of independent series of any lengths; or an array of such series.
         inputs: The inputs, or those of each series.
         frozen: What to hold at its start: fields, nested fields or entries, such as "A[1, 0]".
             An earlier `Fit` keeps its own, unless this names any.
-        smoother: None chooses: `Exact()`, quadrature, Laplace's method, the score from
-            particles, or for a simulator, iterated filtering.
+        smoother: One to use in place of that choice.
         num_particles: Use particles unless the model is exact, and so many in the last stage.
         max_sweeps: Stop after so many passes over the data from each start.
         progress: Show a progress bar.
+
+    Returns:
+        A `Fit`.
+
+    Example:
+        >>> result = pj.fit(key, pj.models.LinearGaussian(0.1, 5, 5), ys, progress=False)
+        >>> result.converged, result.method
+        (True, 'exact likelihood')
     """
     check_key(key)
     if trees.is_traced((key, model, ys, inputs)):

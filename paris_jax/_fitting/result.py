@@ -26,6 +26,8 @@ class Fit:
     """A maximum likelihood estimate. It prints as a table.
 
     Attributes:
+        model: The estimate.
+        log_likelihood: At the estimate.
         standard_errors: Shaped like the model, on the fields' own scale, from the observed
             information. Zero for a frozen entry alone, and infinite if flat, on the edge
             or not yet measured.
@@ -44,6 +46,12 @@ class Fit:
         starts: The fit from each start, if there were several.
         starts_agree: False if some of them ended clearly lower than this one.
         internals: Not part of the API.
+
+    Example:
+        >>> result = pj.fit(key, model, ys, progress=False)
+        >>> result.names
+        ('a', 'state_var', 'obs_var')
+        >>> low, high = result.profile("a").interval(0.95)
     """
 
     model: StateSpaceModel
@@ -76,10 +84,12 @@ class Fit:
 
     @property
     def aic(self) -> float:
+        """Akaike's criterion: 2 `num_parameters` - 2 `log_likelihood`."""
         return 2 * self.num_parameters - 2 * self.log_likelihood
 
     @property
     def bic(self) -> float:
+        """Schwarz's criterion, with the logarithm of `num_observations` for Akaike's 2."""
         return (
             self.num_parameters * math.log(max(self.num_observations, 1)) - 2 * self.log_likelihood
         )
@@ -110,7 +120,8 @@ class Fit:
     def profile(self, name: str, values: ArrayLike | None = None) -> Profile:
         """Fit again with the entry `name` held at each of the `values`.
 
-        By default they are six, up to three standard errors from the estimate.
+        By default they are six, up to three standard errors from the estimate. The result has
+        `.values`, `.log_likelihoods`, their `.errors`, the `.fits`, and `.interval(level)`.
         """
         return profile_of(self, name, values)
 

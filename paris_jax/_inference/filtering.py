@@ -77,7 +77,19 @@ def online_filter(
     proposal: str = "bootstrap",
     record_every: int = 1,
 ) -> Estimator[FilterResult]:
-    """`filter`, with `init`, `step`, `run` and `resume`. It keeps every `record_every`-th row."""
+    """`filter`, one observation at a time. The other arguments are those of `filter`.
+
+    Args:
+        record_every: Keep every so-manyth row.
+
+    Returns:
+        An `Estimator`. Its runs give what `filter` does, with `.steps` for the observations seen by
+        each row. It resumes `filter(...).state` too, and works with `stream`, `save` and `forecast`.
+
+    Example:
+        >>> live = pj.online_filter(model)
+        >>> state, info = live.step(live.init(key, 0.3), -1.2)
+    """
     model, every = prepare_model(model), check_count("record_every", record_every)
     smoother = chosen_smoother(
         smoother,
@@ -104,10 +116,32 @@ def filter(
     ess_threshold: float = 1.0,
     proposal: str = "bootstrap",
 ) -> FilterResult:
-    """Run the particle filter, or that of a `smoother` such as `Exact()`.
+    """The law of each state given the observations up to it, and the log-likelihood.
 
-    The last three arguments are those of `PaRIS`. With a `function` of one state, the mean, the
-    variance and the `quantiles` are of its value.
+    By default it is the bootstrap filter of Gordon, Salmond and Smith (1993), which resamples, moves
+    each particle by the transition, and weights it by the emission's density g::
+
+        w'[i] ∝ g(x'[i], y)    p(y | earlier ys) ≈ mean of g(x'[i], y)
+
+    The other arguments are those of `PaRIS`.
+
+    Args:
+        key: A JAX random key.
+        model: The model, whose parameters stay as they are.
+        ys: The observations, with time on the first axis. NaN or None is missing.
+        smoother: One whose filter to use, such as `Exact()`, in place of the particles' options.
+        inputs: What the model gets as `u`, with time on the first axis.
+        function: A function of one state, such as `lambda x: x == 1`, to report on in place of the
+            state. It may return a pytree, and its values are made floats.
+        quantiles: Levels, such as (0.05, 0.95).
+
+    Returns:
+        A result with `.mean`, `.variance`, `.quantiles` (on a last axis) and `.ess` for each step;
+        and `.log_likelihood`, `.log_likelihood_error`, `.status` and `.state`.
+
+    Example:
+        >>> pj.filter(key, model, ys, quantiles=(0.05, 0.95)).quantiles.shape
+        (200, 2)
     """
     return online_filter(
         model,

@@ -37,10 +37,22 @@ def log_likelihood(
 ) -> Float[Array, ""]:
     """The smoother's estimate of log p(ys). Its gradient in the model is the score.
 
+    That is a smoothed sum, by Fisher's identity (Poyiadjis, Doucet and Singh 2011)::
+
+        ∇ log p(ys) = E[∇ log p(xs, ys) | ys]
+
     With particles, only first derivatives exist, and none in `ys` or `inputs`. With `Exact()`,
-    all do. As there is no status to read, the value is -inf if an observation is impossible, and
-    the gradient is NaN if a term of it was lost. Inside `jit` nothing else warns, so check the
-    model once with `filter`.
+    all do. Inside `jit` nothing warns, so check the model once with `filter`. The arguments are
+    those of `smooth`.
+
+    Returns:
+        A scalar. It is -inf if an observation is impossible, and its gradient is NaN if a term of
+        the score was lost.
+
+    Example:
+        >>> score = jax.grad(lambda model: pj.log_likelihood(key, model, ys))(model)
+        >>> score.a.shape
+        ()
     """
     check_key(key)
     model = prepare_model(model)

@@ -121,7 +121,23 @@ def predict(
     ess_threshold: float = 1.0,
     proposal: str = "bootstrap",
 ) -> Prediction:
-    """One-step predictions, and residuals to check the model by. The arguments are `filter`'s."""
+    """One-step predictions, and residuals to check the model by (Dunn and Smyth 1996)::
+
+        residual = Φ⁻¹(P(Y ≤ y | earlier ys))
+
+    Residuals are standard normal and independent if the model is right. They are randomised for
+    counts, and by coordinate for a vector. For a law that is not built in, they and the moments
+    come from eight draws a particle, so with 500 particles they stop at ±3.7. The arguments are
+    those of `filter`.
+
+    Returns:
+        A result with the `.mean`, `.variance`, `.log_density` and `.residuals` of each observation,
+        and a `.status`. Where y is missing, the residual is NaN and the log density 0.
+
+    Example:
+        >>> pj.predict(key, model, ys).residuals.shape
+        (200,)
+    """
     smoother = chosen_smoother(
         smoother,
         num_particles=num_particles,

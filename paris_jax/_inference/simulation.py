@@ -38,7 +38,17 @@ _NOT_THROUGH_A_SIMULATOR = (
 def simulate(
     key: PRNGKeyArray, model: StateSpaceModel, num_steps: int, *, inputs: Any = None
 ) -> tuple[PyTree, PyTree]:
-    """Draw `(xs, ys)`, the states and observations of `num_steps` steps."""
+    """Draw a series from the model. The other arguments are those of `filter`.
+
+    Args:
+        num_steps: Its length.
+
+    Returns:
+        `(xs, ys)`, the states and the observations, with time on the first axis.
+
+    Example:
+        >>> xs, ys = pj.simulate(key, model, 1000)
+    """
     check_key(key)
     model, num_steps = prepare_model(model), check_count("num_steps", num_steps)
     us = read_inputs("inputs", inputs, working_dtype(model))
@@ -52,10 +62,22 @@ def simulate(
 def forecast(
     key: PRNGKeyArray, state: State, num_steps: int, *, num_paths: int = 1000, inputs: Any = None
 ) -> tuple[PyTree, PyTree]:
-    """Draw `(xs, ys)` for the steps after those that `state` has seen, under its model.
+    """Draw the steps after those that `state` has seen, under its model.
 
-    `state` is the `.state` of a result of `filter` or of an estimator, and `inputs` are those of
-    the future steps. Both outputs have the shape `(num_paths, num_steps, ...)`.
+    Args:
+        key: A JAX random key.
+        state: The `.state` of a result of `filter` or of an estimator.
+        num_steps: How far to look ahead.
+        num_paths: How many futures to draw.
+        inputs: Those of the future steps.
+
+    Returns:
+        `(xs, ys)`, each shaped `(num_paths, num_steps, ...)`.
+
+    Example:
+        >>> future_xs, future_ys = pj.forecast(key, pj.filter(key, model, ys).state, num_steps=5)
+        >>> future_ys.shape
+        (1000, 5)
     """
     check_key(key)
     check_state(state)

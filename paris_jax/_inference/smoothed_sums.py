@@ -88,7 +88,16 @@ class _SumPlan(FixedPlan):
 def online_smoother(
     model: StateSpaceModel, functional: Functional, smoother: Smoother = PaRIS()
 ) -> Estimator[Smoothed]:
-    """`smooth`, with `init`, `step`, `run` and `resume`. The sum so far is `state.value`."""
+    """`smooth`, one observation at a time. The arguments are those of `smooth`.
+
+    Returns:
+        An `Estimator`, whose runs give what `smooth` does. The sum so far is `state.value`.
+
+    Example:
+        >>> live = pj.online_smoother(model, lambda x_prev, x, y, u: x_prev * x)
+        >>> state, info = live.step(live.init(key, 0.3), -1.2)
+        >>> sum_so_far = state.value
+    """
     if not callable(functional):
         raise TypeError(f"`functional` is {functional!r}. Pass a function of (x_prev, x, y, u).")
     model = prepare_model(model)
@@ -105,9 +114,22 @@ def smooth(
     *,
     inputs: Any = None,
 ) -> Smoothed:
-    """The expectation, given all of `ys`, of the sum over t ≥ 1 of `functional(x_prev, x, y, u)`.
+    """A smoothed sum, in one pass forward and constant memory::
 
-    The functional may return any pytree. Where `y` is missing it sees NaN, and the entries that
-    come out NaN add nothing.
+        E[sum over t ≥ 1 of functional(x[t - 1], x[t], y[t], u[t]) | ys]
+
+    The other arguments are those of `filter`.
+
+    Args:
+        functional: It may return any pytree. Where `y` is missing it sees NaN, and the entries that
+            come out NaN add nothing.
+        smoother: `PaRIS`, `Exact` or any other.
+
+    Returns:
+        A result with the sum as `.value`; and `.log_likelihood`, `.log_likelihood_error`, `.status`
+        and `.state`.
+
+    Example:
+        >>> steps_above_one = pj.smooth(key, model, ys, lambda x_prev, x, y, u: x > 1).value
     """
     return online_smoother(model, functional, smoother).run(key, ys, inputs=inputs)

@@ -53,7 +53,14 @@ def smooth_states(
 ) -> SmoothedStates:
     """What `filter` reports of each state, but given all of `ys`.
 
-    With particles, it summarises as many paths of `sample_paths`.
+    With particles, it summarises as many paths of `sample_paths`. The arguments are those of
+    `filter`.
+
+    Returns:
+        A result with `.mean`, `.variance` and `.quantiles` for each step, and a `.status`.
+
+    Example:
+        >>> chance_above_one = pj.smooth_states(key, model, ys, function=lambda x: x > 1).mean
     """
     smoother = chosen_smoother(
         smoother,
@@ -84,10 +91,22 @@ def sample_paths(
     ess_threshold: float = 1.0,
     proposal: str = "bootstrap",
 ) -> PyTree:
-    """Draw state trajectories given all of `ys`, shaped `(num_paths, T, ...)`.
+    """Draw state trajectories given all of `ys`, backward in time (Godsill, Doucet and West 2004)::
 
-    All T sets of particles are kept in memory. The last four arguments are those of `PaRIS`.
-    There is no status to read inside `jit`, where `filter` gives one.
+        P(x[t] is particle j | x[t + 1]) ∝ w[j] q(particle j, x[t + 1])
+
+    All T sets of particles are kept in memory. There is no status to read inside `jit`, where
+    `filter` gives one. The other arguments are those of `filter`.
+
+    Args:
+        num_paths: How many to draw.
+
+    Returns:
+        The paths, shaped `(num_paths, T, ...)`.
+
+    Example:
+        >>> pj.sample_paths(key, model, ys, num_paths=10).shape
+        (10, 200)
     """
     num_paths = check_count("num_paths", num_paths, 1, MAX_PARTICLES)
     smoother = chosen_smoother(

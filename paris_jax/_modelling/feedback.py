@@ -21,6 +21,12 @@ class FeedbackModel(StateSpaceModel):
     `u.past[0]` is the observation before the step being entered, `u.past[1]` the one before that,
     and so on, as floats. Set `reads_missing = True` on the class if its methods deal with NaN
     there. Otherwise a series with missing values is refused.
+
+    Example:
+        >>> class Echo(pj.models.LinearGaussian, pj.FeedbackModel):
+        ...     def presample(self): return jnp.zeros(1)
+        ...     def emission(self, x, u): return Normal(x + 0.5 * u.past[0], 1)
+        >>> xs, ys = pj.simulate(key, Echo(0.8, 1, 1), 50)
     """
 
     reads_missing: ClassVar[bool] = False

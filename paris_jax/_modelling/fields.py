@@ -22,7 +22,18 @@ METADATA_KEY = "paris_jax.constraint"
 
 
 def real(**options: Any) -> Any:
-    """Declare a field of any finite numbers. Unlike a bare field, it turns a list into an array."""
+    """Declare a field of any finite numbers. Unlike a bare field, it turns a list into an array.
+
+    Args:
+        options: Those of `equinox.field`, such as `default`.
+
+    Returns:
+        A field, to assign in the body of a model's class.
+
+    Example:
+        >>> class Regression(pj.StateSpaceModel):
+        ...     coefficients: jax.Array = pj.real()
+    """
     return _declare(Constraint(), **options)
 
 
@@ -30,17 +41,46 @@ def persistence(**options: Any) -> Any:
     """Declare an autoregressive coefficient: any number, in a model that changes at ±1.
 
     `fit` keeps it inside (-1, 1) if it starts there. The online estimators leave it free.
+
+    The options are those of `real`.
+
+    Returns:
+        A field.
+
+    Example:
+        >>> class Autoregression(pj.StateSpaceModel):
+        ...     phi: float = pj.persistence()
     """
     return _declare(Persistence(), **options)
 
 
 def positive(**options: Any) -> Any:
-    """Declare a field whose entries are all above zero. `options` go to `equinox.field`."""
+    """Declare a field whose entries are all above zero. The options are those of `real`.
+
+    Returns:
+        A field.
+
+    Example:
+        >>> class Walk(pj.StateSpaceModel):
+        ...     scale: float = pj.positive(default=1.0)
+    """
     return _declare(Interval(0, math.inf), **options)
 
 
 def bounded(low: float, high: float, **options: Any) -> Any:
-    """Declare a field whose entries lie strictly between `low` and `high`; one may be infinite."""
+    """Declare a field whose entries lie inside an interval. The options are those of `real`.
+
+    Args:
+        low: The lower end, which is excluded.
+        high: The upper end, likewise. One of the two may be infinite.
+
+    Returns:
+        A field.
+
+    Example:
+        >>> class Colony(pj.StateSpaceModel):
+        ...     survival: float = pj.bounded(0, 1)
+    """
     if not low < high or (math.isinf(low) and math.isinf(high)):
         raise ValueError(
             f"`low` is {low} and `high` is {high}. Give low < high, with at least one finite."
@@ -49,12 +89,30 @@ def bounded(low: float, high: float, **options: Any) -> Any:
 
 
 def covariance(**options: Any) -> Any:
-    """Declare a field that is a covariance matrix."""
+    """Declare a field that is a covariance matrix. The options are those of `real`.
+
+    Returns:
+        A field.
+
+    Example:
+        >>> class Tracker(pj.StateSpaceModel):
+        ...     noise: jax.Array = pj.covariance()
+    """
     return _declare(Covariance(), **options)
 
 
 def probabilities(**options: Any) -> Any:
-    """Declare a field whose last axis holds probabilities that sum to one."""
+    """Declare a field whose last axis holds probabilities that sum to one.
+
+    The options are those of `real`.
+
+    Returns:
+        A field.
+
+    Example:
+        >>> class Regimes(pj.StateSpaceModel):
+        ...     moves: jax.Array = pj.probabilities()
+    """
     return _declare(Probabilities(), **options)
 
 

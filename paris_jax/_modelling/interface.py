@@ -13,7 +13,7 @@ from paris_jax.distributions._any_law import peak_log_prob
 class StateSpaceModel(eqx.Module):
     """A hidden Markov process and its observations. The fields are the parameters.
 
-    Every method sees one particle. `u` is the input of the step being entered, or None.
+    Every method sees one particle, `x`. `u` is the input of the step being entered, or None.
 
     A subclass defines `initial`, `transition` and `emission`, and may add:
 
@@ -25,6 +25,14 @@ class StateSpaceModel(eqx.Module):
     - `log_lookahead(x, y, u)`: roughly log p(y | previous state x), for the auxiliary filter.
 
     One that reads past observations subclasses `FeedbackModel`.
+
+    Example:
+        >>> class Walk(pj.StateSpaceModel):
+        ...     scale: float = pj.positive()
+        ...     def initial(self, u): return Normal(0, 1)
+        ...     def transition(self, x, u): return Normal(x, self.scale)
+        ...     def emission(self, x, u): return Normal(x, 1)
+        >>> xs, ys = pj.simulate(key, Walk(0.3), 50)
     """
 
     def __check_init__(self) -> None:
@@ -50,7 +58,13 @@ class StateSpaceModel(eqx.Module):
 class Statistics(NamedTuple):
     """Sufficient statistics, split by the density that they come from.
 
-    `transition` is averaged over all steps, and `emission` over the observed ones only.
+    Args:
+        transition: A pytree, which is averaged over all steps.
+        emission: A pytree, which is averaged over the observed steps only.
+
+    Example:
+        >>> def statistics(self, x_prev, x, y, u):
+        ...     return pj.Statistics(transition=(x - x_prev) ** 2, emission=(y - x) ** 2)
     """
 
     transition: PyTree

@@ -22,7 +22,15 @@ FORMAT = "paris_jax checkpoint"
 
 
 def save(path: str | os.PathLike[str], state: State) -> None:
-    """Write `state` to `path`. If the process dies meanwhile, an earlier file there stays whole."""
+    """Write a checkpoint. If the process dies meanwhile, an earlier file there stays whole.
+
+    Args:
+        path: The file.
+        state: The `.state` of a result, or one from `init` or `step`.
+
+    Example:
+        >>> pj.save("run.npz", pj.online_em(model).run(key, ys).state)
+    """
     _check_concrete("state", state)
     path = Path(path)
     if not path.parent.is_dir():
@@ -37,7 +45,21 @@ def save(path: str | os.PathLike[str], state: State) -> None:
 
 
 def load(path: str | os.PathLike[str], like: State) -> State:
-    """Read a state. `like` is any state of the same estimator, such as one from `init`."""
+    """Read a checkpoint of this or any earlier release.
+
+    Args:
+        path: The file.
+        like: Any state of the same estimator, such as one from `init`.
+
+    Returns:
+        The `State`.
+
+    Example:
+        >>> estimator = pj.online_em(model)
+        >>> pj.save("run.npz", estimator.run(key, ys).state)
+        >>> int(pj.load("run.npz", like=estimator.init(key, 0.0)).position)
+        200
+    """
     _check_concrete("like", like)
     expected = entries_of(like)
     manifest, arrays = _read(Path(path), expected)

@@ -26,10 +26,24 @@ _MAX_RUNS = 2**20
 def replicate(
     run: Callable[..., PyTree], key: PRNGKeyArray, ys: Any, num_runs: int = 20, **options: Any
 ) -> PyTree:
-    """`run(k, ys, **options)` for each k in `jax.random.split(key, num_runs)`, stacked.
+    """Independent runs, computed on all devices of all processes.
 
-    The results are those of `jax.vmap`, computed on all devices of all processes. Every process
-    must make the same call, and each gets all the results. Inside `jit`, one device does it all.
+    Every process must make the same call, and each gets all the results. Inside `jit`, it is a
+    plain `jax.vmap`.
+
+    Args:
+        run: A function of a key and a series, such as an estimator's `run`.
+        key: The runs get `jax.random.split(key, num_runs)`.
+        ys: The series that all runs share.
+        num_runs: Any number, whatever that of the devices.
+        options: Further keywords of `run`, such as `inputs` and `passes`.
+
+    Returns:
+        What `jax.vmap` would: the results, with a leading axis of runs.
+
+    Example:
+        >>> pj.replicate(pj.online_em(model).run, key, ys, num_runs=4).averaged.a.shape
+        (4,)
     """
     check_key(key)
     num_runs = check_count("num_runs", num_runs, 1, _MAX_RUNS)

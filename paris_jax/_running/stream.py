@@ -58,6 +58,14 @@ def stream(
         checkpoint_every: Observations between two saves.
         max_history: Past this many entries, every second one is dropped from the history.
         progress: Show a progress bar.
+
+    Returns:
+        What `estimator.run` would for the whole series.
+
+    Example:
+        >>> result = pj.stream(pj.online_em(model), key, np.array_split(ys, 7), progress=False)
+        >>> int(result.state.position)
+        200
     """
     if not isinstance(estimator, Estimator):
         raise TypeError(

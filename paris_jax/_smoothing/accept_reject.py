@@ -55,10 +55,20 @@ Outcome = tuple[Int[Array, " D"], Int[Array, ""], Int[Array, ""]]
 
 
 class AcceptReject(CountingKernel):
-    """The paper's backward kernel: exact, independent draws.
+    """Exact, independent backward draws (Douc, Garivier, Moulines and Olsson 2011).
 
-    A draw that `max_trials` trials have not settled is made from all N probabilities instead.
-    None takes N / 4, which balances the two costs, and 0 makes every draw that way.
+    A trial proposes the predecessor j by its weight, and accepts it with the probability::
+
+        q(x[j], x') / bound
+
+    Args:
+        max_trials: A draw that so many trials have not settled is made from all N probabilities,
+            which is exact too. None takes N / 4, which balances the two costs, and 0 makes every
+            draw that way. More than 2²³ act as 2²³. With up to 16,384 particles, a GPU makes at
+            most 128.
+
+    Example:
+        >>> smoother = pj.PaRIS(backward=pj.AcceptReject(max_trials=50))
     """
 
     max_trials: int | None = eqx.field(static=True, default=None)

@@ -34,6 +34,10 @@ class BackwardLaw(eqx.Module):
         previous: The predecessors, with `.values`, `.weights` and `.log_weights`.
         targets: The new particles, on a leading axis of length M.
         ancestors: The index of each one's parent, which is itself a draw from its law.
+
+    Example:
+        >>> def draw(self, key, law, num_draws):
+        ...     return pj.Metropolis().draw(key, law, 3 * num_draws)[2::3]
     """
 
     model: StateSpaceModel

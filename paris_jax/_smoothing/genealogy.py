@@ -26,9 +26,14 @@ from paris_jax.distributions._noise import floats_of
 
 
 class PathSpace(ParticleSmoother):
-    """Sums along the genealogy. It needs no transition density, but it degenerates.
+    """Sums along the genealogy (Kitagawa 1996). For a particle with the parent a::
 
-    It takes `num_particles`, `resampling`, `ess_threshold` and `proposal`, as `PaRIS` does.
+        τ' = τ[a] + s(x[a], x')
+
+    It needs no transition density, but it degenerates. The arguments are those of `PaRIS`.
+
+    Example:
+        >>> paths = pj.sample_paths(key, model, ys, 10, smoother=pj.PathSpace(2000))
     """
 
     def suited_to(self, model: StateSpaceModel, u: PyTree, scored: bool) -> Smoother:
@@ -56,9 +61,19 @@ def _as_memory(memory: Any) -> Any:
 class Forgetful(PathSpace):
     """Sums along the genealogy that forget (Nemeth, Fearnhead and Mihaylova 2016).
 
-    What an observation says of a term k steps earlier counts with the weight (1 - 1 / memory)ᵏ.
-    The variance of a step is then bounded, and the bias falls like 1 / memory. It takes the options
-    of `PathSpace`, and its paths are the same.
+    The sum of a particle with the parent a shrinks toward the mean of all::
+
+        τ' = λ τ[a] + (1 - λ) Σ w[j] τ[j] + s(x[a], x')    λ = 1 - 1 / memory
+
+    The variance of a step is then bounded, and the bias falls like 1 / memory. It needs no
+    transition density, and its paths are those that `PathSpace` draws. The other arguments are
+    those of `PaRIS`.
+
+    Args:
+        memory: About the number of steps over which an observation revises earlier terms.
+
+    Example:
+        >>> result = pj.recursive_ml(model, pj.Forgetful(memory=40)).run(key, ys)
     """
 
     memory: Any = eqx.field(default=20, converter=_as_memory)

@@ -31,7 +31,16 @@ class BackwardCounts(NamedTuple):
 
 
 class BackwardKernel(eqx.Module):
-    """A way to draw predecessors. Subclass it, and pass an instance as `backward`."""
+    """A way to draw predecessors. Subclass it, and pass an instance as `backward`.
+
+    Example:
+        >>> class Exhaustive(pj.BackwardKernel):
+        ...     def draw(self, key, law, num_draws):
+        ...         everyone = jnp.arange(len(law.previous.weights))[:, None]
+        ...         logits = law.previous.log_weights + law.log_densities(everyone).T
+        ...         return jax.random.categorical(key, logits, shape=(num_draws, len(logits)))
+        >>> result = pj.online_em(model, pj.PaRIS(100, backward=Exhaustive())).run(key, ys)
+    """
 
     @abc.abstractmethod
     def draw(self, key: PRNGKeyArray, law: BackwardLaw, num_draws: int) -> Draws:

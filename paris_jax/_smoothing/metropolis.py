@@ -18,7 +18,16 @@ from paris_jax._smoothing.slot_table import SlotTable
 
 
 class Metropolis(CountingKernel):
-    """The backward kernel whose draws are the successive states of a chain from the ancestor."""
+    """Backward draws that need no bound, at a fixed cost (Dau and Chopin 2023).
+
+    They are the successive states of a chain that starts at the ancestor. From i, it proposes the
+    predecessor j by its weight, and moves there with the probability::
+
+        min(1, q(x[j], x') / q(x[i], x'))
+
+    Example:
+        >>> smoother = pj.PaRIS(backward=pj.Metropolis())
+    """
 
     def draw_and_count(
         self, seed: Seed, law: BackwardLaw, num_draws: int

@@ -32,20 +32,29 @@ MAX_BACKWARD_DRAWS = 2**25
 class PaRIS(ParticleSmoother):
     """The particle-based, rapid incremental smoother (Olsson and Westerborn 2017).
 
+    Each particle carries τ, the smoothed sum of a function s along its past. With weights w and the
+    transition density q, a new particle x' draws K predecessors and averages over them::
+
+        P(J = j) ∝ w[j] q(x[j], x')    τ' = mean of τ[J] + s(x[J], x')
+
     Where the transition has no density, its sums are those of `Forgetful`, on the same filter.
 
     Args:
         num_particles: N. The cost is linear in it.
-        num_backward: Predecessors drawn for each particle. Two keep the smoother stable.
+        num_backward: K. Two keep the smoother stable.
         backward: `AcceptReject()`, `Metropolis()` or your own `BackwardKernel`. None takes the
             first if the transition density has a bound and the state has at most two floats.
         reuse_ancestor: Count the ancestor as one of the draws, which saves one. False makes
             them all fresh, as in the paper.
         resampling: "systematic", "stratified", "multinomial", "residual", or a function
             `(key, weights) -> ancestors` that expects N·weights[j] copies of each index j.
-        ess_threshold: Resample when the effective sample size is below this fraction of N.
+        ess_threshold: Resample when the effective sample size is below this fraction of N: from 0
+            (never) to 1 (always).
         proposal: "bootstrap"; "automatic" for a Gaussian transition and sharp observations; or
             "guided" or "auxiliary" for a model that offers them.
+
+    Example:
+        >>> result = pj.online_em(model, pj.PaRIS(200, ess_threshold=0.5)).run(key, ys)
     """
 
     num_backward: int = eqx.field(static=True, default=2)
@@ -84,7 +93,17 @@ class PaRIS(ParticleSmoother):
 class FFBSm(ParticleSmoother):
     """Forward-only FFBSm (Del Moral, Doucet and Singh 2010): time N², memory N.
 
-    It takes `num_particles`, `resampling`, `ess_threshold` and `proposal`, as `PaRIS` does.
+    Where `PaRIS` draws predecessors, it averages over all of them::
+
+        τ' = Σ w[j] q(x[j], x') (τ[j] + s(x[j], x')) / Σ w[j] q(x[j], x')
+
+    The other arguments are those of `PaRIS`.
+
+    Args:
+        num_particles: N.
+
+    Example:
+        >>> result = pj.online_em(model, pj.FFBSm(100)).run(key, ys)
     """
 
     def average(

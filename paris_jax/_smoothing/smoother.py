@@ -82,6 +82,10 @@ class Smoother(eqx.Module):
     """The type of `PaRIS`, `Exact` and the other smoothers, for annotations and `isinstance`.
 
     Its methods are not part of the API.
+
+    Example:
+        >>> isinstance(pj.Exact(), pj.Smoother)
+        True
     """
 
     def suited_to(self, model: StateSpaceModel, u: PyTree, scored: bool) -> "Smoother":

@@ -47,6 +47,11 @@ class State(eqx.Module):
         position: The index in the series of the next observation.
         status: What has happened so far.
         internals: The rest, which is not part of the API.
+
+    Example:
+        >>> state = pj.online_em(model).init(key, ys[0])
+        >>> state.particles.values.shape
+        (500,)
     """
 
     particles: Belief
@@ -96,6 +101,12 @@ class StepInfo(eqx.Module):
         trials: Backward proposals made.
         fallbacks: Backward draws that reached the cap and were made from all N probabilities.
         ancestors: The index of each particle's parent. It means nothing for `Exact`.
+
+    Example:
+        >>> estimator = pj.online_em(model)
+        >>> state, info = estimator.step(estimator.init(key, ys[0]), None)
+        >>> float(info.log_likelihood)
+        0.0
     """
 
     ess: Float[Array, ""]

@@ -53,7 +53,12 @@ _ADVICE = {
 
 
 class StatusWarning(UserWarning):
-    """A run finished, but its status is not ok."""
+    """A run finished, but its status is not ok.
+
+    Example:
+        >>> import warnings
+        >>> warnings.simplefilter("error", pj.StatusWarning)
+    """
 
 
 class Status(eqx.Module):
@@ -77,6 +82,11 @@ class Status(eqx.Module):
         bad_indices: Steps in which your own resampling or kernel chose no particle with weight.
         first_troubled_step: The index of the first of those problem steps, or -1. Prefer
             `first_problem`, which also judges the series as a whole.
+
+    Example:
+        >>> status = pj.filter(key, model, [0.3, None, -1.2]).status
+        >>> bool(status.ok), int(status.missing)
+        (True, 1)
     """
 
     steps: Count

@@ -27,7 +27,16 @@ _FAR_TAIL = 1e15
 
 
 class Normal(Coordinatewise):
-    """Gaussian with mean `loc` and standard deviation `scale`."""
+    """A Gaussian number, or an array of independent ones.
+
+    Args:
+        loc: The mean.
+        scale: The standard deviation.
+
+    Example:
+        >>> print(f"{pj.distributions.Normal(0, 1).log_prob(0.0):.3f}")
+        -0.919
+    """
 
     loc: Float[Array, "..."]
     scale: Float[Array, "..."]
@@ -57,7 +66,16 @@ class Normal(Coordinatewise):
 
 
 class StudentT(Coordinatewise):
-    """`loc + scale * t`, where t has `df` degrees of freedom."""
+    """A shifted and scaled Student's t.
+
+    Args:
+        df: The degrees of freedom.
+        loc: The centre.
+        scale: The factor by which t is multiplied.
+
+    Example:
+        >>> shock = pj.distributions.StudentT(df=4, scale=0.5).sample(key)
+    """
 
     df: Float[Array, "..."]
     loc: Float[Array, "..."]

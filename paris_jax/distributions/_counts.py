@@ -61,7 +61,16 @@ def is_count(x: Array) -> Bool[Array, "..."]:
 
 
 class Poisson(Coordinatewise):
-    """Counts with mean `rate`. They are drawn as int32, or with `dtype=float` at any rate."""
+    """Counts whose variance is their mean.
+
+    Args:
+        rate: The mean.
+        dtype: `int` draws int32. `float` draws counts of any size.
+
+    Example:
+        >>> print(f"{pj.distributions.Poisson(2.0).log_prob(0):.1f}")
+        -2.0
+    """
 
     rate: Float[Array, "..."] = eqx.field(converter=as_floats)
     dtype: DTypeLike = eqx.field(static=True, default=int, kw_only=True)
@@ -103,9 +112,16 @@ def _as_concentration(value: ArrayLike) -> Float[Array, "..."]:
 
 
 class NegativeBinomial(Coordinatewise):
-    """Counts with this `mean`, and a variance of mean + mean² / `concentration`.
+    """Counts with a variance of mean + mean² / concentration.
 
-    `dtype` is that of `Poisson`, to which the law tends as the concentration grows.
+    The other arguments are those of `Poisson`.
+
+    Args:
+        mean: The expected count.
+        concentration: As it grows, the law tends to Poisson's.
+
+    Example:
+        >>> reports = pj.distributions.NegativeBinomial(mean=40.0, concentration=5.0).sample(key)
     """
 
     mean: Float[Array, "..."] = eqx.field(converter=as_floats)

@@ -29,7 +29,15 @@ def _one_of(law: object, probs: ArrayLike | None, logits: ArrayLike | None) -> A
 
 
 class Categorical(Coordinatewise):
-    """An integer from 0 to K - 1, given `probs` or `logits` along the last axis."""
+    """An integer from 0 to K - 1.
+
+    Args:
+        probs: The K probabilities, along the last axis.
+        logits: Their logarithms up to a constant, in place of `probs`.
+
+    Example:
+        >>> regime = pj.distributions.Categorical(jnp.array([0.2, 0.5, 0.3])).sample(key)
+    """
 
     logits: Float[Array, "... K"]
 
@@ -62,9 +70,16 @@ class Categorical(Coordinatewise):
 
 
 class Binomial(Coordinatewise):
-    """The successes in `total_count` trials, given the `probs` or the `logits` of one.
+    """The number of successes in independent trials.
 
-    `dtype` is that of `Poisson`.
+    The other arguments are those of `Bernoulli` and of `Poisson`.
+
+    Args:
+        total_count: The number of trials.
+        probs: The probability of a success in one.
+
+    Example:
+        >>> survivors = pj.distributions.Binomial(100, 0.8).sample(key)
     """
 
     total_count: Float[Array, "..."]
@@ -148,7 +163,16 @@ class Binomial(Coordinatewise):
 
 
 class Bernoulli(Binomial):
-    """1 with the probability that `probs` or `logits` give, and otherwise 0."""
+    """1 with some probability, and otherwise 0.
+
+    Args:
+        probs: That probability.
+        logits: Its log odds, in place of `probs`.
+
+    Example:
+        >>> print(f"{jnp.exp(pj.distributions.Bernoulli(logits=0.0).log_prob(1)):.2f}")
+        0.50
+    """
 
     def __init__(self, probs: ArrayLike | None = None, *, logits: ArrayLike | None = None):
         super().__init__(1, probs, logits=logits)

@@ -22,7 +22,16 @@ from paris_jax.distributions._protocol import BuiltIn, GaussianForm, is_law
 
 
 class Joint(BuiltIn):
-    """Independent `parts`, in a dict or tuple: the law of a pytree of that structure."""
+    """The law of a pytree whose parts are independent.
+
+    Args:
+        parts: Laws, in a dict or a tuple. A draw has the same structure.
+
+    Example:
+        >>> law = pj.distributions.Joint({"level": Normal(0, 1), "slope": Normal(0, 0.1)})
+        >>> list(law.sample(key))
+        ['level', 'slope']
+    """
 
     parts: PyTree
 

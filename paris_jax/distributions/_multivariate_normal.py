@@ -26,7 +26,16 @@ _LARGEST_SPELT_OUT = 4
 
 
 class MultivariateNormal(BuiltIn):
-    """Gaussian vector. With a singular `covariance` it can be sampled but has no density."""
+    """A Gaussian vector.
+
+    Args:
+        loc: The mean.
+        covariance: If it is singular, the law can be sampled but has no density.
+
+    Example:
+        >>> pj.distributions.MultivariateNormal(jnp.zeros(2), jnp.eye(2)).sample(key).shape
+        (2,)
+    """
 
     loc: Float[Array, " d"] = eqx.field(converter=as_floats)
     covariance: Float[Array, "d d"] = eqx.field(converter=as_floats)

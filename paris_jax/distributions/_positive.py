@@ -19,7 +19,15 @@ def _above_zero(draws: Array) -> Array:
 
 
 class Gamma(Coordinatewise):
-    """With the shape `concentration`, and a mean of concentration / `rate`."""
+    """A positive number with a mean of concentration / rate.
+
+    Args:
+        concentration: The shape.
+        rate: One over the scale.
+
+    Example:
+        >>> duration = pj.distributions.Gamma(2.0, 0.5).sample(key)
+    """
 
     concentration: Float[Array, "..."] = eqx.field(converter=as_floats)
     rate: Float[Array, "..."] = eqx.field(converter=as_floats)
@@ -66,7 +74,15 @@ class Gamma(Coordinatewise):
 
 
 class LogNormal(Coordinatewise):
-    """The exponential of a `Normal(loc, scale)`."""
+    """The exponential of a `Normal`.
+
+    Args:
+        loc: The mean of the logarithm.
+        scale: Its standard deviation.
+
+    Example:
+        >>> biomass = pj.distributions.LogNormal(3.0, 0.2).sample(key)
+    """
 
     loc: Float[Array, "..."] = eqx.field(converter=as_floats)
     scale: Float[Array, "..."] = eqx.field(converter=as_floats)

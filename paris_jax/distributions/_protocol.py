@@ -27,6 +27,12 @@ class Distribution(eqx.Module):
 
     Every method sees one value, in the types that `sample` draws. An observation that is wholly
     missing adds nothing, whatever `log_prob` makes of it.
+
+    Example:
+        >>> class Logistic(pj.distributions.Distribution):
+        ...     loc: jax.Array
+        ...     def sample(self, key): return self.loc + jax.random.logistic(key)
+        ...     def log_prob(self, x): return jax.scipy.stats.logistic.logpdf(x, self.loc)
     """
 
     @abc.abstractmethod

@@ -12,7 +12,15 @@ from paris_jax.distributions._protocol import BuiltIn, GaussianForm, Marginals, 
 
 
 class Deterministic(BuiltIn):
-    """Always this array, of floats or integers. In a `Joint`, it is a lag or a running total."""
+    """Always the same value. In a `Joint`, it is a lag or a running total.
+
+    Args:
+        value: An array of floats or integers.
+
+    Example:
+        >>> int(pj.distributions.Deterministic(20).sample(key))
+        20
+    """
 
     value: Array = eqx.field(converter=jnp.asarray)
 
@@ -49,9 +57,14 @@ class Deterministic(BuiltIn):
 
 
 class Simulator(eqx.Module):
-    """A law that can only be drawn from: `function(key)` returns one state, of any types.
+    """A law that can only be drawn from. No derivative is taken through it.
 
-    No derivative is taken through it.
+    Args:
+        function: JAX code that takes a key and returns one state, of any types.
+
+    Example:
+        >>> dice = pj.distributions.Simulator(lambda key: jax.random.randint(key, (2,), 1, 7).sum())
+        >>> total = dice.sample(key)
     """
 
     function: Callable[[PRNGKeyArray], PyTree]

@@ -16,10 +16,19 @@ from ._autoregression import Scalar
 
 
 class PoissonCounts(StateSpaceModel):
-    """x' ~ N(phi x, sigma2) and y ~ Poisson(exp(u · coefficients + x)).
+    """A Poisson regression with an autoregression in its log rate::
 
-    Without inputs, `coefficients` is one number, the intercept. The first state has the
-    stationary law, or N(0, sigma2) where |phi| ≥ 1. Estimate it with `fit` or `recursive_ml`.
+        x' ~ N(phi x, sigma2)    y ~ Poisson(exp(u · coefficients + x))
+
+    The first state has the stationary law, or N(0, sigma2) where there is none. It has no M-step:
+    estimate it with `fit` or `recursive_ml`. The other arguments are those of
+    `StochasticVolatility`.
+
+    Args:
+        coefficients: One for each input. Without inputs, one number: the intercept.
+
+    Example:
+        >>> xs, counts = pj.simulate(key, pj.models.PoissonCounts(1.5, 0.8, 0.1), 100)
     """
 
     coefficients: Float[Array, "..."] = real()

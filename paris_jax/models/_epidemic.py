@@ -16,16 +16,27 @@ _STRAY_REPORTS = 1e-6
 
 
 class SIR(StateSpaceModel):
-    """The state counts the susceptible, the infected, and those who recovered during the step.
+    """An epidemic in a closed population, as a simulator.
 
-    Rates are for each step, which is made of `substeps` binomial ones. The epidemic begins one step
-    before the first report, which is negative binomial with a mean of `reporting` × recoveries.
+    The state counts the susceptible, the infected, and those who recovered during the step. The
+    epidemic begins one step before the first report, which is negative binomial with a mean of
+    `reporting` × recoveries.
 
     Args:
-        transmission: Contacts of an infected person.
-        recovery: The rate at which the infected recover.
+        transmission: Contacts of an infected person in a step.
+        recovery: The rate at which the infected recover, for each step.
+        reporting: The share of recoveries that is reported.
         susceptible: The share of the `population` that is so at first, beside `first_infected`.
         concentration: Of the reports. The larger it is, the nearer they are to Poisson's law.
+        population: The number of people.
+        first_infected: The number of the infected at the start.
+        substeps: The binomial steps that make up one step.
+
+    Example:
+        >>> outbreak = pj.models.SIR(2, 1, 0.5, 0.9, population=10_000, first_infected=5)
+        >>> compartments, reports = pj.simulate(key, outbreak, 20)
+        >>> compartments.shape
+        (20, 3)
     """
 
     transmission: Scalar = positive()

@@ -21,9 +21,18 @@ Regime = Int[Array, ""]
 
 
 class FiniteChain(StateSpaceModel):
-    """x' ~ Categorical(transition_matrix[x]) and y ~ N(means[x], variances[x]).
+    """A hidden Markov chain on the integers 0, ..., K - 1, with a uniform start::
 
-    The first state is uniform on 0, ..., K - 1.
+        x' ~ Categorical(transition_matrix[x])    y ~ N(means[x], variances[x])
+
+    Args:
+        transition_matrix: K rows of K probabilities.
+        means: Of the observation, in each state.
+        variances: Likewise.
+
+    Example:
+        >>> chain = pj.models.FiniteChain([[0.9, 0.1], [0.2, 0.8]], [-1, 1], [1, 1])
+        >>> regime = pj.smooth_states(key, chain, ys, smoother=pj.Exact()).mean
     """
 
     transition_matrix: Float[Array, "K K"] = probabilities()

@@ -22,9 +22,19 @@ _DRIFT_FIELDS = ("a", "b", "c")
 
 
 class NonlinearGrowth(StateSpaceModel):
-    """x' ~ N(a x + b x / (1 + x²) + c cos(1.2 u), state_var) and y ~ N(d x², obs_var).
+    """The benchmark of Gordon, Salmond and Smith (1993), whose input u is the time::
 
-    The input is the time: pass `inputs=jnp.arange(len(ys))`. The first state is N(0, 5).
+        x' ~ N(a x + b x / (1 + x²) + c cos(1.2 u), state_var)    y ~ N(d x², obs_var)
+
+    The first state is N(0, 5). The other arguments are those of `LinearGaussian`.
+
+    Args:
+        b: The weight of the nonlinear term.
+        c: The size of the forcing.
+        d: The gain of the sensor.
+
+    Example:
+        >>> xs, ys = pj.simulate(key, pj.models.NonlinearGrowth(), 100, inputs=jnp.arange(100))
     """
 
     a: Scalar = real(default=0.5)

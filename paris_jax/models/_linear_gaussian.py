@@ -19,9 +19,19 @@ from ._updates import updated
 
 
 class LinearGaussian(StateSpaceModel):
-    """x' ~ N(a x, state_var) and y ~ N(x, obs_var).
+    """An autoregression that is observed with noise::
 
-    The first state has the stationary law, or N(0, state_var) where |a| ≥ 1.
+        x' ~ N(a x, state_var)    y ~ N(x, obs_var)
+
+    The first state has the stationary law, or N(0, state_var) where there is none.
+
+    Args:
+        a: The autoregressive coefficient.
+        state_var: The variance of the state's noise.
+        obs_var: The variance of the observation's noise.
+
+    Example:
+        >>> xs, ys = pj.simulate(key, pj.models.LinearGaussian(0.8, 0.16, 0.81), 100)
     """
 
     a: Scalar = persistence()

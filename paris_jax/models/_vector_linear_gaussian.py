@@ -23,9 +23,23 @@ Moments = tuple[Float[Array, "n n"], Float[Array, "k n"], Float[Array, "k k"]]
 
 
 class VectorLinearGaussian(StateSpaceModel):
-    """x' ~ N(A x, Q) and y ~ N(C x, R). Any coordinates of y may be missing.
+    """A vector autoregression that is observed with noise::
 
-    The first state has the stationary law, or N(0, Q) where there is none.
+        x' ~ N(A x, Q)    y ~ N(C x, R)
+
+    The first state has the stationary law, or N(0, Q) where there is none. Any coordinates of y may
+    be missing.
+
+    Args:
+        A: The transition matrix, n × n.
+        Q: The covariance of the state's noise, n × n.
+        C: The observation matrix, m × n.
+        R: The covariance of the observation's noise, m × m.
+
+    Example:
+        >>> pair = pj.models.VectorLinearGaussian(0.9 * np.eye(2), np.eye(2), [[1, 1]], [[0.5]])
+        >>> pj.simulate(key, pair, 100)[1].shape
+        (100, 1)
     """
 
     A: Float[Array, "n n"] = real()

@@ -37,9 +37,19 @@ class _Volatility(StateSpaceModel):
 
 
 class StochasticVolatility(_Volatility):
-    """x' ~ N(phi x, sigma2) and y ~ N(0, beta2 exp(x)).
+    """Returns whose log variance is an autoregression::
 
-    The first state has the stationary law, or N(0, sigma2) where |phi| ≥ 1.
+        x' ~ N(phi x, sigma2)    y ~ N(0, beta2 exp(x))
+
+    The first state has the stationary law, or N(0, sigma2) where there is none.
+
+    Args:
+        phi: The persistence of the state.
+        sigma2: The variance of the state's noise.
+        beta2: The variance of a return where the state is 0.
+
+    Example:
+        >>> xs, returns = pj.simulate(key, pj.models.StochasticVolatility(0.97, 0.04, 1), 100)
     """
 
     def emission(self, x: Scalar, u: PyTree) -> Normal:
@@ -57,9 +67,16 @@ class StochasticVolatility(_Volatility):
 
 
 class StudentTVolatility(_Volatility):
-    """As `StochasticVolatility`, with y = sqrt(beta2 exp(x)) times Student's t with `df` degrees.
+    """As `StochasticVolatility`, with y = sqrt(beta2 exp(x)) times Student's t.
 
-    It has no sufficient statistics: estimate it with `fit` or `recursive_ml`.
+    It has no M-step: estimate it with `fit` or `recursive_ml`. The other arguments are those of
+    `StochasticVolatility`.
+
+    Args:
+        df: The degrees of freedom.
+
+    Example:
+        >>> xs, returns = pj.simulate(key, pj.models.StudentTVolatility(0.97, 0.04, 1, df=5), 100)
     """
 
     df: Scalar = positive()
@@ -69,8 +86,16 @@ class StudentTVolatility(_Volatility):
 
 
 class LeverageVolatility(_Volatility, FeedbackModel):
-    """As `StochasticVolatility`, with the correlation `rho` between the noise of a return and that
-    of the next state. It has no sufficient statistics: estimate it with `fit` or `recursive_ml`.
+    """As `StochasticVolatility`, where a return also moves the next state.
+
+    It has no M-step: estimate it with `fit` or `recursive_ml`. The other arguments are those of
+    `StochasticVolatility`.
+
+    Args:
+        rho: The correlation between the noise of a return and that of the next state.
+
+    Example:
+        >>> xs, returns = pj.simulate(key, pj.models.LeverageVolatility(0.97, 0.04, 1, -0.7), 100)
     """
 
     rho: Scalar = bounded(-1, 1)

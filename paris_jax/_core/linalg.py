@@ -4,8 +4,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-# In multiplications.
-_TINY_PRODUCT = 1024
+# Multiplications up to which a product is faster spelt out than by a library call.
+TINY_PRODUCT = 1024
+# A sum of more terms is left as a reduction, which keeps the program short.
 _SHORT = 8
 
 
@@ -51,11 +52,16 @@ def product(*factors: Array) -> Array:
     """`matmul` of matrices and a last vector. Tiny ones are sums, which cost no library call."""
     result = factors[0]
     for factor in factors[1:]:
-        if len(result) * factor.size > _TINY_PRODUCT:
+        if len(result) * factor.size > TINY_PRODUCT:
             result = matmul(result, factor)
         else:
             result = jnp.sum((result if factor.ndim == 1 else result[..., None]) * factor, axis=1)
     return result
+
+
+def outer_like(vector: Float[Array, " n"], like: Array) -> Array:
+    """The outer product, or only its diagonal if `like` is a vector."""
+    return jnp.outer(vector, vector) if like.ndim == 2 else vector**2
 
 
 def block_diagonal(*blocks: Array) -> Array:

@@ -12,12 +12,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
+from paris_jax._core.linalg import TINY_PRODUCT
 from paris_jax._core.rewriting import rewritten
 
 # Each row adds to the program, and so to the time to compile.
 _MOST_ROWS = 8
-# Multiplications up to which a product is faster spelt out on a CPU too.
-_TINY_PRODUCT = 1024
 # Right-hand sides from which BLAS starts threads, which cost far more than the solve.
 _MANY_SIDES = 64
 
@@ -38,7 +37,7 @@ def _replacement(equation: Any) -> Callable[..., Array] | None:
     if name == "dot_general":
         size = math.prod(first.shape[axis] for axis in options["dimension_numbers"][0][0])
         spelt = functools.partial(_product, options["dimension_numbers"], result.dtype)
-        on_cpu_too = size * result.size <= _TINY_PRODUCT
+        on_cpu_too = size * result.size <= TINY_PRODUCT
     elif name == "cholesky":
         size, spelt, on_cpu_too = first.shape[-1], _cholesky, False
     else:

@@ -38,6 +38,7 @@ _RETURN = 0.1
 _FIRST_TERMS, _FASTEST_FALL = 30, 2
 # An autoregressive coefficient stays stationary until the steps have become short.
 _STATIONARY_STEPS, _LAST_STATIONARY = 1000, 0.99
+# It keeps the solve sound in float32 where two parameters pull alike.
 _RIDGE = 1e-5
 
 

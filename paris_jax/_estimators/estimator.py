@@ -52,7 +52,7 @@ class Estimator(Generic[Outcome]):
         )
 
     def step(self, state: State, y: Any, u: Any = None) -> tuple[State, StepInfo]:
-        """Take in one more observation `y` with its input `u`. Returns the state and a `StepInfo`."""
+        """The state after the observation `y`, whose input is `u`, and a `StepInfo`."""
         return self._step(state, y, u)
 
     def run(self, key: PRNGKeyArray, ys: Any, *, inputs: Any = None, passes: int = 1) -> Outcome:

@@ -14,7 +14,9 @@ from paris_jax._modelling.frozen import Frozen, restore_frozen, with_structural_
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.parameters import working_dtype
 
+# From the last estimate one or two steps do. This bounds the first M-step, from a far start.
 _MAX_NEWTON_STEPS = 25
+# Each is a quarter of the last, so that the shortest is near the rounding of float32.
 _NUM_STEP_LENGTHS = 12
 
 

@@ -15,6 +15,7 @@ _LARGEST_FULL_MATRIX = 256
 _FORGETTING = 10
 # A score counts for at most this many times its usual length.
 _CLIPPING = 10
+# It keeps the solve sound in float32 where two parameters move as one.
 _LEAST_DAMPING = 1e-3
 
 
@@ -48,11 +49,6 @@ def forgetting_rate(count: Int[Array, ""], dtype: DTypeLike) -> Float[Array, ""]
     return _FORGETTING / (count.astype(dtype) + _FORGETTING - 1)
 
 
-def product(vector: Float[Array, " D"], like: Array) -> Array:
-    """The outer product, or its diagonal if `like` is one."""
-    return jnp.outer(vector, vector) if like.ndim == 2 else vector**2
-
-
 def newton_step(
     state: Information,
     gamma: Float[Array, ""],
@@ -80,7 +76,7 @@ def newton_step(
     clipped = clipping * score
     information = Information(
         count,
-        state.observed + rate * (product(clipped, state.observed) - state.observed),
+        state.observed + rate * (linalg.outer_like(clipped, state.observed) - state.observed),
         state.complete + rate * (squares * clipping * clipping - state.complete),
     )
     return NewtonStep(step, clipped, solved, information)

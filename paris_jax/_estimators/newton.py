@@ -32,6 +32,7 @@ _PUSH_STEPS = 300
 _LOG_VARIANCE = 0.5
 # That of a log standard deviation, and how far a healthy score's square may outweigh one side.
 _LOG_SCALE, _HEALTHY_SKEW = 2.0, 30
+# The score of such a scale is clipped here, so that one outlier cannot throw it.
 _LARGEST_ESCAPE = 5.0
 # The pooled score moves the average by at most this many standard errors a parameter.
 _LONGEST_CORRECTION = 3

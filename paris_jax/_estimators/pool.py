@@ -13,8 +13,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from paris_jax._core import trees
 from paris_jax._core.accumulators import Total, count_up, zero_count
-from paris_jax._core.linalg import matmul
-from paris_jax._estimators.natural_gradient import Information, product
+from paris_jax._core.linalg import matmul, outer_like
+from paris_jax._estimators.natural_gradient import Information
 from paris_jax._sweeping.replay import KEPT_STEPS
 from paris_jax._sweeping.rule import Step
 
@@ -77,7 +77,7 @@ class Pool(NamedTuple):
         if step.replayed:
             gap = (score - self.scores[step.position]) / 2**0.5
             recent = _DECAY * recent + gap
-            latest = product(gap, self.outer), (1 - _DECAY**2) * product(recent, self.outer)
+            latest = outer_like(gap, self.outer), (1 - _DECAY**2) * outer_like(recent, self.outer)
             noise += rate * (jnp.stack(latest) - noise)
         parts = jnp.stack([jnp.minimum(score, 0), jnp.maximum(score, 0)])
         return Pool(
@@ -85,7 +85,7 @@ class Pool(NamedTuple):
             count,
             self.means.add(rate * (jnp.stack([point, score]) - self.means.value)),
             (1 - rate) ** 2 * self.concentration + rate**2,
-            self.outer + rate * (product(score, self.outer) - self.outer),
+            self.outer + rate * (outer_like(score, self.outer) - self.outer),
             noise,
             recent,
             self.sides + counted * _SIDES_RATE * (parts**2 - self.sides),

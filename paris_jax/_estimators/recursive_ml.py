@@ -1,8 +1,4 @@
-"""Recursive maximum likelihood (Olsson and Westerborn Alenlöv 2020).
-
-After each observation, an optimiser steps along ∇ log p(y_t | earlier ys), in unconstrained
-coordinates.
-"""
+"""Recursive maximum likelihood: an optimiser's step after each observation."""
 
 from collections.abc import Iterable
 
@@ -53,8 +49,8 @@ def recursive_ml(
 ) -> Estimator[Result]:
     """Online maximum likelihood for any model (Olsson and Westerborn Alenlöv 2020).
 
-    The smoother adds up the score from automatic differentiation, and so gives each step's gradient.
-    By default it is divided by a running estimate I of the information::
+    The smoother adds up the score from automatic differentiation, which gives the gradient of each
+    step. By default that is divided by a running estimate I of the information::
 
         estimate += γ I⁻¹ ∇ log p(y | earlier ys)
 

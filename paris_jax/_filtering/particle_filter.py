@@ -27,6 +27,7 @@ from paris_jax._modelling.parameters import working_dtype
 from paris_jax.distributions._any_law import observed_log_prob
 
 MAX_PARTICLES = 2**22
+# A particle with more of the weight than this is, in effect, the only one.
 _COLLAPSED_WEIGHT = 0.9999
 
 

@@ -3,14 +3,13 @@
 from collections.abc import Sequence
 from typing import Any
 
-import equinox as eqx
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from paris_jax._core.arguments import check_count
 from paris_jax._estimators.estimator import Estimator
 from paris_jax._estimators.plan import Rows
 from paris_jax._filtering.resampling import Resampling
-from paris_jax._inference.fixed import FixedPlan
+from paris_jax._inference.fixed import FixedPlan, FixedResult
 from paris_jax._inference.settings import chosen_smoother
 from paris_jax._inference.summaries import StateFunction, Summary
 from paris_jax._modelling.interface import StateSpaceModel
@@ -19,10 +18,9 @@ from paris_jax._smoothing.smoother import Smoother
 from paris_jax._sweeping.engine import Engine
 from paris_jax._sweeping.rule import FilterOnly
 from paris_jax._sweeping.state import State
-from paris_jax._sweeping.status import Status
 
 
-class FilterResult(eqx.Module):
+class FilterResult(FixedResult):
     """Moments of each state given the observations up to it, with a leading time axis.
 
     Attributes:
@@ -39,19 +37,6 @@ class FilterResult(eqx.Module):
     ess: Float[Array, " T"]
     steps: Int[Array, " T"]
     state: State
-
-    @property
-    def log_likelihood(self) -> Float[Array, ""]:
-        return self.state.log_likelihood
-
-    @property
-    def log_likelihood_error(self) -> Float[Array, ""]:
-        """Its estimated root mean square Monte Carlo error, which includes its downward bias."""
-        return self.state.log_likelihood_error
-
-    @property
-    def status(self) -> Status:
-        return self.state.status
 
 
 class _FilterPlan(FixedPlan):
@@ -84,7 +69,7 @@ def online_filter(
 
     Returns:
         An `Estimator`. Its runs give what `filter` does, with `.steps` for the observations seen by
-        each row. It resumes `filter(...).state` too, and works with `stream`, `save` and `forecast`.
+        each row. It also resumes the state of `filter`, and works with `stream` and `save`.
 
     Example:
         >>> live = pj.online_filter(model)
@@ -118,8 +103,8 @@ def filter(
 ) -> FilterResult:
     """The law of each state given the observations up to it, and the log-likelihood.
 
-    By default it is the bootstrap filter of Gordon, Salmond and Smith (1993), which resamples, moves
-    each particle by the transition, and weights it by the emission's density g::
+    By default it is the bootstrap filter of Gordon, Salmond and Smith (1993), which resamples,
+    moves each particle by the transition, and weights it by the emission's density g::
 
         w'[i] ∝ g(x'[i], y)    p(y | earlier ys) ≈ mean of g(x'[i], y)
 

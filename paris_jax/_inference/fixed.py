@@ -3,11 +3,32 @@
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import Array, Float
 
 from paris_jax._core import trees
 from paris_jax._core.keys import raw_words
 from paris_jax._estimators.plan import Plan
 from paris_jax._sweeping.state import State
+from paris_jax._sweeping.status import Status
+
+
+class FixedResult(eqx.Module):
+    """What every result of such a sweep reads from its last state."""
+
+    state: eqx.AbstractVar[State]
+
+    @property
+    def log_likelihood(self) -> Float[Array, ""]:
+        return self.state.log_likelihood
+
+    @property
+    def log_likelihood_error(self) -> Float[Array, ""]:
+        """Its estimated root mean square Monte Carlo error, which includes its downward bias."""
+        return self.state.log_likelihood_error
+
+    @property
+    def status(self) -> Status:
+        return self.state.status
 
 
 class FixedPlan(Plan):

@@ -6,13 +6,13 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import PRNGKeyArray, PyTree
 
 from paris_jax._core import trees
 from paris_jax._core.accumulators import MAX_COUNT, Total
 from paris_jax._estimators.estimator import Estimator
 from paris_jax._estimators.plan import Rows
-from paris_jax._inference.fixed import FixedPlan
+from paris_jax._inference.fixed import FixedPlan, FixedResult
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.parameters import working_dtype
 from paris_jax._modelling.probe import prepare_model
@@ -22,7 +22,6 @@ from paris_jax._smoothing.sums import Extend
 from paris_jax._sweeping.engine import Engine
 from paris_jax._sweeping.rule import Rule, Step
 from paris_jax._sweeping.state import State
-from paris_jax._sweeping.status import Status
 
 Functional = Callable[[PyTree, PyTree, PyTree, PyTree], PyTree]
 
@@ -55,7 +54,7 @@ class FunctionalSum(Rule):
         return jax.tree.map(lambda leaf: jnp.where(~complete & jnp.isnan(leaf), 0, leaf), term)
 
 
-class Smoothed(eqx.Module):
+class Smoothed(FixedResult):
     """`value` is the smoothed sum, shaped like what the functional returns.
 
     The log-likelihood and its error are those of `filter`. `state` is for `online_smoother`.
@@ -63,18 +62,6 @@ class Smoothed(eqx.Module):
 
     value: PyTree
     state: State
-
-    @property
-    def log_likelihood(self) -> Float[Array, ""]:
-        return self.state.log_likelihood
-
-    @property
-    def log_likelihood_error(self) -> Float[Array, ""]:
-        return self.state.log_likelihood_error
-
-    @property
-    def status(self) -> Status:
-        return self.state.status
 
 
 class _SumPlan(FixedPlan):

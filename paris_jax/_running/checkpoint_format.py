@@ -15,7 +15,7 @@ from paris_jax._core.keys import raw_words
 from paris_jax._core.trees import Packed
 from paris_jax._estimators.accelerated_em import Anchor
 from paris_jax._estimators.ascent import AscentMemory
-from paris_jax._estimators.em import Clock, EMMemory
+from paris_jax._estimators.em_rules import Clock, EMMemory
 from paris_jax._estimators.natural_gradient import Information
 from paris_jax._estimators.pool import Pool
 from paris_jax._exact.finite import Enumerated

@@ -16,6 +16,7 @@ from paris_jax._core.conversion import as_numbers
 from paris_jax._core.keys import check_key
 from paris_jax._core.meshes import call_apart
 from paris_jax._estimators.estimator import Estimator
+from paris_jax._modelling.feedback import own_input
 from paris_jax._sweeping.inputs import check_aligned, read_inputs
 from paris_jax._sweeping.reading import read_series
 from paris_jax._sweeping.status import report
@@ -64,7 +65,7 @@ def _read_data(run: Any, ys: Any, options: dict[str, Any]) -> tuple[PyTree, dict
     """Check the data while their values can still be seen."""
     if isinstance(estimator := getattr(run, "__self__", None), Estimator):
         series = read_series(estimator.internals.start, ys, options.get("inputs"))
-        return series.ys, {**options, "inputs": series.us}
+        return series.ys, {**options, "inputs": own_input(series.us)}
     check_aligned(ys, options.get("inputs"))
     dtype = jnp.result_type(float)
     if "inputs" in options:

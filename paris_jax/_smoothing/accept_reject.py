@@ -39,12 +39,11 @@ from paris_jax._smoothing.draw_queue import PENDING, DrawQueue
 from paris_jax._smoothing.kernel import BackwardCounts, CountingKernel, Draws
 from paris_jax._smoothing.slot_table import SlotTable
 
-_OPENING_TRIALS = 4
-_DRAWS_A_LANE = 8
-_TRIALS_A_LANE = 8
-_FALLBACK_ROWS = 4
+# On a CPU: enough work in a round to outweigh the calls of its kernels, and little of it wasted on
+# draws that an earlier trial has settled.
+_OPENING_TRIALS, _DRAWS_A_LANE, _TRIALS_A_LANE, _FALLBACK_ROWS = 4, 8, 8, 4
 _MAX_TRIALS = 2**23  # past this, a float32 count of trials may stop growing
-_BOUND_ROUNDING = 1e-4
+_BOUND_ROUNDING = 1e-4  # a density at its peak may round to just above its bound
 # On a GPU. So many trials leave few enough draws that one block of rows nearly always holds them.
 _WIDE_TRIALS, _WIDE_ROWS = 128, 128
 # With more, the draws that those trials leave would make the cost quadratic.

@@ -1,8 +1,4 @@
-"""Backward draws by independent Metropolis steps (Dau and Chopin 2023).
-
-A chain starts at the ancestor and leaves the backward law invariant. It needs no bound, and its
-cost does not depend on the data.
-"""
+"""Backward draws by independent Metropolis steps, which leave the backward law invariant."""
 
 import jax
 import jax.numpy as jnp

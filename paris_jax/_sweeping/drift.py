@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from paris_jax._core.linalg import matmul
+from paris_jax._core.linalg import matmul, outer_like
 
 # With more parameters, the correlations of their moves are not tracked.
 _LARGEST_FULL_MATRIX = 64
@@ -33,10 +33,9 @@ class Drift(NamedTuple):
 
     def add(self, move: Float[Array, " D"], kept: Float[Array, ""], counted: Array) -> "Drift":
         """The earlier moves keep the share `kept` of their weight."""
-        product = jnp.outer(move, move) if self.products.ndim == 2 else move**2
         return Drift(
             kept * self.total + move,
-            kept**2 * self.products + product,
+            kept**2 * self.products + outer_like(move, self.products),
             jnp.stack([kept, kept**2]) * self.weights + counted,
         )
 

@@ -1,4 +1,4 @@
-"""The nonlinear benchmark of Gordon, Salmond and Smith (1993)."""
+"""A nonlinear benchmark, whose observations hide the sign of the state."""
 
 from collections.abc import Collection
 

@@ -36,8 +36,8 @@ with np.load("run.npz") as file:
     assert "allow_pickle" not in file
 state = pj.load("run.npz", like=result.state)
 assert state.position == 20_000 and state.averaged.phi == result.averaged.phi
-assert pj.online_em(guess).resume(state, ys[:100]).status.ok
-assert result.status.ok and abs(result.averaged.phi - 0.975) < 0.05
+assert pj.recursive_ml(guess).resume(state, ys[:100]).status.ok
+assert result.status.ok and abs(result.averaged.phi - 0.975) < 0.01
 """
 
 

@@ -37,11 +37,13 @@ def assert_opened_whole(path, state, tmp_path):
             np.testing.assert_array_equal(new[name], old[name], strict=True, err_msg=name)
 
 
+@pytest.mark.parametrize("release", [path.parent.name for path in FIXTURES.glob("*/expected.json")])
 @pytest.mark.parametrize(
     "name", [name if name in QUICK else pytest.param(name, marks=pytest.mark.slow) for name in RUNS]
 )
-def test_a_released_checkpoint_opens_whole_and_resumes_as_it_did(name, tmp_path):
-    run, expected, path = RUNS[name], EXPECTED[name], FIXTURES / f"b89293e/{name}.npz"
+def test_a_released_checkpoint_opens_whole_and_resumes_as_it_did(name, release, tmp_path):
+    run, path = RUNS[name], FIXTURES / release / f"{name}.npz"
+    expected = json.loads(path.with_name("expected.json").read_text())[name]
     with jax.enable_x64(run.double):
         state = pj.load(path, like=blank_state(run))
         np.testing.assert_array_equal(readings(state), expected["readings"])

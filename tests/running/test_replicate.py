@@ -5,6 +5,8 @@ import socket
 import subprocess
 import sys
 
+import jax
+import numpy as np
 import pytest
 from helpers import KEY, ROOT, SV
 
@@ -38,3 +40,18 @@ def test_devices_give_the_results_of_vmap(check, num_processes):
 def test_replicate_refuses_results_past_the_limit():
     with pytest.raises(ValueError, match="`num_runs`"):
         pj.replicate(pj.online_em(SV).run, KEY, [0.5] * 1000, 2**20)
+
+
+def test_replicate_gives_a_feedback_model_its_own_inputs():
+    class Driven(pj.models.LinearGaussian, pj.FeedbackModel):
+        def presample(self):
+            return np.zeros(1)
+
+        def emission(self, x, u):
+            return pj.distributions.Normal(x + 0.5 * u.past[0] + u.input, 1)
+
+    run = pj.online_filter(Driven(0.8, 1, 1), num_particles=8).run
+    ys, inputs = np.float32([0.3, -1, 2]), np.float32([1, 0, 3])
+    alone = run(jax.random.split(KEY, 2)[1], ys, inputs=inputs)
+    runs = pj.replicate(run, KEY, ys, 2, inputs=inputs)
+    np.testing.assert_allclose(runs.mean[1], alone.mean, rtol=1e-4)

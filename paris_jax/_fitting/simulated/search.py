@@ -19,9 +19,10 @@ from paris_jax._fitting.trust import judge
 
 # Particles at first and at most, and the standard deviation of a log-likelihood to aim for.
 _PARTICLES, _MOST_PARTICLES, _NOISE = 1000, 16_000, 0.6
+# Filters at one point, which show their own noise; and the quadratics that are fitted in turn.
 _REPEATS = 6
 _LEAST_ROUNDS, _MOST_ROUNDS = 3, 7
-# In nats.
+# In nats: what `converged` promises.
 _TOLERANCE = 0.25
 # In logarithms, the longest axis along which a quadratic is fitted. With less curvature than the
 # second figure on it, a parameter is known to no better than a factor of three: that is a ridge.

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import PRNGKeyArray
-from tqdm.auto import tqdm
 
 from paris_jax._core import trees
 from paris_jax._core.arguments import check_count, warn
 from paris_jax._core.keys import check_key
+from paris_jax._core.progress import progress_bar
 from paris_jax._filtering.particle_filter import MAX_PARTICLES
 from paris_jax._fitting.conclusion import best_of, conclude, unfinished
 from paris_jax._fitting.methods import Request, find_maximum
@@ -151,7 +151,7 @@ def _fit_from(
 ) -> tuple[Fit, bool]:
     """The fit, and whether Ctrl-C ended it."""
     data, interrupted = read_several(start, request.ys, request.inputs), False
-    with tqdm(desc="fit", unit=" sweeps", disable=not progress, leave=False) as bar:
+    with progress_bar(progress, desc="fit", unit=" sweeps", leave=False) as bar:
         task = Task(key, start, coordinates, data, Watch(bar, max_sweeps, only_looks))
         try:
             maximum = find_maximum(task, request)

@@ -27,7 +27,7 @@ class Watch:
 
     def begin(self, stage: str) -> None:
         self.stage = stage
-        self.bar.set_description(f"fit: {stage}")
+        self.bar.set_description_str(f"fit: {stage}")
 
     def allow(self, count: int) -> None:
         if self.num_sweeps + count > self.max_sweeps:

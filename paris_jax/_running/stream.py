@@ -13,10 +13,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
-from tqdm.auto import tqdm
 
 from paris_jax._core.arguments import check_count, warn
 from paris_jax._core.keys import check_key
+from paris_jax._core.progress import progress_bar
 from paris_jax._estimators.estimator import Estimator, Outcome
 from paris_jax._estimators.plan import Rows
 from paris_jax._modelling.feedback import own_input
@@ -101,7 +101,7 @@ def stream(
 def _consume(feed: "_Feed", pairs: Iterator[tuple[Any, Any]], progress: bool) -> bool:
     """Returns whether Ctrl-C ended it."""
     try:
-        with tqdm(unit=" steps", unit_scale=True, disable=not progress) as bar:
+        with progress_bar(progress, unit=" steps", unit_scale=True) as bar:
             for ys, us in pairs:
                 for consumed in feed.take(ys, us):
                     bar.update(consumed)

@@ -3,7 +3,6 @@
 import doctest
 import inspect
 import re
-import warnings
 
 import pytest
 from helpers import ROOT, manual_code
@@ -49,8 +48,7 @@ def test_the_example_of_a_public_name_runs(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text = inspect.getdoc(PUBLIC[name])
     example = doctest.DocTestParser().get_doctest(text, run("docs/api.md"), name, None, 0)
-    with warnings.catch_warnings():
-        outcome = doctest.DocTestRunner().run(example)
+    outcome = doctest.DocTestRunner().run(example)
     pyplot.close("all")
     assert outcome.attempted and not outcome.failed
 

@@ -8,6 +8,7 @@ import re
 import time
 from collections import Counter
 from typing import Any, NamedTuple
+from unittest import mock
 
 import jax
 import numpy as np
@@ -17,6 +18,7 @@ from jax.experimental import topologies
 import paris_jax as pj
 
 NUM_RUNS = 20
+FIRST_BLOCK = 63  # the exact draws that a GPU makes before its loop, with 500 particles
 A100 = {
     "core_count": 108,
     "fpus_per_core": 64,
@@ -106,6 +108,20 @@ def measure(estimator: pj.Estimator, shape: tuple[int, ...], warm_up: int = 0) -
     return {**work_of_a_step(text, shape[0] - warm_up), "seconds to compile": seconds}
 
 
+def share_of_steps_that_loop(model: Any, num_steps: int) -> float:
+    """At which any of the runs turns accept-reject's loop. The GPU's code runs on the CPU."""
+    estimator = pj.online_em(model, pj.PaRIS(500))
+    ys = pj.simulate(jax.random.key(0), model, num_steps + 1)[1]
+
+    def fallbacks(key: jax.Array) -> jax.Array:
+        return jax.lax.scan(estimator.step, estimator.init(key, ys[0]), ys[1:])[1].fallbacks
+
+    jax.clear_caches()
+    with mock.patch("jax.lax.platform_dependent", lambda *args, cpu, default: default(*args)):
+        counts = jax.jit(jax.vmap(fallbacks))(jax.random.split(jax.random.key(1), NUM_RUNS))
+    return float(np.mean(counts.max(axis=0) > FIRST_BLOCK))
+
+
 def main() -> None:
     experiment = Experiment("launches", __doc__)
     jax.config.update("jax_platforms", "cpu")
@@ -121,7 +137,14 @@ def main() -> None:
         "online EM, 2 dimensions": (pj.online_em(vector, metropolis, frozen="C"), (20_001, 2)),
     }
     names = experiment.size(list(cases), ["the same, 2,000 steps"])
-    show(numbers := {name: measure(*cases[name]) for name in names})
+    numbers = {name: measure(*cases[name]) for name in names}
+    persistent = pj.models.StochasticVolatility(0.975, 0.0256, 0.4)
+    models = {"phi = .8": scalar, "phi = .975": persistent, "2 dimensions": vector}
+    numbers["share of steps that loop"] = {
+        name: share_of_steps_that_loop(model, experiment.size(1000, 10))
+        for name, model in models.items()
+    }
+    show(numbers)
     experiment.path(".json").write_text(json.dumps(numbers, indent=1) + "\n")
 
 

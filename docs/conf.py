@@ -5,6 +5,8 @@ import re
 import sys
 from pathlib import Path
 
+from jupyter_client import KernelManager
+
 import paris_jax
 
 sys.path.append(str(Path(__file__).parent))
@@ -20,6 +22,7 @@ html_static_path = ["_static"]
 html_css_files = ["manual.css"]
 myst_heading_anchors = 3
 default_role = "code"
+highlight_language = "none"  # a block without a language is a formula
 
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"
@@ -27,6 +30,7 @@ autodoc_preserve_defaults = True
 autodoc_inherit_docstrings = False
 autodoc_default_options = {"exclude-members": "internals"}
 napoleon_use_ivar = True
+napoleon_attr_annotations = False  # they name private modules
 toc_object_entries_show_parents = "hide"
 
 nb_execution_mode = "cache"
@@ -35,6 +39,8 @@ nb_execution_in_temp = True
 nb_execution_raise_on_error = True
 nb_merge_streams = True
 os.environ["TQDM_DISABLE"] = "1"
+if hasattr(KernelManager, "transport_encryption"):  # or each tutorial's kernel warns
+    KernelManager.transport_encryption.default_value = "auto"
 
 NOTEBOOK_HEADER = "---\nfile_format: mystnb\nkernelspec:\n  name: python3\n---\n"
 

@@ -31,7 +31,7 @@ def eagerly() -> Iterator[None]:
 def call_apart(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     """`function(*arguments)`, which `vmap` on a mesh makes into a `shard_map`."""
     mesh = jax.sharding.get_abstract_mesh()
-    if mesh.size <= 1 or mesh.manual_axes:
+    if mesh.empty or mesh.manual_axes:
         return function(*arguments)
     arrays, others = eqx.partition(arguments, eqx.is_array)
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from tqdm.auto import tqdm
+from tqdm import tqdm  # `tqdm.auto` warns in a notebook without widgets
 
 
 def progress_bar(shown: bool, **options: Any) -> tqdm:

@@ -48,7 +48,7 @@ class Result(eqx.Module):
 
     @property
     def averaged(self) -> StateSpaceModel:
-        """The best estimate: an average in which update k weighs like k³.
+        """The best estimate, an average in which update k weighs like k³.
 
         An estimator that warms up counts every observation once instead, which is efficient.
         """

@@ -45,7 +45,6 @@ class Fit:
         num_sweeps: The passes over the data that it took.
         starts: The fit from each start, if there were several.
         starts_agree: False if some of them ended clearly lower than this one.
-        internals: Not part of the API.
 
     Example:
         >>> result = pj.fit(key, model, ys, progress=False)
@@ -68,7 +67,7 @@ class Fit:
     status: Status
     covariance: Float[np.ndarray, "entries entries"] = dataclasses.field(compare=False)
     num_sweeps: int
-    internals: Origin = dataclasses.field(compare=False)
+    internals: Origin = dataclasses.field(compare=False)  # not part of the API
     starts: tuple["Fit", ...] = ()
     starts_agree: bool = True
 
@@ -84,7 +83,7 @@ class Fit:
 
     @property
     def aic(self) -> float:
-        """Akaike's criterion: 2 `num_parameters` - 2 `log_likelihood`."""
+        """Akaike's criterion, 2 `num_parameters` - 2 `log_likelihood`."""
         return 2 * self.num_parameters - 2 * self.log_likelihood
 
     @property

@@ -40,8 +40,8 @@ class PaRIS(ParticleSmoother):
     Where the transition has no density, its sums are those of `Forgetful`, on the same filter.
 
     Args:
-        num_particles: N. The cost is linear in it.
-        num_backward: K. Two keep the smoother stable.
+        num_particles: Their number N, in which the cost is linear.
+        num_backward: The number K of draws. Two keep the smoother stable.
         backward: `AcceptReject()`, `Metropolis()` or your own `BackwardKernel`. None takes the
             first if the transition density has a bound and the state has at most two floats.
         reuse_ancestor: Count the ancestor as one of the draws, which saves one. False makes
@@ -100,7 +100,7 @@ class FFBSm(ParticleSmoother):
     The other arguments are those of `PaRIS`.
 
     Args:
-        num_particles: N.
+        num_particles: Their number N.
 
     Example:
         >>> result = pj.online_em(model, pj.FFBSm(100)).run(key, ys)

@@ -46,7 +46,6 @@ class State(eqx.Module):
             or `.covariance()` if it is Kalman's.
         position: The index in the series of the next observation.
         status: What has happened so far.
-        internals: The rest, which is not part of the API.
 
     Example:
         >>> state = pj.online_em(model).init(key, ys[0])
@@ -57,7 +56,7 @@ class State(eqx.Module):
     particles: Belief
     position: Int[Array, ""]
     status: Status
-    internals: Internals
+    internals: Internals  # not part of the API
 
     @property
     def model(self) -> StateSpaceModel:

@@ -61,6 +61,7 @@ def other_calls():
     for kind in (AxisType.Explicit, AxisType.Auto):
         on_mesh(kind, simulated_and_filtered, (2, 2), (2, 3))
         on_mesh(kind, score)
+        on_mesh(kind, lambda key: estimator().run(key, YS).history, shape=(1,))
         on_mesh(kind, lambda key: estimator(pj.recursive_ml).run(key, YS).history)
 
 

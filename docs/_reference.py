@@ -47,7 +47,9 @@ def complete(app, kind, path, thing, options, lines):
 
 
 def shorten(app, kind, path, thing, options, signature, result):
-    return ("", None) if path.rpartition(".")[2] in NEVER_CONSTRUCTED else None
+    if path.rpartition(".")[2] in NEVER_CONSTRUCTED:
+        return "", None
+    return signature and (signature.replace(repr(int), "int"), result)
 
 
 def setup(app):

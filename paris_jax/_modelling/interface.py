@@ -17,9 +17,9 @@ class StateSpaceModel(eqx.Module):
 
     A subclass defines `initial`, `transition` and `emission`, and may add:
 
-    - `statistics(x_prev, x, y, u)`: sufficient statistics, for EM. With them goes one of
+    - `statistics(x_prev, x, y, u)`: sufficient statistics, for EM, with one of the next two.
     - `maximize(statistics, frozen)`: the model that maximises Q, given averaged statistics and
-      the names of the fields to hold, or
+      the names of the fields to hold.
     - `q_function(statistics)`: Q itself, which is then maximised numerically.
     - `proposal(x, y, u)` and `initial_proposal(y, u)`: distributions for the guided filter.
     - `log_lookahead(x, y, u)`: roughly log p(y | previous state x), for the auxiliary filter.

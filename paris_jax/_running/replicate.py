@@ -40,7 +40,7 @@ def replicate(
         options: Further keywords of `run`, such as `inputs` and `passes`.
 
     Returns:
-        What `jax.vmap` would: the results, with a leading axis of runs.
+        The results with a leading axis of runs, as from `jax.vmap`.
 
     Example:
         >>> pj.replicate(pj.online_em(model).run, key, ys, num_runs=4).averaged.a.shape

@@ -272,7 +272,9 @@ def _course(result: _HasHistory, field: str) -> tuple[np.ndarray, np.ndarray]:
     check_choice("field", field, fields)
     steps = np.atleast_2d(result.history_steps)
     if steps.size == 0:
-        raise ValueError("`result` has an empty history. Lower `record_every`.")
+        raise ValueError(
+            "`result` has an empty history. Give its run new data, or lower `record_every`."
+        )
     steps = steps.reshape(-1, steps.shape[-1])
     return steps[0], np.asarray(fields[field]).reshape(*steps.shape, -1)
 

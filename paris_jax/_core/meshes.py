@@ -10,6 +10,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jax.sharding import PartitionSpec
 from jaxtyping import Array, PyTree
 
@@ -19,12 +20,12 @@ from paris_jax._core import trees
 @contextlib.contextmanager
 def eagerly() -> Iterator[None]:
     """`jax.ensure_compile_time_eval`, which alone fails inside `shard_map`."""
-    no_mesh = jax.sharding.AbstractMesh((), ())
-    is_manual = jax.sharding.get_abstract_mesh().manual_axes
-    with (
-        jax.sharding.use_abstract_mesh(no_mesh) if is_manual else contextlib.nullcontext(),
-        jax.ensure_compile_time_eval(),
-    ):
+    with jax.ensure_compile_time_eval(), contextlib.ExitStack() as stack:
+        if jax.sharding.get_abstract_mesh().manual_axes:
+            stack.enter_context(jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())))
+            # A new array lands on the mesh outside. Traces cached under another would keep it.
+            outside = jax.typeof(jnp.zeros(()) + 1).sharding.mesh
+            stack.enter_context(jax.sharding.use_abstract_mesh(outside))
         yield
 
 
@@ -38,12 +39,13 @@ def call_apart(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     def of_arrays(arrays: PyTree) -> trees.Packed:
         return trees.Packed(function(*eqx.combine(arrays, others)))
 
-    # What a function closes over cannot be dealt out.
-    if trees.is_traced(jax.make_jaxpr(of_arrays)(arrays).consts):
+    # `shard_map` cannot deal out a closure's tracers, nor take its arrays on explicit axes.
+    closure = jax.make_jaxpr(of_arrays)(arrays).consts
+    if trees.is_traced(closure) or any(jax.typeof(a).sharding.mesh.explicit_axes for a in closure):
         return function(*arguments)
     results = _dealt_under_vmap(of_arrays)(arrays)
     # A constant belongs to no mesh until it is told so.
-    return jax.tree.map(lambda leaf: _laid_out(leaf, PartitionSpec()), results).unpack()
+    return laid_out(results, PartitionSpec()).unpack()
 
 
 def _dealt_under_vmap(function: Callable[[PyTree], PyTree]) -> Callable[[PyTree], PyTree]:
@@ -57,7 +59,7 @@ def _dealt_under_vmap(function: Callable[[PyTree], PyTree]) -> Callable[[PyTree]
             runs = PartitionSpec(axes)
             layouts = jax.tree.map(lambda flag: runs if flag else PartitionSpec(), flags)
             results = jax.shard_map(mapped, in_specs=(layouts,), out_specs=runs, check_vma=False)(
-                jax.tree.map(_laid_out, arrays, layouts)
+                jax.tree.map(laid_out, arrays, layouts)
             )
         else:  # an outer vmap may yet be sharded
             results = _dealt_under_vmap(mapped)(arrays)
@@ -79,6 +81,6 @@ def _axes_of_runs(num_runs: int, arrays: list[Array]) -> Any:
     return tuple(filled)
 
 
-def _laid_out(array: Array, layout: PartitionSpec) -> Array:
+def laid_out(arrays: PyTree, layout: PartitionSpec) -> PyTree:
     is_explicit = jax.sharding.get_abstract_mesh().are_all_axes_explicit
-    return jax.sharding.reshard(array, layout) if is_explicit else array
+    return jax.sharding.reshard(arrays, layout) if is_explicit else arrays

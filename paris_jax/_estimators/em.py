@@ -59,7 +59,7 @@ def online_em(
             `power_decay` returns, or an optax schedule.
         burn_in: Observed steps before the first M-step.
         frozen: What to hold at its start: fields, nested fields or entries, such as "A[1, 0]".
-        record_every: Keep every so-manyth estimate in the history.
+        record_every: The number of observations between two entries of the history.
         accelerate: Stretch EM's steps to Newton's, with the warm-up and the step sizes of
             `recursive_ml`. The fixed point stays that of the model's M-step.
 
@@ -123,6 +123,9 @@ def batch_em(
     """Ordinary EM (Dempster, Laird and Rubin 1977), with one iteration in each of the `passes`::
 
         estimate = Λ(E[mean of s(x, x', y) | all observations])
+
+    The mean is over the steps after the first, so it misses the maximum by order 1 / T.
+    On a short series, use `fit`.
 
     The arguments are those of `online_em`.
 

@@ -153,6 +153,10 @@ class BlockEM(_EM):
 
 
 class BatchEM(_EM):
+    @property
+    def may_stop(self) -> bool:
+        return True
+
     def is_due(self, memory: EMMemory, step: Step) -> Bool[Array, ""]:
         return jnp.array(False)
 

@@ -91,5 +91,7 @@ class EstimationPlan(Plan):
         )
         drift: Any = concluded.internals.estimate.drift
         settled = drift.is_settled(self.engine.rule.drift_allowance)
+        if self.engine.rule.may_stop:
+            settled |= concluded.internals.estimate.has_stopped(self.start)
         errors = None if errors is None else Packed(errors)
         return Result(state, steps, settled, history, concluded, errors)

@@ -14,7 +14,7 @@ from paris_jax._sweeping.status import Status
 
 _STILL_DRIFTING = (
     "Trust neither it nor any standard errors yet. Give it more data or `passes`, or call pj.fit "
-    "from it. Plain EM arrives sooner with accelerate=True."
+    "from it. pj.online_em arrives sooner with accelerate=True."
 )
 
 

@@ -23,7 +23,7 @@ from paris_jax._fitting.task import Task
 from paris_jax._fitting.watch import Stopped, Watch
 from paris_jax._modelling.constraints import Persistence
 from paris_jax._modelling.coordinates import Coordinates
-from paris_jax._modelling.frozen import check_frozen, with_structural_zeros
+from paris_jax._modelling.frozen import check_frozen, read_names, with_structural_zeros
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.parameters import describe_leaves
 from paris_jax._modelling.probe import prepare_model
@@ -66,7 +66,7 @@ def fit(
         frozen: What to hold at its start: fields, nested fields or entries, such as "A[1, 0]".
             An earlier `Fit` keeps its own, unless this names any.
         smoother: One to use in place of that choice.
-        num_particles: Use particles unless the model is exact, and so many in the last stage.
+        num_particles: Use particles, unless the model is exact. The last stage has this many.
         max_sweeps: Stop after so many passes over the data from each start.
         progress: Show a progress bar.
 
@@ -94,7 +94,7 @@ def fit(
     starts = list(model) if isinstance(model, list | tuple) else [model]
     if not starts:
         raise ValueError("`model` is empty. Pass a model, or a list of starts.")
-    names = frozen if isinstance(frozen, str) or not isinstance(frozen, Iterable) else tuple(frozen)
+    names = read_names(frozen)
     # A profile reads the data again, and must find them as they are now.
     request = Request(*copy.deepcopy((ys, inputs)), smoother, num_particles)
     plans = [_plan(start, names, smoother) for start in starts]
@@ -124,7 +124,7 @@ def _plan(start: Any, frozen: Any, smoother: Any) -> tuple[StateSpaceModel, Coor
     if smoother is not None:
         check_smoother(smoother, model)
     (coordinates := _coordinates(model, frozen)).check_interior(model)
-    return model, coordinates, (frozen,) if isinstance(frozen, str) else frozen
+    return model, coordinates, frozen
 
 
 def _coordinates(model: StateSpaceModel, frozen: Any) -> Coordinates:

@@ -29,8 +29,8 @@ class Fit:
         model: The estimate.
         log_likelihood: At the estimate.
         standard_errors: Shaped like the model, on the fields' own scale, from the observed
-            information. Zero for a frozen entry alone, and infinite if flat, on the edge
-            or not yet measured.
+            information. A frozen entry has zero. One that is flat, on the edge or not yet
+            measured has infinity.
         covariance: Of the entries in `names`. Those with infinite errors have NaN off its diagonal.
         converged: Whether a unique maximum was placed, with an ok status: to within 0.1 nats,
             or 0.25 by iterated filtering.
@@ -120,7 +120,8 @@ class Fit:
         """Fit again with the entry `name` held at each of the `values`.
 
         By default they are six, up to three standard errors from the estimate. The result has
-        `.values`, `.log_likelihoods`, their `.errors`, the `.fits`, and `.interval(level)`.
+        `.values`, `.log_likelihoods`, their `.errors`, the `.fits`, and `.interval(level)`. An end
+        of that interval is infinite if the values do not reach it: give wider ones.
         """
         return profile_of(self, name, values)
 

@@ -67,7 +67,7 @@ def online_filter(
     """`filter`, one observation at a time. The other arguments are those of `filter`.
 
     Args:
-        record_every: Keep every so-manyth row.
+        record_every: The number of observations between two rows.
 
     Returns:
         An `Estimator`. Its runs give what `filter` does, with `.steps` for the observations seen by

@@ -2,7 +2,7 @@
 
 import dataclasses
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 import equinox as eqx
 import jax
@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from paris_jax._core import trees
-from paris_jax._core.arguments import check_choice
+from paris_jax._core.arguments import check_choice, warn
 from paris_jax._modelling.constraints import Mask, Probabilities
 from paris_jax._modelling.parameters import Leaf, Module, describe_leaves, with_leaves
 
@@ -42,12 +42,21 @@ class Frozen:
         return leaf.is_parameter and not whole
 
 
-def check_frozen(model: eqx.Module, frozen: str | Iterable[str]) -> Frozen:
+def read_names(frozen: str | Iterable[str]) -> tuple[str, ...]:
     if not isinstance(frozen, Iterable):
         raise TypeError(f"`frozen` is {frozen!r}. Give a tuple of names, or () for none.")
+    if isinstance(frozen, Mapping) and frozen:
+        warn(
+            "`frozen` is a dict, whose values are ignored: each name is held at its value in the "
+            "model. Put the values in the model, and give a tuple of names."
+        )
+    return (frozen,) if isinstance(frozen, str) else tuple(frozen)
+
+
+def check_frozen(model: eqx.Module, frozen: str | Iterable[str]) -> Frozen:
     leaves = describe_leaves(model)
     masks = {leaf.name: np.zeros(np.shape(leaf.value), bool) for leaf in leaves}
-    for name in [frozen] if isinstance(frozen, str) else frozen:
+    for name in read_names(frozen):
         _mark(name, leaves, masks)
     return _from_masks(leaves, masks)
 

@@ -49,7 +49,8 @@ def load(path: str | os.PathLike[str], like: State) -> State:
 
     Args:
         path: The file.
-        like: Any state of the same estimator, such as one from `init`.
+        like: Any state of the same estimator, such as one from `init` with any observation, and
+            any input if the model takes one.
 
     Returns:
         The `State`.

@@ -14,7 +14,7 @@ from paris_jax._core import trees
 from paris_jax._core.arguments import check_count, check_storage
 from paris_jax._core.conversion import as_numbers
 from paris_jax._core.keys import check_key
-from paris_jax._core.meshes import call_apart
+from paris_jax._core.meshes import call_apart, laid_out
 from paris_jax._estimators.estimator import Estimator
 from paris_jax._modelling.feedback import own_input
 from paris_jax._sweeping.inputs import check_aligned, read_inputs
@@ -29,8 +29,8 @@ def replicate(
 ) -> PyTree:
     """Independent runs, computed on all devices of all processes.
 
-    Every process must make the same call, and each gets all the results. Inside `jit`, it is a
-    plain `jax.vmap`.
+    Every process must make the same call, and each gets all the results. Under `jax.set_mesh` it
+    uses that mesh. Inside `jit`, it is a plain `jax.vmap`.
 
     Args:
         run: A function of a key and a series, such as an estimator's `run`.
@@ -93,15 +93,20 @@ def _run_all(
 
 def _run_on_devices(run: Callable[..., PyTree], keys: PRNGKeyArray, *data: Any) -> PyTree:
     """The last run is repeated to fill the devices."""
-    mesh, num_runs = Mesh(np.array(jax.devices()), ("runs",)), len(keys)
+    mesh, num_runs = jax.sharding.get_mesh(), len(keys)
+    mesh = Mesh(np.array(jax.devices()), ("runs",)) if mesh.empty else mesh
     padded = np.minimum(np.arange(num_runs + -num_runs % mesh.size), num_runs - 1)
     on_host = jax.device_get(trees.Packed((keys[padded], *data)))
     with jax.set_mesh(mesh):
         everywhere = _run_and_share(run, on_host)
-    return jax.tree.map(lambda leaf: leaf.addressable_data(0)[:num_runs], everywhere).unpack()
+    # By way of the host, so that the results are tied to no device, and suit the caller's own mesh.
+    results = jax.tree.map(lambda leaf: np.asarray(leaf.addressable_data(0))[:num_runs], everywhere)
+    return jax.tree.map(jnp.asarray, results).unpack()
 
 
 @eqx.filter_jit
 def _run_and_share(run: Callable[..., PyTree], arguments: trees.Packed) -> trees.Packed:
-    results = trees.Packed(_run_all(run, *arguments.unpack()))
-    return jax.lax.with_sharding_constraint(results, PartitionSpec())
+    keys, *data = arguments.unpack()
+    keys = laid_out(keys, PartitionSpec(jax.sharding.get_abstract_mesh().axis_names))
+    results = trees.Packed(_run_all(run, keys, *data))
+    return jax.lax.with_sharding_constraint(laid_out(results, PartitionSpec()), PartitionSpec())

@@ -15,6 +15,8 @@ from paris_jax._sweeping.drift import Drift
 
 # Update k weighs like k to this power, so that the early ones are forgotten.
 _AVERAGING_POWER = 3
+# Later moves below this share of an entry, and of the way it has come, no longer matter.
+_NEGLIGIBLE_MOVES = 1e-3
 
 
 class Estimate(NamedTuple):
@@ -41,6 +43,14 @@ class Estimate(NamedTuple):
         kept = jnp.where(adopted, 1 - _AVERAGING_POWER / (num_updates + float(_AVERAGING_POWER)), 1)
         drift = self.drift and self.drift.add(move, kept.astype(move.dtype), adopted)
         return Estimate(latest, average, num_updates, drift)
+
+    def has_stopped(self, start: StateSpaceModel) -> Bool[Array, ""]:
+        """Whether it has moved, and its later moves have died out."""
+        assert self.drift is not None
+        latest = _numbers(self.latest.arrays)
+        way = jnp.abs(latest - _numbers(start))
+        limits = _NEGLIGIBLE_MOVES * jnp.minimum(way, jnp.abs(latest))
+        return jnp.any(way > 0) & jnp.all(jnp.abs(self.drift.total) <= limits)
 
     def with_average(self, average: StateSpaceModel, adopted: Bool[Array, ""]) -> "Estimate":
         """For a rule that has a better average of its own."""

@@ -32,8 +32,9 @@ def read_later_inputs(name: str, inputs: Any, state: State, offset: int = 0) -> 
     given, last = _as_arrays(name, inputs), own_input(state.internals.last_u)
     shapes, expected = jax.tree.map(lambda leaf: leaf.shape[1:], given), trees.shapes(last)
     if shapes != expected:
+        now, then = ("no inputs" if s is None else f"shape {s}" for s in (shapes, expected))
         raise ValueError(
-            f"One step of `{name}` has shape {shapes}, but the run began with {expected}. "
+            f"One step of `{name}` has {now}, but the run began with {then}. "
             "Pass inputs of one shape at every step, future ones included."
         )
 

@@ -137,11 +137,12 @@ def _read_observation(name: str, y: Any, like: PyTree) -> PyTree:
         array = as_numbers(name, part, one.dtype)
         if not _same_but_for_column(array.shape, one.shape):
             raise ValueError(
-                f"`{name}` has shape {array.shape}. Pass one observation, of shape {one.shape}."
+                f"`{name}` has shape {array.shape}. Pass one observation, of shape {one.shape}, "
+                "or None if it is missing."
             )
         if isinstance(array, np.ndarray) and np.isinf(array).any():
             raise ValueError(
-                f"`{name}` is infinite. Correct it, or pass NaN to mark it as missing."
+                f"`{name}` is infinite in {one.dtype}. Correct it, or pass NaN if it is missing."
             )
         return array.reshape(one.shape)
 

@@ -77,6 +77,11 @@ class Rule(eqx.Module):
         return memory is None
 
     @property
+    def may_stop(self) -> bool:
+        """Whether its moves can die out at the maximum while they still point one way."""
+        return False
+
+    @property
     def drift_allowance(self) -> float:
         """For `Drift.is_settled`. An estimate that has arrived wanders less than a random walk."""
         return 2.0

@@ -32,7 +32,8 @@ class FiniteChain(StateSpaceModel):
 
     Example:
         >>> chain = pj.models.FiniteChain([[0.9, 0.1], [0.2, 0.8]], [-1, 1], [1, 1])
-        >>> regime = pj.smooth_states(key, chain, ys, smoother=pj.Exact()).mean
+        >>> is_in = lambda x: jax.nn.one_hot(x, 2)
+        >>> chances = pj.smooth_states(key, chain, ys, smoother=pj.Exact(), function=is_in).mean
     """
 
     transition_matrix: Float[Array, "K K"] = probabilities()

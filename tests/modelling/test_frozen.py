@@ -188,3 +188,11 @@ def test_an_estimate_that_ends_at_zero_is_not_called_fixed():
     with pytest.warns(pj.StatusWarning, match="edge"):
         fitted = pj.fit(KEY, chain, ys, frozen="variances", smoother=pj.PaRIS(500), progress=False)
     assert fitted.model.transition_matrix[0, 0] < 1e-3 and str(fitted).count("fixed") == 2
+
+
+def test_the_values_of_a_dict_are_not_ignored_in_silence():
+    with pytest.warns(UserWarning, match="`frozen` is a dict"):
+        pj.online_em(LG, frozen={"a": 0.0})
+    with pytest.warns(UserWarning) as caught:
+        pj.fit(KEY, LG, [0.1, 0.5, 0.2], frozen={"a": 0.0}, max_sweeps=1, progress=False)
+    assert "`frozen` is a dict" in str(caught[0].message)

@@ -65,6 +65,23 @@ def other_calls():
         on_mesh(kind, lambda key: estimator(pj.recursive_ml).run(key, YS).history)
 
 
+class Shifted(pj.models.VectorLinearGaussian):
+    """Traced anew, while JAX's own functions come from its cache."""
+
+
+def one_mesh_after_another():
+    key, ys, matrices = jax.random.key(0), np.stack([YS, YS], 1), [0.5 * np.eye(2)] * 4
+
+    def run_of(kind):
+        return pj.online_em(kind(*matrices), pj.PaRIS(32), frozen="C", burn_in=10).run
+
+    on_mesh(AxisType.Explicit, lambda key: run_of(pj.models.VectorLinearGaussian)(key, ys).model)
+    outside = pj.replicate(run_of(Shifted), key, ys, 5).model.A
+    with jax.set_mesh(jax.make_mesh((4,), ("mine",))):
+        inside = pj.replicate(run_of(Shifted), jax.random.key(0), ys, 5).model.A + 0
+    np.testing.assert_allclose(inside, outside, rtol=1e-4)
+
+
 if __name__ == "__main__":
     if len(sys.argv) > 2:
         address = "127.0.0.1:" + sys.argv[2]

@@ -17,7 +17,8 @@ SCRIPT = ROOT / "tests/running/on_devices.py"
 
 @pytest.mark.parametrize(
     "check, num_processes",
-    [("replicate", 1), ("replicate", 2), ("meshes", 1), ("meshes", 2), ("other_calls", 1)],
+    [(check, 1) for check in ("replicate", "meshes", "other_calls", "one_mesh_after_another")]
+    + [("replicate", 2), ("meshes", 2)],
 )
 @pytest.mark.slow
 def test_devices_give_the_results_of_vmap(check, num_processes):

@@ -41,11 +41,11 @@ from paris_jax._smoothing.slot_table import SlotTable
 
 # On a CPU: enough work in a round to outweigh the calls of its kernels, and little of it wasted on
 # draws that an earlier trial has settled.
-_OPENING_TRIALS, _DRAWS_A_LANE, _TRIALS_A_LANE, _FALLBACK_ROWS = 4, 8, 8, 4
+_OPENING_TRIALS, _DRAWS_A_LANE, _TRIALS_A_LANE, _FALLBACK_ROWS = 6, 4, 8, 2
 _MAX_TRIALS = 2**23  # past this, a float32 count of trials may stop growing
 _BOUND_ROUNDING = 1e-4  # a density at its peak may round to just above its bound
 # On a GPU. So many trials leave few enough draws that one block of rows nearly always holds them.
-_WIDE_TRIALS, _WIDE_ROWS = 128, 128
+_WIDE_TRIALS, _WIDE_ROWS, _DRAWS_A_ROW = 128, 128, 8
 # With more, the draws that those trials leave would make the cost quadratic.
 _MOST_PARTICLES_WIDE = 2**14
 
@@ -154,7 +154,7 @@ def _in_one_wide_round(task: _Task) -> Outcome:
     first = jnp.min(bids, axis=0, initial=MAX_COUNT)
     drawn = jnp.where(first == MAX_COUNT, PENDING, first % _MOST_PARTICLES_WIDE)
     draws = jnp.where(task.trusted, drawn, task.otherwise).ravel()
-    ranks, width = running_sum(draws == PENDING), min(len(draws) // _DRAWS_A_LANE + 1, _WIDE_ROWS)
+    ranks, width = running_sum(draws == PENDING), min(len(draws) // _DRAWS_A_ROW + 1, _WIDE_ROWS)
 
     def one_block(block: Array, draws: Array) -> Array:
         places = search_by_pairs(ranks, block * width + jnp.arange(width, dtype=jnp.int32))

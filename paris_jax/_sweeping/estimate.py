@@ -15,8 +15,8 @@ from paris_jax._sweeping.drift import Drift
 
 # Update k weighs like k to this power, so that the early ones are forgotten.
 _AVERAGING_POWER = 3
-# Later moves below this share of an entry, and of the way it has come, no longer matter.
-_NEGLIGIBLE_MOVES = 1e-3
+# A steady crawl keeps the average a fifth of the way behind. A lag far below that is an arrival.
+_NEGLIGIBLE_LAG = 0.01
 
 
 class Estimate(NamedTuple):
@@ -45,12 +45,12 @@ class Estimate(NamedTuple):
         return Estimate(latest, average, num_updates, drift)
 
     def has_stopped(self, start: StateSpaceModel) -> Bool[Array, ""]:
-        """Whether it has moved, and its later moves have died out."""
-        assert self.drift is not None
+        """Whether it has moved, and its average has caught up with it."""
         latest = _numbers(self.latest.arrays)
         way = jnp.abs(latest - _numbers(start))
-        limits = _NEGLIGIBLE_MOVES * jnp.minimum(way, jnp.abs(latest))
-        return jnp.any(way > 0) & jnp.all(jnp.abs(self.drift.total) <= limits)
+        lag = jnp.abs(latest - _numbers(self.average.value.arrays))
+        limits = _NEGLIGIBLE_LAG * jnp.minimum(way, jnp.abs(latest))
+        return jnp.any(way > 0) & jnp.all(lag <= limits)
 
     def with_average(self, average: StateSpaceModel, adopted: Bool[Array, ""]) -> "Estimate":
         """For a rule that has a better average of its own."""

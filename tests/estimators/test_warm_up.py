@@ -145,6 +145,6 @@ def test_batch_em_settles_with_enough_passes():
 def test_batch_em_without_noise_settles_when_its_moves_die_out():
     start, ys = pj.models.FiniteChain(np.full((2, 2), 0.5), [0, 1], [2, 2]), series(CHAIN, 300)
     estimator = pj.batch_em(start, pj.Exact(), record_every=300)
-    early, late, last = (estimator.run(KEY, ys, passes=n) for n in (10, 400, 2000))
+    early, late, last = (estimator.run(KEY, ys, passes=n) for n in (50, 400, 2000))
     assert late.settled and not early.settled
-    np.testing.assert_allclose(flat(late.averaged), flat(last.model), rtol=2e-3)
+    np.testing.assert_allclose(flat(late.averaged), flat(last.model), rtol=0.01)

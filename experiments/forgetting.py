@@ -10,7 +10,7 @@ import paris_jax as pj
 
 def main() -> None:
     experiment = Experiment("forgetting", __doc__)
-    length, size, num_runs = experiment.size((1000, 1000, 40), (100, 200, 8))
+    length, size, num_runs = experiment.size((1000, 1000, 40), (1000, 50, 4))
     memories, keys = (5, 20, 80, np.inf), jax.random.split(jax.random.key(1), num_runs)
     figure, axes = panels(1, 2)
     numbers = {}

@@ -1,5 +1,17 @@
+from pathlib import Path
+
 import jax
 import pytest
+
+# Linux allows a process 65,530 memory maps, and XLA aborts when cached programs have taken them.
+MOST_MAPS = 45_000
+
+
+@pytest.fixture(autouse=True)
+def room_to_compile():
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > MOST_MAPS:
+        jax.clear_caches()
 
 
 @pytest.fixture

@@ -50,7 +50,7 @@ class Estimate(NamedTuple):
         way = jnp.abs(latest - _numbers(start))
         lag = jnp.abs(latest - _numbers(self.average.value.arrays))
         limits = _NEGLIGIBLE_LAG * jnp.minimum(way, jnp.abs(latest))
-        return jnp.any(way > 0) & jnp.all(lag <= limits)
+        return (self.num_updates > 1) & jnp.any(way > 0) & jnp.all(lag <= limits)
 
     def with_average(self, average: StateSpaceModel, adopted: Bool[Array, ""]) -> "Estimate":
         """For a rule that has a better average of its own."""

@@ -88,7 +88,7 @@ def test_every_smoother_stays_right(kind):
 @slow
 def test_fit_turns_to_it():
     model, ys, chain = seen_through("counts", 150)
-    fitted = pj.fit(KEY, type(model)(0.1, 0.05), ys, progress=False)
+    fitted = pj.fit(KEY, type(model)(0.1, 0.05), ys, num_particles=1000, progress=False)
     assert fitted.converged and "automatic proposal" in str(fitted)
     best = optimize.minimize(lambda at: -chain(*at).filter()[0], [0.7, 0.5], method="Nelder-Mead")
     assert chain(*flat(fitted.model)).filter()[0] > -best.fun - 0.1

@@ -29,13 +29,15 @@ def talks_in_a_loop(text):
 
 
 def on_mesh(kind, function, shape=(4,), runs=(8,)):
-    keys = jax.random.split(jax.random.key(0), runs)
+    def split():
+        return jax.random.split(jax.random.key(0), runs)
+
     for _ in runs:
         function = jax.vmap(function)
-    expected = jax.jit(function)(keys)
+    expected = jax.jit(function)(split())
     mesh = jax.make_mesh(shape, ("runs", "other")[: len(shape)], (kind,) * len(shape))
     with jax.set_mesh(mesh):
-        keys = jax.device_put(keys, PartitionSpec("runs"))
+        keys = jax.jit(split, out_shardings=PartitionSpec("runs"))()
         program = jax.jit(function).lower(keys).compile()
         found = program(keys)
     assert not talks_in_a_loop(program.as_text())

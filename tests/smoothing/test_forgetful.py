@@ -42,8 +42,10 @@ def test_forgetting_bounds_the_variance_and_its_bias_falls():
     model = singular.TRUTHS["two lags"]
     ys = series(model, 600)
     exact = singular.score_and_information(model, ys)[0]
-    short, usual, never = (scores(model, ys, pj.Forgetful(500, memory=m)) for m in (1, 20, np.inf))
+    usual, never = (scores(model, ys, pj.Forgetful(500, memory=m)) for m in (20, np.inf))
     assert np.all(usual.var(axis=0) < never.var(axis=0) / 4)
+    # With 500 particles, their own bias would hide that of the memory.
+    short, usual = (scores(model, ys, pj.Forgetful(4000, memory=m)) for m in (1, 20))
     short_miss, usual_miss = (np.linalg.norm(a.mean(axis=0) - exact) for a in (short, usual))
     assert usual_miss < short_miss / 4
 

@@ -119,9 +119,10 @@ def test_a_long_vector_run_of_a_gpu_follows_the_exact_one(as_on_a_gpu):
     ys = series(VECTOR, 2603)
     ours, exact = (
         pj.online_em(VECTOR, smoother, frozen="C").run(KEY, ys).averaged
-        for smoother in (pj.PaRIS(401), pj.Exact())
+        for smoother in (pj.PaRIS(2001), pj.Exact())
     )
-    np.testing.assert_allclose(flat(ours), flat(exact), atol=0.04)
+    # The bias of these particles is about 0.015, and their standard deviation too.
+    np.testing.assert_allclose(flat(ours), flat(exact), atol=0.06)
 
 
 @pytest.mark.parametrize("size, rejects", [(2, True), (3, False)])

@@ -1,3 +1,5 @@
+import os
+import tempfile
 from pathlib import Path
 
 import jax
@@ -5,6 +7,21 @@ import pytest
 
 # Linux allows a process 65,530 memory maps, and XLA aborts when cached programs have taken them.
 MOST_MAPS = 45_000
+
+
+def pytest_configure(config):
+    """Short tests spend their time compiling, so they trade the programs' speed for that."""
+    if hasattr(config, "workerinput"):  # it inherits the environment below
+        return
+    if "slow" not in config.option.markexpr.replace("not slow", ""):
+        flags = ["--xla_backend_optimization_level=0"]
+        flags += ["--xla_cpu_use_fusion_emitters=false"] * (jax.__version_info__ < (0, 11))
+        os.environ.setdefault("XLA_FLAGS", " ".join(flags))
+    # The workers, and the processes that tests start, share what any of them has compiled.
+    cache = tempfile.TemporaryDirectory()
+    config.add_cleanup(cache.cleanup)
+    os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", cache.name)
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
 
 
 @pytest.fixture(autouse=True)

@@ -86,6 +86,14 @@ def shapes(tree: PyTree) -> PyTree:
     return jax.tree.map(jnp.shape, tree)
 
 
+def layout(tree: PyTree) -> dict[str, tuple[int, ...]]:
+    """The place and the shape of each leaf."""
+    return {
+        jax.tree_util.keystr(path): jnp.shape(leaf)
+        for path, leaf in jax.tree.leaves_with_path(tree)
+    }
+
+
 def num_elements(tree: PyTree) -> int:
     return sum(leaf.size for leaf in jax.tree.leaves(tree))
 

@@ -1,30 +1,30 @@
 """The EM estimators, as a user asks for them."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
+import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from paris_jax._core import trees
 from paris_jax._core.accumulators import MAX_COUNT
 from paris_jax._core.arguments import check_count
-from paris_jax._estimators.accelerated_em import AcceleratedEM
-from paris_jax._estimators.em_rules import BatchEM, BlockEM, OnlineEM
+from paris_jax._core.meshes import eagerly
+from paris_jax._estimators.accelerated_em import AcceleratedEM, StationaryNewton
 from paris_jax._estimators.estimator import Estimator
 from paris_jax._estimators.m_step import check_m_step
+from paris_jax._estimators.online_em import BlockEM, OnlineEM
 from paris_jax._estimators.plan import EstimationPlan
+from paris_jax._estimators.recursive_ml import newton_plan
 from paris_jax._estimators.result import Result
-from paris_jax._estimators.schedules import (
-    Schedule,
-    check_schedule,
-    power_decay,
-)
+from paris_jax._estimators.schedules import Schedule, check_schedule, evaluate, power_decay
 from paris_jax._modelling.coordinates import Coordinates
 from paris_jax._modelling.frozen import Frozen, check_frozen, with_structural_zeros
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.probe import prepare_model
-from paris_jax._smoothing.particle_smoothers import PaRIS
+from paris_jax._smoothing.paris import PaRIS
 from paris_jax._smoothing.smoother import Smoother
-from paris_jax._sweeping.rule import Rule
 
 
 def _growing_blocks(block: Int[Array, ""]) -> Float[Array, ""]:
@@ -74,14 +74,19 @@ def online_em(
     model, held = _prepare(model, frozen)
     check_schedule("step_size", step_size, 1, 0, 1)
     burn_in = check_count("burn_in", burn_in, minimum=0)
-    rule: Rule = OnlineEM(held, step_size, burn_in)
-    if accelerate:
-        if not callable(step_size) or step_size != power_decay(0.6):
-            raise ValueError("`accelerate` chooses its own steps. Leave `step_size` out.")
-        coordinates = Coordinates(with_structural_zeros(held, model))
-        coordinates.check_interior(model)
-        rule = AcceleratedEM(coordinates.frozen, coordinates, burn_in, None, held)
-    return Estimator(EstimationPlan.build(model, smoother, rule, record_every))
+    if not accelerate:
+        plan = EstimationPlan.build(
+            model, smoother, OnlineEM(held, step_size, burn_in), held, record_every
+        )
+        return Estimator(replace(plan, wait=(burn_in + 1, "burn_in"), step_size=step_size))
+    if not callable(step_size) or step_size != power_decay(0.6):
+        raise ValueError("`accelerate` chooses its own steps. Leave `step_size` out.")
+    coordinates = Coordinates(with_structural_zeros(held, model))
+    coordinates.check_interior(model)
+    newton = StationaryNewton(coordinates, burn_in, None)
+    return Estimator(
+        newton_plan(model, smoother, AcceleratedEM(newton, held), newton, record_every)
+    )
 
 
 def block_online_em(
@@ -110,7 +115,13 @@ def block_online_em(
     """
     model, held = _prepare(model, frozen)
     check_schedule("block_size", block_size, 1, 0, MAX_COUNT)
-    return Estimator(EstimationPlan.build(model, smoother, BlockEM(held, block_size), record_every))
+    rule = BlockEM(held, power_decay(1), block_size=block_size)
+    with eagerly():
+        first = evaluate(block_size, jnp.int32(1))
+    wait = (0 if trees.is_traced(first) else float(first)), "block_size"
+    return Estimator(
+        replace(EstimationPlan.build(model, smoother, rule, held, record_every), wait=wait)
+    )
 
 
 def batch_em(
@@ -136,4 +147,5 @@ def batch_em(
         >>> estimate = pj.batch_em(model, pj.Exact()).run(key, ys, passes=20).model
     """
     model, held = _prepare(model, frozen)
-    return Estimator(EstimationPlan.build(model, smoother, BatchEM(held), record_every))
+    plan = EstimationPlan.build(model, smoother, BlockEM(held, power_decay(1)), held, record_every)
+    return Estimator(replace(plan, converges=True))

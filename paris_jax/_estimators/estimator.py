@@ -1,5 +1,6 @@
 """The functions that every estimator offers."""
 
+from collections.abc import Iterable
 from typing import Any, Generic, TypeVar
 
 from jaxtyping import PRNGKeyArray
@@ -8,7 +9,13 @@ from paris_jax._core.accumulators import MAX_COUNT
 from paris_jax._core.arguments import check_count
 from paris_jax._core.keys import check_key
 from paris_jax._estimators.live import LiveStep
-from paris_jax._estimators.plan import Plan
+from paris_jax._estimators.plan import EstimationPlan, Plan
+from paris_jax._estimators.result import Result
+from paris_jax._modelling.frozen import check_frozen
+from paris_jax._modelling.interface import StateSpaceModel
+from paris_jax._modelling.probe import prepare_model
+from paris_jax._smoothing.paris import PaRIS
+from paris_jax._smoothing.smoother import Smoother
 from paris_jax._sweeping import driver
 from paris_jax._sweeping.reading import (
     following,
@@ -16,6 +23,7 @@ from paris_jax._sweeping.reading import (
     read_first,
     read_series,
 )
+from paris_jax._sweeping.rule import Rule
 from paris_jax._sweeping.state import State, StepInfo
 from paris_jax._sweeping.status import report
 
@@ -63,8 +71,7 @@ class Estimator(Generic[Outcome]):
         check_key(key)
         series = read_series(self._plan.start, ys, inputs)
         passes = check_count("passes", passes, 1, MAX_COUNT // series.length)
-        self._plan.engine.rule.check_length(passes * series.length)
-        self._plan.engine.rule.warn_if_short(passes * series.length)
+        self._plan.check_length(passes * series.length, planned=True)
         result = self._plan.run(key, series, passes)
         report(result.status)
         return result
@@ -76,3 +83,37 @@ class Estimator(Generic[Outcome]):
         result = self._plan.resume(state, following(state, series))
         report(result.status)
         return result
+
+
+def online_estimator(
+    model: StateSpaceModel,
+    rule: Rule,
+    smoother: Smoother = PaRIS(),
+    *,
+    frozen: Iterable[str] = (),
+    record_every: int = 1,
+) -> Estimator[Result]:
+    """An estimator from your own `Rule`. Its estimates are checked and averaged as any other's.
+
+    The other arguments are those of `online_em`.
+
+    Args:
+        model: The starting point.
+        rule: What to add up, and what to do with the smoothed increment.
+
+    Returns:
+        An `Estimator`, whose runs give a `Result`.
+
+    Example:
+        >>> class Idle(pj.Rule):
+        ...     def init(self, step, x): return None
+        ...     def term(self, memory, step, x_prev, x): return x
+        ...     def update(self, memory, step, increment): return None, None
+        >>> bool(pj.online_estimator(model, Idle()).run(key, ys).settled)
+        False
+    """
+    if not isinstance(rule, Rule):
+        raise TypeError(f"`rule` is {rule!r}. Pass an instance of your own subclass of pj.Rule.")
+    model = prepare_model(model)
+    held = check_frozen(model, frozen)
+    return Estimator(EstimationPlan.build(model, smoother, rule, held, record_every))

@@ -7,7 +7,7 @@ import jax
 from jaxtyping import Array, PyTree
 
 from paris_jax._core.trees import Packed
-from paris_jax._estimators.plan import Plan
+from paris_jax._estimators.plan import Plan, check_layout
 from paris_jax._sweeping import driver
 from paris_jax._sweeping.reading import read_next
 from paris_jax._sweeping.state import State, StepInfo
@@ -37,5 +37,5 @@ class LiveStep:
 @functools.partial(jax.jit, static_argnums=0)
 def _step(layout: Any, arrays: list[Array], state: State, y: PyTree, u: PyTree) -> Any:
     engine = layout.unflatten(arrays).unpack()
-    engine.check_continues(state)
+    check_layout(engine, state)
     return driver.step(engine, state, y, u)

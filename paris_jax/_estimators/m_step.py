@@ -1,4 +1,4 @@
-"""The M-step: the model's closed form, or Newton's method on its Q function."""
+"""The M-step Λ(S) = argmax Q(θ, S): the model's closed form, or Newton's method on its Q."""
 
 import inspect
 from typing import Any
@@ -101,6 +101,10 @@ def statistics_of(model: Any, x_prev: PyTree, x: PyTree, y: PyTree, u: PyTree) -
     return trees.cast(model.statistics(x_prev, x, y, u), working_dtype(model))
 
 
+def zero_statistics(model: Any, x: PyTree, y: PyTree, u: PyTree) -> PyTree:
+    return trees.zeros_like(jax.eval_shape(lambda: statistics_of(model, x, x, y, u)))
+
+
 def _maximize_numerically(
     model: StateSpaceModel, statistics: PyTree, coordinates: Coordinates, due: Bool[Array, ""]
 ) -> StateSpaceModel:
@@ -119,7 +123,7 @@ def _maximize_numerically(
         value, gradient = jax.value_and_grad(q)(vector)
         direction = _ascent_direction(gradient, jax.hessian(q)(vector))
         values = jax.vmap(q)(vector + lengths[:, None] * direction)
-        # Near the top, Q is flat to within rounding, and the whole step is the right one.
+        # Near the maximum, Q is flat to within rounding, and the whole step is the right one.
         rounding = 8 * eps * (1 + jnp.abs(value))
         values = jnp.where(jnp.isfinite(values), values, -jnp.inf).at[0].add(rounding)
         moved = vector + lengths[jnp.argmax(values)] * direction

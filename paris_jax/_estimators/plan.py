@@ -9,16 +9,21 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from paris_jax._core import trees
-from paris_jax._core.arguments import check_count
+from paris_jax._core.arguments import check_count, warn
 from paris_jax._core.trees import Packed
+from paris_jax._estimators.information_weighted import InformationWeighted
 from paris_jax._estimators.result import Result
+from paris_jax._estimators.schedules import Schedule, check_schedule
+from paris_jax._filtering.step import Step
+from paris_jax._modelling.frozen import Frozen
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._smoothing.smoother import Smoother
 from paris_jax._sweeping import driver
+from paris_jax._sweeping.averaging import Averaged, averages_in
 from paris_jax._sweeping.engine import Engine
-from paris_jax._sweeping.rule import Rule
+from paris_jax._sweeping.rule import Constrained, Rule
 from paris_jax._sweeping.series import Series
-from paris_jax._sweeping.state import State, StepInfo
+from paris_jax._sweeping.state import State
 
 # The observations seen, and what is recorded then: for one step, or on a leading time axis.
 Rows = tuple[Array, PyTree]
@@ -38,13 +43,16 @@ class Plan(eqx.Module):
     def summarize(self, state: State, rows: Rows) -> Any: ...
 
     def check_continues(self, state: State) -> None:
-        self.engine.check_continues(state)
         self.check_model(state)
+        check_layout(self.engine, state)
+
+    def check_length(self, length: int, planned: bool) -> None:
+        """Raise or warn if a run of so many steps will not do. If not `planned`, it is over."""
 
     def check_model(self, state: State) -> None:
         """Raise if the state's model will not do. An estimator goes on from any."""
 
-    def row(self, state: State, info: StepInfo | None = None) -> Rows:
+    def row(self, state: State, step: Step | None = None) -> Rows:
         return state.status.steps, self.entry(state)
 
     @eqx.filter_jit
@@ -65,33 +73,89 @@ class Plan(eqx.Module):
         return driver.Recorder(self.row, every, "Raise `record_every`, or split the series.")
 
 
+def check_layout(engine: Engine, state: State) -> None:
+    """Raise unless the engine would itself make a state of this form."""
+    like = eqx.filter_eval_shape(
+        _blank, engine, state.model, state.internals.last_y, state.internals.last_u
+    )
+    theirs, ours = (
+        f"{type(a.particles).__name__} {trees.layout(a.particles)}" for a in (state, like)
+    )
+    if theirs != ours:
+        raise ValueError(
+            f"`state` holds the filter {theirs}, but this estimator's is {ours}. Resume it with the "
+            "same smoother and the same `num_particles`, or start a new run from its `.model`."
+        )
+    if trees.layout(state.internals.memory) != trees.layout(like.internals.memory):
+        raise ValueError(
+            "`state` is not from this estimator. Resume it with the same method, or start a new "
+            "run from its `.model`."
+        )
+
+
+@eqx.filter_jit  # for its cache of traces
+def _blank(engine: Engine, model: StateSpaceModel, y: PyTree, u: PyTree) -> State:
+    return engine.prepared(model, u).init(jax.random.key(0), model, y, u)
+
+
 class EstimationPlan(Plan):
+    """A plan whose rule estimates the model.
+
+    Attributes:
+        wait: The steps before the first update, and the argument that sets them.
+        step_size: A schedule to check over the length of a run.
+        drift_limit: For `Drift.is_settled`.
+        converges: Whether the estimates tend to a point, as batch EM's do, instead of fluctuating
+            around it. Their moves then shrink but keep their direction, and never look random.
+        error_bars: The part of the rule that gives standard errors, if one does.
+    """
+
+    wait: tuple[float, str] = eqx.field(static=True, default=(0, ""))
+    step_size: Schedule | None = None
+    drift_limit: float = eqx.field(static=True, default=2.0)
+    converges: bool = eqx.field(static=True, default=False)
+    error_bars: InformationWeighted | None = None
+
     @classmethod
     def build(
-        cls, model: StateSpaceModel, smoother: Smoother, rule: Rule, record_every: int
+        cls,
+        model: StateSpaceModel,
+        smoother: Smoother,
+        rule: Rule,
+        frozen: Frozen,
+        record_every: int,
     ) -> "EstimationPlan":
-        every = check_count("record_every", record_every)
-        return cls(Engine.build(model, smoother, rule), model, every)
+        engine = Engine.build(model, smoother, Averaged(Constrained(rule, frozen)), estimates=True)
+        return cls(engine, model, check_count("record_every", record_every))
+
+    def check_length(self, length: int, planned: bool) -> None:
+        if planned and self.step_size is not None:
+            check_schedule("step_size", self.step_size, length, 0, 1)
+        if length <= self.wait[0]:
+            warn(
+                f"The run has {length} steps, too few to get past `{self.wait[1]}`, so the estimate "
+                f"stays at its start. Lower `{self.wait[1]}`, give `run` more `passes`, or use pj.fit "
+                "instead."
+            )
 
     def entry(self, state: State) -> Packed:
-        return state.internals.estimate.latest
+        return state.internals.model
 
     @eqx.filter_jit
     def summarize(self, state: State, rows: Rows) -> Result:
         steps, history = rows
-        concluded = self.engine.conclude(state)
+        concluded = self.engine.finish(state)
         # A rule that updates when its pass ends does so after the last entry was written.
         last = jax.tree.map(
             lambda new, old: jnp.broadcast_to(new, old.shape), self.entry(concluded), history
         )
         history = trees.select(steps == state.status.steps, last, history)
+        averages: Any = averages_in(concluded.internals.memory)
+        settled = averages.drift.is_settled(self.drift_limit)
+        if self.converges:
+            settled |= averages.have_stopped(self.start, concluded.model)
         passes = (state.status.steps / state.position).astype(state.log_likelihood.dtype)
-        errors: Any = self.engine.rule.standard_errors(
+        errors = self.error_bars and self.error_bars.standard_errors(
             state.internals.memory, state.averaged, passes
         )
-        drift: Any = concluded.internals.estimate.drift
-        settled = drift.is_settled(self.engine.rule.drift_allowance)
-        if self.engine.rule.may_stop:
-            settled |= concluded.internals.estimate.has_stopped(self.start)
-        errors = None if errors is None else Packed(errors)
-        return Result(state, steps, settled, history, concluded, errors)
+        return Result(state, steps, settled, history, concluded, errors and Packed(errors))

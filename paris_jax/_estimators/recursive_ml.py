@@ -1,17 +1,15 @@
 """Recursive maximum likelihood: an optimiser's step after each observation."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 
-import jax
-import jax.numpy as jnp
 import optax
-from jaxtyping import PyTree
 
 from paris_jax._core.arguments import check_count
-from paris_jax._estimators.ascent import Ascent, AscentMemory, Move
 from paris_jax._estimators.estimator import Estimator
+from paris_jax._estimators.information_weighted import InformationWeighted
 from paris_jax._estimators.newton import Newton
-from paris_jax._estimators.optimizers import check_optimizer
+from paris_jax._estimators.optax_ascent import OptaxAscent, check_optimizer
 from paris_jax._estimators.plan import EstimationPlan
 from paris_jax._estimators.result import Result
 from paris_jax._estimators.schedules import Schedule, check_schedule
@@ -19,22 +17,13 @@ from paris_jax._modelling.coordinates import Coordinates
 from paris_jax._modelling.frozen import check_frozen, with_structural_zeros
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.probe import prepare_model
-from paris_jax._smoothing.particle_smoothers import PaRIS
+from paris_jax._smoothing.paris import PaRIS
 from paris_jax._smoothing.smoother import Smoother
-from paris_jax._smoothing.sums import Scores
-from paris_jax._sweeping.rule import Step
+from paris_jax._sweeping.rule import Rule
+from paris_jax._sweeping.warm_up import WarmUp
 
-
-class _OptaxAscent(Ascent):
-    optimizer: optax.GradientTransformationExtraArgs
-
-    def first_states(self, point: PyTree) -> tuple[PyTree, None]:
-        return jax.tree.map(jnp.asarray, self.optimizer.init(point)), None
-
-    def move(self, memory: AscentMemory, step: Step, increment: Scores) -> Move:
-        descent = jax.tree.map(jnp.negative, increment.total)  # optax minimises
-        state, point = memory.optimizer_state, memory.point.value
-        return Move(*self.optimizer.update(descent, state, point, value=-step.log_likelihood))
+# For `settled`. The maximum of the data so far is itself a random walk, and a wilder one on real data.
+_DRIFT_OF_THE_MAXIMUM = 7.0
 
 
 def recursive_ml(
@@ -83,10 +72,31 @@ def recursive_ml(
         raise ValueError(
             "`step_size` belongs to the default optimiser. Give `optimizer` its own learning rate."
         )
-    shared = coordinates.frozen, coordinates, check_count("burn_in", burn_in, minimum=0)
+    burn_in = check_count("burn_in", burn_in, minimum=0)
+    if optimizer is not None:
+        rule = OptaxAscent(coordinates, burn_in, check_optimizer(optimizer, coordinates.of(model)))
+        plan = EstimationPlan.build(model, smoother, rule, coordinates.frozen, record_every)
+        return Estimator(replace(plan, wait=(burn_in, "burn_in")))
     if step_size is not None:
         check_schedule("step_size", step_size, 1, 0, 1)
-    rule: Ascent = Newton(*shared, step_size)
-    if optimizer is not None:
-        rule = _OptaxAscent(*shared, check_optimizer(optimizer, coordinates.of(model)))
-    return Estimator(EstimationPlan.build(model, smoother, rule, record_every))
+    newton = Newton(coordinates, burn_in, step_size)
+    return Estimator(newton_plan(model, smoother, newton, newton, record_every))
+
+
+def newton_plan(
+    model: StateSpaceModel, smoother: Smoother, rule: Rule, newton: Newton, record_every: int
+) -> EstimationPlan:
+    """For a rule that takes the steps of `newton`: a warm-up, and an information-weighted average.
+
+    With a `step_size` both rest, but stay in the state, so that a run can change its step sizes.
+    """
+    plan = EstimationPlan.build(model, smoother, rule, newton.coordinates.frozen, record_every)
+    weighted, default = InformationWeighted(plan.engine.rule, newton), newton.step_size is None
+    return replace(
+        plan,
+        engine=replace(plan.engine, rule=WarmUp(weighted, active=default)),
+        wait=(newton.burn_in, "burn_in"),
+        drift_limit=_DRIFT_OF_THE_MAXIMUM if default else plan.drift_limit,
+        # EM directions give the information only up to the complete-data correlations.
+        error_bars=weighted if default and rule is newton else None,
+    )

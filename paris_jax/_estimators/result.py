@@ -50,7 +50,7 @@ class Result(eqx.Module):
     def averaged(self) -> StateSpaceModel:
         """The best estimate, an average in which update k weighs like k³.
 
-        An estimator that warms up counts every observation once instead, which is efficient.
+        An estimator that warms up weights by information instead, which is efficient.
         """
         return self._concluded.averaged
 

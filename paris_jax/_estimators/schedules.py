@@ -11,7 +11,6 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from paris_jax._core import trees
-from paris_jax._core.arguments import warn
 from paris_jax._core.meshes import eagerly
 
 Schedule = Callable[[Int[Array, ""]], ArrayLike] | ArrayLike
@@ -58,11 +57,3 @@ def check_schedule(name: str, schedule: Any, length: int, low: float, high: floa
                 f"`{name}` is {value} at step {count}. Make it one number in ({low}, {high}] "
                 "at every step."
             )
-
-
-def warn_if_never_updated(length: int, wait: float, name: str) -> None:
-    if length <= wait:
-        warn(
-            f"The run has {length} steps, too few to get past `{name}`, so the estimate stays at "
-            f"its start. Lower `{name}`, give `run` more `passes`, or use pj.fit instead."
-        )

@@ -1,15 +1,16 @@
 """The smoother that finds out which exact recursion a model allows."""
 
+from typing import ClassVar
+
 import jax
 from jaxtyping import PyTree
 
 from paris_jax._core import trees
 from paris_jax._exact.finite import Enumeration, why_not_finite
 from paris_jax._exact.kalman import Kalman, why_not_kalman
-from paris_jax._filtering.particles import Belief
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.probe import state_like
-from paris_jax._smoothing.smoother import Recursion, Smoother
+from paris_jax._smoothing.smoother import Smoother
 
 
 class Exact(Smoother):
@@ -27,17 +28,12 @@ class Exact(Smoother):
         0.0
     """
 
-    def check_suits(self, model: StateSpaceModel) -> None:
-        """The model's methods can be read only once there is an input."""
+    deterministic: ClassVar[bool] = True
 
-    def check_continues(self, belief: Belief) -> None:
-        if not belief.is_exact:
-            raise ValueError(
-                "`state` holds particles, and is not from pj.Exact(). Resume it with the same "
-                "smoother, or start a new run from its `.model`."
-            )
+    def describe(self) -> str:
+        return "exact likelihood"
 
-    def recursion(self, model: StateSpaceModel, u: PyTree, fixed: bool) -> Recursion:
+    def prepared(self, model: StateSpaceModel, u: PyTree, fixed: bool) -> Smoother:
         if reason := why_not_exact(model, u):
             raise ValueError(
                 f"`smoother`=pj.Exact() needs a finite or a linear Gaussian model, and "

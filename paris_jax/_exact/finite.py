@@ -1,6 +1,6 @@
-"""The forward algorithm: the filter whose particles are all the states that there are.
+"""The forward algorithm (Baum and others 1970): a filter on all the states that there are.
 
-It stays in log space. A state may fall a hundred nats behind and still win, if none can enter it.
+p(x' | earlier ys) = Σ p(x | earlier ys) q(x, x')
 """
 
 import math
@@ -10,22 +10,23 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from paris_jax._core import trees
 from paris_jax._core.keys import Seed, fast_key
 from paris_jax._exact.invariance import if_constant
-from paris_jax._filtering.particle_filter import Filtered
-from paris_jax._filtering.particles import Belief, Particles
+from paris_jax._filtering.particles import PointMasses
+from paris_jax._filtering.reweighting import log_sum, reweight
+from paris_jax._filtering.step import Filtered, Step
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.parameters import working_dtype
 from paris_jax._modelling.probe import state_like
-from paris_jax._smoothing.backward_law import BackwardLaw
+from paris_jax._smoothing.backward_law import BackwardLaw, log_backward_kernel, log_pairs
+from paris_jax._smoothing.forward_smoothing import mean_over_all
 from paris_jax._smoothing.kernel import BackwardCounts
-from paris_jax._smoothing.smoother import History
-from paris_jax._smoothing.sums import Extend
-from paris_jax._smoothing.weighted import WeightedRecursion, mean_over_all
-from paris_jax.distributions._any_law import is_unresolved, log_masses, observed_log_prob
+from paris_jax._smoothing.smoother import Smoother
+from paris_jax._smoothing.sums import AdditiveFunctional
+from paris_jax.distributions._any_law import log_masses
 
 # A step costs the square of this. Past it, particles are cheaper.
 MAX_STATES = 2048
@@ -33,15 +34,6 @@ MAX_STATES = 2048
 _LOST_MASS = 1e-3
 # With more states, the terms of a step are recomputed for its gradient instead of being kept.
 _MOST_KEPT = 16
-
-
-class Enumerated(Particles):
-    """`values` are all the states, and `weights` their probabilities."""
-
-    is_exact: ClassVar[bool] = True
-
-    def ess(self) -> Float[Array, ""]:
-        return jnp.full((), jnp.inf, self.log_weights.dtype)
 
 
 def why_not_finite(model: StateSpaceModel, u: PyTree) -> str | None:
@@ -61,11 +53,12 @@ def why_not_finite(model: StateSpaceModel, u: PyTree) -> str | None:
     return None
 
 
-class Enumeration(WeightedRecursion):
+class Enumeration(Smoother):
     """Coordinate k of the flattened state runs from 0 to `ranges[k]` - 1, the last one fastest."""
 
     ranges: tuple[int, ...] = eqx.field(static=True)
     constant_moves: Float[Array, "K K"] | None
+    deterministic: ClassVar[bool] = True
 
     @classmethod
     def build(cls, model: StateSpaceModel, u: PyTree, fixed: bool) -> "Enumeration":
@@ -89,55 +82,44 @@ class Enumeration(WeightedRecursion):
         moves = jax.vmap(lambda x: self._log_masses(model.transition(x, u)))(states)
         return moves.astype(working_dtype(model))
 
-    def start(self, seed: Seed, model: StateSpaceModel, y: PyTree, u: PyTree) -> Filtered:
-        prior = self._log_masses(model.initial(u)).astype(working_dtype(model))
-        return _weigh(model, self.states(state_like(model, u)), prior, y, u)
+    def filter(self, step: Step) -> Filtered:
+        predicted = self.predict(step)
+        whole = jnp.abs(log_sum(predicted.log_weights)) < _LOST_MASS
+        prior = jnp.where(whole, predicted.log_weights, -math.log(predicted.num_rows))
+        filtered = reweight(PointMasses(predicted.values, prior), step)
+        return filtered._replace(not_finite=filtered.not_finite | ~whole)
 
-    def advance(
-        self, seeds: tuple[Seed, Seed], model: StateSpaceModel, previous: Any, y: PyTree, u: PyTree
-    ) -> Filtered:
+    def predict(self, step: Step) -> PointMasses:
+        model, u, previous = step.model, step.u, step.previous
         # As constants, the states cost the model's methods no search.
-        states = self.states(previous.example())
+        states = self.states(state_like(model, u))
+        if previous is None:
+            prior = self._log_masses(model.initial(u))
+            return PointMasses(states, prior.astype(working_dtype(model)))
 
-        def predict(log_weights: Array, model: trees.Packed, u: PyTree) -> Array:
-            return _log_sum(_log_pairs(log_weights, self.log_moves(model.unpack(), states, u)))
+        def moved(log_weights: Array, model: trees.Packed, u: PyTree) -> Array:
+            return log_sum(log_pairs(log_weights, self.log_moves(model.unpack(), states, u)))
 
         if previous.num_rows > _MOST_KEPT:
-            predict = jax.checkpoint(predict)
-        return _weigh(model, states, predict(previous.log_weights, trees.Packed(model), u), y, u)
-
-    def possible(self, particles: Particles) -> Bool[Array, " K"]:
-        return particles.log_weights > -jnp.inf
+            moved = jax.checkpoint(moved)
+        return PointMasses(states, moved(previous.log_weights, trees.Packed(model), u))
 
     def average(
-        self, seed: Seed, law: BackwardLaw, carried: PyTree, extend: Extend
+        self, seed: Seed, law: BackwardLaw, carried: PyTree, functional: AdditiveFunctional
     ) -> tuple[PyTree, BackwardCounts]:
-        masses = jnp.exp(self._log_backward(law.model, law.previous, law.u))
-        return mean_over_all(law, carried, extend, lambda x, k: masses[:, k]), BackwardCounts.none()
+        masses = jnp.exp(self.log_backward(law))
+        taus = mean_over_all(law, carried, functional, lambda x, k: masses[:, k])
+        return taus, BackwardCounts.none()
 
     def predecessors(self, seed: Seed, law: BackwardLaw) -> tuple[Int[Array, " M"], BackwardCounts]:
         # A state's "ancestor" is its own index.
-        logits = self._log_backward(law.model, law.previous, law.u).T[law.ancestors]
-        draws = jax.random.categorical(fast_key(seed), logits)
+        draws = jax.random.categorical(fast_key(seed), self.log_backward(law).T[law.ancestors])
         return draws.astype(jnp.int32), BackwardCounts.none()
 
-    def marginals(self, seeds: Seed, history: History) -> tuple[Belief, BackwardCounts]:
-        model, us, beliefs, _ = history
-
-        def step_back(later: Array, t: Array) -> tuple[Array, Array]:
-            backward = self._log_backward(model, trees.take(beliefs, t - 1), trees.take(us, t))
-            earlier = _log_sum((backward + later).T)
-            return earlier - _log_sum(earlier), later
-
-        times = jnp.arange(1, len(seeds), dtype=jnp.int32)
-        first, rest = jax.lax.scan(step_back, beliefs.log_weights[-1], times, reverse=True)
-        return Enumerated(beliefs.values, jnp.vstack([first, rest])), BackwardCounts.none()
-
-    def _log_backward(self, model: StateSpaceModel, previous: Particles, u: PyTree) -> Array:
-        """In each column, the law of that state's predecessor."""
-        pairs = _log_pairs(previous.log_weights, self.log_moves(model, previous.values, u))
-        totals = _log_sum(pairs)
-        return jnp.where(jnp.isfinite(totals), pairs - totals, -jnp.inf)
+    def log_backward(self, law: BackwardLaw) -> Array:
+        """With a column for every state, whatever the targets."""
+        log_moves = self.log_moves(law.model, law.previous.values, law.u)
+        return log_backward_kernel(law.previous.log_weights, log_moves)
 
     def _log_masses(self, law: Any) -> Float[Array, " K"]:
         leaves = jax.tree.leaves(log_masses(law, max(self.ranges)))
@@ -146,48 +128,6 @@ class Enumeration(WeightedRecursion):
         for row, size in zip((row for table in tables for row in table), self.ranges, strict=True):
             joint = joint[..., None] + jnp.pad(row, (0, size), constant_values=-jnp.inf)[:size]
         return joint.ravel()
-
-
-def _weigh(model: StateSpaceModel, states: PyTree, prior: Array, y: PyTree, u: PyTree) -> Filtered:
-    size, missing = len(prior), trees.everywhere(jnp.isnan, y)
-    whole = jnp.abs(_log_sum(prior)) < _LOST_MASS
-    prior = jnp.where(whole, prior, -math.log(size))
-    # A law of the user's may make NaN of a missing value, and so of the gradient.
-    shown = jax.tree.map(lambda leaf: jnp.where(missing, 1, leaf), y)
-    gains = jax.vmap(lambda x: observed_log_prob(model.emission(x, u), shown))(states)
-    broken = (prior > -jnp.inf) & ~(gains < jnp.inf)
-    gained = jnp.where(gains < jnp.inf, prior + gains.astype(prior.dtype), -jnp.inf)
-    total = _log_sum(gained)
-    observed = ~missing & jnp.isfinite(total)
-    total = jnp.where(observed, total, 0)
-    belief = Enumerated(states, jnp.where(observed, gained - total, prior - _log_sum(prior)))
-    likeliest = trees.take(states, jnp.argmax(belief.log_weights))
-    return Filtered(
-        belief,
-        Enumerated(states, prior),
-        link=jnp.arange(size, dtype=jnp.int32),
-        ancestors=jnp.arange(size, dtype=jnp.int32),
-        log_likelihood=total,
-        missing=missing,
-        impossible=~missing & ~observed,
-        collapsed=jnp.array(False),
-        not_finite=~whole | (~missing & jnp.any(broken)),
-        unresolved=observed & is_unresolved(model.emission(likeliest, u), y),
-        bad_indices=jnp.array(False),
-    )
-
-
-def _log_pairs(log_weights: Float[Array, " K"], log_moves: Array) -> Float[Array, "K K"]:
-    """The moves out of a state that cannot occur may be NaN."""
-    return jnp.where(log_weights[:, None] > -jnp.inf, log_weights[:, None] + log_moves, -jnp.inf)
-
-
-def _log_sum(terms: Float[Array, "K ..."]) -> Float[Array, "..."]:
-    """Over the first axis. Where all terms are -inf, its derivatives are zero rather than NaN."""
-    peak = jax.lax.stop_gradient(jnp.max(terms, axis=0))
-    empty = peak == -jnp.inf
-    total = jnp.sum(jnp.exp(terms - jnp.where(empty, 0, peak)), axis=0)
-    return peak + jnp.log(jnp.where(empty, 1, total))
 
 
 def _table_shapes(model: StateSpaceModel, u: PyTree) -> dict[str, PyTree]:

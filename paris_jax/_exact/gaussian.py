@@ -1,16 +1,21 @@
 """The law of the state in a Kalman filter."""
 
-from typing import ClassVar
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
+from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, PyTree
 
+from paris_jax._core import trees
+from paris_jax._core.degrees import excess_degree
 from paris_jax._core.elimination import factorize
 from paris_jax._core.keys import Seed, fast_key
 from paris_jax._core.linalg import product
 from paris_jax._filtering.particles import Belief
+from paris_jax._modelling.linearity import LawOf, Linear
+from paris_jax.distributions._protocol import normal_marginals
 
 
 class Gaussian(Belief):
@@ -23,7 +28,6 @@ class Gaussian(Belief):
     loc: PyTree
     basis: Float[Array, "d d"]
     spread: Float[Array, "d d"]
-    is_exact: ClassVar[bool] = True
 
     def mean(self) -> PyTree:
         return self.loc
@@ -35,8 +39,33 @@ class Gaussian(Belief):
     def variance(self) -> PyTree:
         return ravel_pytree(self.loc)[1](jnp.maximum(jnp.diag(self.covariance()), 0))
 
-    def ess(self) -> Float[Array, ""]:
-        return jnp.full((), jnp.inf, self.spread.dtype)
+    def quantiles(self, levels: tuple[float, ...]) -> PyTree:
+        deviates = ndtri(jnp.array(levels, self.spread.dtype))
+        return jax.tree.map(
+            lambda mean, variance: mean[..., None] + jnp.sqrt(variance)[..., None] * deviates,
+            self.loc,
+            self.variance(),
+        )
+
+    def image(self, function: Callable[[PyTree], PyTree]) -> "Gaussian":
+        def floats(x: PyTree) -> PyTree:
+            return trees.cast(function(x), self.spread.dtype)
+
+        if cause := excess_degree(floats, self.loc, 1):
+            raise ValueError(
+                "`smoother`=pj.Exact() can summarise only a linear `function` of a Gaussian state, "
+                f"and this one is not, because of {cause}. Apply it to pj.sample_paths, or use "
+                "pj.PaRIS()."
+            )
+        basis = jax.jacfwd(lambda eta: ravel_pytree(floats(self.state_at(eta)))[0])
+        return Gaussian(floats(self.loc), basis(jnp.zeros_like(self.spread[0])), self.spread)
+
+    def predictive(self, seed: Seed, emission: LawOf, y: PyTree) -> tuple[Array, PyTree]:
+        (offset, slope, noise), unravel = Linear.of(emission, self.loc), ravel_pytree(y)[1]
+        mean = offset + product(slope, ravel_pytree(self.loc)[0])
+        variance = jnp.maximum(jnp.diag(product(slope, self.covariance(), slope.T) + noise), 0)
+        only = jax.tree.map(normal_marginals, unravel(mean), unravel(jnp.sqrt(variance)), y)
+        return jnp.ones(1, mean.dtype), jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], only)
 
     def draw(self, seed: Seed, count: int) -> PyTree:
         return jax.vmap(self.state_at)(draw_centred(seed, self.spread, count))

@@ -16,7 +16,9 @@ from paris_jax._exact.gaussian import Gaussian
 from paris_jax._exact.update import Backward, Updated
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._smoothing.kernel import BackwardCounts
-from paris_jax._smoothing.sums import Extend, Parametrization, Scores, Sums
+from paris_jax._smoothing.sums import Parametrization, Scores, Sums
+
+Extend = Callable[[PyTree, PyTree, PyTree], PyTree]
 
 # A variance that falls by this factor in one step was diffuse. The sum's earlier terms were then as
 # large, and cancel now. They may leave this share of a term in rounding.
@@ -53,14 +55,14 @@ def add_score(
 def add_quadratic(
     previous: Gaussian, belief: Gaussian, backward: Backward, carried: PyTree, extend: Extend
 ) -> Sums:
-    """Given the state, a sum of quadratics is quadratic. An entry carries its slope and curvature.
+    """Given the state, a sum of quadratics is quadratic. An entry carries its gradient and Hessian.
 
     They are in z, which is η over its standard deviations, so that they stay of the entry's size.
     """
     zeros, as_sum = ravel_pytree(jax.tree.map(lambda leaf: jnp.zeros_like(leaf[0]), carried))
     _check_quadratic(extend, as_sum(zeros), belief.loc)
     size, table = len(belief.spread), _as_table(carried)
-    slope, curvature = table[:size], table[size:].reshape(size, size, -1)
+    gradient, curvature = table[:size], table[size:].reshape(size, size, -1)
     old_units, new_scales = (
         _inverse_scales(previous.spread),
         jnp.sqrt(jnp.maximum(jnp.diag(belief.spread), 0)),
@@ -80,14 +82,14 @@ def add_quadratic(
 
     def old_sum(eta: Array) -> Array:
         z = old_units * (backward.shift + product(backward.gain, eta))
-        return trees.weighted_sum(z, slope + trees.weighted_sum(z, curvature) / 2)
+        return trees.weighted_sum(z, gradient + trees.weighted_sum(z, curvature) / 2)
 
     origin = jnp.zeros_like(new_scales)
-    new_slope, new_curvature = (
+    new_gradient, new_curvature = (
         jax.jacfwd(given_state)(origin),
         jax.jacfwd(jax.jacfwd(given_state))(origin),
     )
-    deviations = jnp.hstack([new_slope, new_curvature.reshape(len(zeros), -1)]).T
+    deviations = jnp.hstack([new_gradient, new_curvature.reshape(len(zeros), -1)]).T
 
     spread = backward.noise + product(backward.gain, belief.spread, backward.gain.T)
     revision = old_sum(origin) + mean_of(curvature, spread - previous.spread, old_units)

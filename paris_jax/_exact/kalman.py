@@ -1,6 +1,6 @@
-"""The Kalman filter and smoother of a model that is linear Gaussian."""
+"""The Kalman filter (1960) and the Rauch-Tung-Striebel smoother (1965). `update.py` has the step."""
 
-from typing import Any
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -15,14 +15,14 @@ from paris_jax._exact.gaussian import Gaussian, draw_centred
 from paris_jax._exact.gaussian_sums import add_quadratic, add_score
 from paris_jax._exact.invariance import if_constant
 from paris_jax._exact.update import Backward, Factored, Updated, update
-from paris_jax._filtering.particle_filter import Filtered
 from paris_jax._filtering.particles import Belief
+from paris_jax._filtering.step import Filtered, Step
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.linearity import LawOf, Linear, why_not_linear
 from paris_jax._modelling.probe import state_like
 from paris_jax._smoothing.kernel import BackwardCounts
-from paris_jax._smoothing.smoother import History, Passage, Recursion
-from paris_jax._smoothing.sums import Summand, Sums
+from paris_jax._smoothing.smoother import History, Smoother
+from paris_jax._smoothing.sums import AdditiveFunctional, Sums
 
 # With more numbers in a step's matrices, they are recomputed for its gradient, not kept.
 _MOST_KEPT = 512
@@ -36,10 +36,11 @@ def why_not_kalman(model: StateSpaceModel, u: PyTree) -> str | None:
     return next(filter(None, reasons), None)
 
 
-class Kalman(Recursion):
+class Kalman(Smoother):
     """`constant` holds, by the name of the method, the laws that are the same at every step."""
 
     constant: dict[str, Factored | None]
+    deterministic: ClassVar[bool] = True
 
     @classmethod
     def build(cls, model: StateSpaceModel, u: PyTree, fixed: bool) -> "Kalman":
@@ -48,46 +49,47 @@ class Kalman(Recursion):
 
         return cls({method: once(method) for method in ("transition", "emission")})
 
-    def start(self, seed: Seed, model: StateSpaceModel, y: PyTree, u: PyTree) -> Filtered:
-        nothing = _nothing_before(model, u)
-        return _filtered(nothing, self.update(model, "initial", nothing, y, u), y)
-
-    def advance(
-        self, seeds: tuple[Seed, Seed], model: StateSpaceModel, previous: Any, y: PyTree, u: PyTree
-    ) -> Filtered:
-        return _filtered(previous, self.update(model, "transition", previous, y, u), y)
-
-    def update(
-        self,
-        model: StateSpaceModel,
-        method: str,
-        previous: Gaussian,
-        y: PyTree,
-        u: PyTree,
-        frame: Triangle | None = None,
-    ) -> Updated:
-        move, reading = (
-            self.constant.get(name) or _linear(model, name, u, previous.loc)
-            for name in (method, "emission")
+    def filter(self, step: Step) -> Filtered:
+        """A step that is not finite leaves the state as it was."""
+        previous = step.previous or _nothing_before(step.model, step.u)
+        new, missing = self.update(step, previous), trees.everywhere(jnp.isnan, step.y)
+        sound = trees.all_finite((new.belief, new.log_density))
+        impossible = ~missing & (new.contradicted | ~sound)
+        return Filtered(
+            trees.select(sound, new.belief, previous),
+            new.predicted,
+            log_likelihood=jnp.where(missing | impossible, 0, new.log_density),
+            ancestors=jnp.zeros(0, jnp.int32),
+            link=(new.frame, new.backward),
+            missing=missing,
+            impossible=impossible,
+            not_finite=~sound,
+            unresolved=new.unresolved,
         )
-        is_large = sum(reading.slope.shape) ** 2 > _MOST_KEPT
+
+    def update(self, step: Step, previous: Gaussian, frame: Triangle | None = None) -> Updated:
+        transition, emission = (
+            self.constant.get(name) or _linear(step.model, name, step.u, previous.loc)
+            for name in ("initial" if step.previous is None else "transition", "emission")
+        )
+        is_large = sum(emission.slope.shape) ** 2 > _MOST_KEPT
         run = jax.checkpoint(_update) if is_large else _update
-        return run(previous, move, reading, ravel_pytree(y)[0], frame)
+        return run(previous, transition, emission, ravel_pytree(step.y)[0], frame)
 
-    def add_up(self, seed: Seed, passage: Passage, carried: PyTree, summand: Summand) -> Sums:
-        model, y, u, previous, filtered = passage
-        frame, backward = filtered.link
-        if summand.score is None:
-            return add_quadratic(previous, filtered.particles, backward, carried, summand.extend)
+    def add_up(self, step: Step, carried: PyTree, functional: AdditiveFunctional) -> Sums:
+        previous, (frame, backward) = step.previous, step.filtered.link
+        if (score := functional.score) is None:
+            belief = step.filtered.particles
+            return add_quadratic(previous, belief, backward, carried, functional.extend)
 
-        def step(model: StateSpaceModel, before: Gaussian) -> Updated:
-            method = "initial" if previous is None else "transition"
-            return Kalman({}).update(model, method, before, y, u, frame)
+        def update_under(model: StateSpaceModel, before: Gaussian) -> Updated:
+            return Kalman({}).update(step._replace(model=model), before, frame)
 
-        return add_score(step, previous or _nothing_before(model, u), carried, summand.score)
+        previous = previous or _nothing_before(step.model, step.u)
+        return add_score(update_under, previous, carried, score)
 
-    def paths(self, seeds: Seed, history: History, count: int) -> tuple[PyTree, BackwardCounts]:
-        beliefs, (_, links) = history.beliefs, history.links
+    def paths(self, history: History, count: int) -> tuple[PyTree, BackwardCounts]:
+        beliefs, (_, links), seeds = history.beliefs, history.links, history.seeds
 
         def step_back(etas: Array, step: tuple[Backward, Seed]) -> tuple[Array, Array]:
             link, seed = step
@@ -99,7 +101,7 @@ class Kalman(Recursion):
         states = jax.vmap(lambda belief, etas: jax.vmap(belief.state_at)(etas))(beliefs, etas)
         return states, BackwardCounts.none()
 
-    def marginals(self, seeds: Seed, history: History) -> tuple[Belief, BackwardCounts]:
+    def marginals(self, history: History) -> tuple[Belief, BackwardCounts]:
         beliefs, (_, links) = history.beliefs, history.links
 
         def step_back(later: tuple[Array, Array], link: Backward) -> tuple[tuple, tuple]:
@@ -130,22 +132,3 @@ def _nothing_before(model: StateSpaceModel, u: PyTree) -> Gaussian:
     zeros = state_like(model, u)
     identity = jnp.diag(ravel_pytree(zeros)[0] + 1)
     return Gaussian(zeros, identity, jnp.zeros_like(identity))
-
-
-def _filtered(previous: Gaussian, new: Updated, y: PyTree) -> Filtered:
-    """A step that is not finite leaves the state as it was."""
-    missing, sound = trees.everywhere(jnp.isnan, y), trees.all_finite((new.belief, new.log_density))
-    impossible = ~missing & (new.contradicted | ~sound)
-    return Filtered(
-        trees.select(sound, new.belief, previous),
-        new.predicted,
-        link=(new.frame, new.backward),
-        ancestors=jnp.zeros(0, jnp.int32),
-        log_likelihood=jnp.where(missing | impossible, 0, new.log_density),
-        missing=missing,
-        impossible=impossible,
-        collapsed=jnp.array(False),
-        not_finite=~sound,
-        unresolved=new.unresolved,
-        bad_indices=jnp.array(False),
-    )

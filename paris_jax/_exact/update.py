@@ -73,21 +73,23 @@ class Updated(NamedTuple):
 
 def update(
     previous: Gaussian,
-    move: Factored,
-    reading: Factored,
+    transition: Factored,
+    emission: Factored,
     y: Float[Array, " m"],
     frame: Triangle | None = None,
 ) -> Updated:
     """`frame` repeats the basis of an earlier call."""
     (mean, unravel), seen = ravel_pytree(previous.loc), ~jnp.isnan(y)
     m, d, dtype = len(y), len(mean), mean.dtype
-    mean = move.offset + product(move.slope, mean)
-    expected = reading.offset + product(reading.slope, mean)
+    mean = transition.offset + product(transition.slope, mean)
+    expected = emission.offset + product(emission.slope, mean)
     error = jnp.where(seen, y - expected, 0)
 
-    noises = block_diagonal(previous.spread, move.spread, reading.spread)
-    x_rows = jnp.hstack([product(move.slope, previous.basis), move.basis, jnp.zeros((d, m), dtype)])
-    y_rows = product(reading.slope, x_rows) + jnp.pad(reading.basis, ((0, 0), (2 * d, 0)))
+    noises = block_diagonal(previous.spread, transition.spread, emission.spread)
+    x_rows = jnp.hstack(
+        [product(transition.slope, previous.basis), transition.basis, jnp.zeros((d, m), dtype)]
+    )
+    y_rows = product(emission.slope, x_rows) + jnp.pad(emission.basis, ((0, 0), (2 * d, 0)))
     rows = jnp.vstack([jnp.where(seen[:, None], y_rows, 0), x_rows])
     if frame is None:
         frame = triangulate(*jax.lax.stop_gradient((rows, noises)), growth=_GROWTH)

@@ -1,4 +1,5 @@
-"""The automatic proposal: a Laplace approximation to each particle's next state, given y.
+"""The automatic proposal: a Laplace approximation to each particle's next state, given y
+(Doucet, Godsill and Andrieu 2000). It is centred at the maximum of log g(x', y) - |z|² / 2.
 
 A Gaussian law draws loc + root · z. The proposal is for the standard noise z, which has a density
 even if the state has none. Its weights are exact, however poor the approximation.
@@ -32,13 +33,13 @@ from paris_jax.distributions._any_law import gaussian_form, observed_log_prob
 # high, it gains one factor of e in a trial.
 _CLOSE_ENOUGH, _MAX_TRIALS = 0.01, 40
 # The longest first step, in standard deviations, and what is left of a step that overshot.
-_REACH, _RETREAT = 3.0, 0.25
+_REACH, _BACKTRACKING = 3.0, 0.25
 # Of every 16 draws: from the approximation; from one `_WIDER` times as wide, for a skewed law; and
 # from the model's own law, which bounds the weights and finds other modes (Hesterberg 1995).
 _SHARES, _WIDER = (13, 2, 1), 3.0
 # The same where there may well be other modes: if the search of this share of the parents met so
 # little curvature that the emission must bend upward.
-_WARY_SHARES, _MANY_PARENTS, _CONVEX = (6, 2, 8), 0.02, 0.5
+_MULTIMODAL_SHARES, _MANY_PARENTS, _CONVEX = (6, 2, 8), 0.02, 0.5
 # The share of the parents that are chosen without looking ahead, for the same reason.
 _BLIND_SHARE = 0.1
 # In so few dimensions, forward derivatives are faster than reverse ones, which sum over an axis.
@@ -90,8 +91,10 @@ class Laplace(NamedTuple):
         noise = _latin_noise(seed, count, size, self.found.mode.dtype)
         # In turns, from a random one on: each draw is from the mixture, and the counts do not vary.
         turns = (jnp.arange(count, dtype=jnp.uint32) + random_bits(seed, ())) % sum(_SHARES)
-        wary = jnp.mean(self.found.met_convex) > _MANY_PARENTS
-        shares = jnp.where(wary, jnp.array(_WARY_SHARES), jnp.array(_SHARES)).astype(noise.dtype)
+        multimodal = jnp.mean(self.found.met_convex) > _MANY_PARENTS
+        shares = jnp.where(multimodal, jnp.array(_MULTIMODAL_SHARES), jnp.array(_SHARES)).astype(
+            noise.dtype
+        )
 
         def one(parent: PyTree, found: Approximation, noise: Array, turn: Array) -> tuple:
             z, log_density = (
@@ -121,48 +124,48 @@ def _children_of(model: StateSpaceModel, parent: PyTree, u: PyTree) -> tuple[Arr
     return jnp.zeros(loc.shape, loc.dtype), lambda z: unravel(loc + apply(factor, z))
 
 
-@eqx.filter_jit  # traced once for a filter and its rivals
+@eqx.filter_jit  # traced once for a filter and its replicas
 def _approximate(model: StateSpaceModel, parent: PyTree, y: PyTree, u: PyTree) -> Approximation:
     origin, child_at = _children_of(model, parent, u)
 
-    def height(z: Array) -> Array:
+    def log_density(z: Array) -> Array:
         fit = observed_log_prob(model.emission(child_at(z), u), y)
         return jnp.asarray(fit, z.dtype) - total(z**2) / 2
 
-    return _climb(height, origin)
+    return _find_mode(log_density, origin)
 
 
-def _climb(height: Callable[[Array], Array], origin: Float[Array, " d"]) -> Approximation:
-    """Where the height or its derivatives are not finite, it is the model's own law."""
+def _find_mode(log_density: Callable[[Array], Array], origin: Float[Array, " d"]) -> Approximation:
+    """By damped Newton steps. Where nothing finite is found, it is the model's own law."""
     identity = jnp.eye(len(origin), dtype=origin.dtype)
     derivative: Any = jax.jacfwd if len(origin) <= _MOST_FORWARD else jax.jacrev
 
-    def sloped(z: Array) -> tuple[Array, tuple[Array, Array]]:
-        slope, value = derivative(lambda z: (height(z),) * 2, has_aux=True)(z)
-        return slope, (value, slope)
+    def with_gradient(z: Array) -> tuple[Array, tuple[Array, Array]]:
+        gradient, value = derivative(lambda z: (log_density(z),) * 2, has_aux=True)(z)
+        return gradient, (value, gradient)
 
     def trial(search: _Search) -> _Search:
         z = search.best.mode + search.step
-        hessian, (value, slope) = materialize(jax.jacfwd(sloped, has_aux=True)(z))
+        hessian, (value, gradient) = materialize(jax.jacfwd(with_gradient, has_aux=True)(z))
         lower, inverse, pivots = factorize(-hessian)
         precisions = jnp.maximum(pivots, 1)  # never wider than the model's own law
-        pull = apply(inverse, slope)
-        step = apply(inverse.T, pull / precisions)
+        whitened = apply(inverse, gradient)
+        step = apply(inverse.T, whitened / precisions)
         step *= jnp.minimum(1, (_REACH + jnp.sqrt(total(z**2))) * jax.lax.rsqrt(total(step**2)))
         evidence = value - total(jnp.log(precisions)) / 2
         met_convex = search.best.met_convex | (total(jnp.maximum(_CONVEX - pivots, 0)) > 0)
         best = Approximation(z, inverse.T, lower.T, precisions, evidence, met_convex)
-        moved = _Search(best, value, step, total(step * slope) / 2, search.trials + 1)
+        moved = _Search(best, value, step, total(step * gradient) / 2, search.trials + 1)
         stayed = search._replace(
-            step=_RETREAT * search.step, promise=_RETREAT * search.promise, trials=moved.trials
+            step=_BACKTRACKING * search.step, gain=_BACKTRACKING * search.gain, trials=moved.trials
         )
         return trees.select(
-            (value > search.height) & jnp.isfinite(evidence + moved.promise), moved, stayed
+            (value > search.log_density) & jnp.isfinite(evidence + moved.gain), moved, stayed
         )
 
     def going(search: _Search) -> Array:
         return (search.trials == 0) | (
-            (search.promise > _CLOSE_ENOUGH) & (search.trials < _MAX_TRIALS)
+            (search.gain > _CLOSE_ENOUGH) & (search.trials < _MAX_TRIALS)
         )
 
     lowest = jnp.full((), -jnp.inf, origin.dtype)
@@ -170,18 +173,18 @@ def _climb(height: Callable[[Array], Array], origin: Float[Array, " d"]) -> Appr
     start = _Search(plain, lowest, origin, jnp.zeros_like(lowest), jnp.int32(0))
     search = jax.lax.while_loop(going, trial, start)
     return search.best._replace(
-        mode=search.best.mode + jnp.where(search.promise > _CLOSE_ENOUGH, 0, search.step),
-        log_evidence=search.best.log_evidence + jnp.minimum(search.promise, _CLOSE_ENOUGH),
+        mode=search.best.mode + jnp.where(search.gain > _CLOSE_ENOUGH, 0, search.step),
+        log_evidence=search.best.log_evidence + jnp.minimum(search.gain, _CLOSE_ENOUGH),
     )
 
 
 class _Search(NamedTuple):
-    """`promise` is about what the next `step` from the best point should add to its `height`."""
+    """`gain` is what the next `step` from the best point should add to its `log_density`."""
 
     best: Approximation
-    height: Float[Array, ""]
+    log_density: Float[Array, ""]
     step: Float[Array, " d"]
-    promise: Float[Array, ""]
+    gain: Float[Array, ""]
     trials: Int[Array, ""]
 
 

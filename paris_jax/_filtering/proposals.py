@@ -1,4 +1,8 @@
-"""Moving particles, blindly or with a look at the observation."""
+"""Proposals: how a particle filter uses y to choose the parents, and to move them.
+
+A guided filter draws x' from r(x, y, ·) instead of q(x, ·), and weights it by g q / r. An auxiliary
+filter also tilts the parents' weights by a guess of p(y | x) (Pitt and Shephard 1999).
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -12,6 +16,7 @@ from paris_jax._core.fusion import materialize
 from paris_jax._core.keys import Seed, particle_keys
 from paris_jax._filtering.laplace import Laplace
 from paris_jax._filtering.particles import Particles
+from paris_jax._filtering.step import Step
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.linearity import prior_of, why_not_gaussian
 from paris_jax._modelling.parameters import working_dtype
@@ -31,8 +36,8 @@ PROPOSALS = {
 Move = Callable[[Seed, PyTree, Int[Array, " N"]], tuple[PyTree, Float[Array, " N"] | float]]
 
 
-class Guide(NamedTuple):
-    """How a step uses y: to choose the parents, and to move them. None means not at all."""
+class Proposal(NamedTuple):
+    """None means that y is not used for that."""
 
     log_lookahead: Float[Array, " N"] | None
     move: Move | None
@@ -59,9 +64,11 @@ def why_not_automatic(model: StateSpaceModel, u: PyTree) -> str | None:
     return why_not_gaussian("transition", prior_of(model, u), state_like(model, u))
 
 
-def guide_for(proposal: str, model: Any, previous: Particles | None, y: PyTree, u: PyTree) -> Guide:
+def proposal_for(proposal: str, step: Step) -> Proposal:
+    model: Any = step.model
+    previous, y, u = step.previous, step.y, step.u
     if proposal == "bootstrap":
-        return Guide(None, None)
+        return Proposal(None, None)
     if proposal == "automatic":
         return _automatic(model, previous, y, u)
     lookahead = None
@@ -82,10 +89,12 @@ def guide_for(proposal: str, model: Any, previous: Particles | None, y: PyTree, 
         children = trees.cast_like(children, state_like(model, u))
         return children, 0.0 if offered is None else jax.vmap(log_ratio)(parents, children)
 
-    return Guide(lookahead, None if offered is None and lookahead is None else move)
+    return Proposal(lookahead, None if offered is None and lookahead is None else move)
 
 
-def _automatic(model: StateSpaceModel, previous: Particles | None, y: PyTree, u: PyTree) -> Guide:
+def _automatic(
+    model: StateSpaceModel, previous: Particles | None, y: PyTree, u: PyTree
+) -> Proposal:
     if reason := why_not_automatic(model, u):
         raise ValueError(
             f"`proposal`='automatic' needs a Gaussian transition, but {reason}. Use "
@@ -93,7 +102,7 @@ def _automatic(model: StateSpaceModel, previous: Particles | None, y: PyTree, u:
         )
     if previous is not None:
         laplace = Laplace.of(model, previous.values, y, u)
-        return Guide(laplace.log_lookahead(previous.log_weights), laplace.move)
+        return Proposal(laplace.log_lookahead(previous.log_weights), laplace.move)
     if why_not_gaussian("initial", prior_of(model, u), None):
-        return Guide(None, None)
-    return Guide(None, Laplace.of(model, None, y, u).move)
+        return Proposal(None, None)
+    return Proposal(None, Laplace.of(model, None, y, u).move)

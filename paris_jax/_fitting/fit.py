@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import PRNGKeyArray
@@ -14,13 +14,13 @@ from paris_jax._core import trees
 from paris_jax._core.arguments import check_count, warn
 from paris_jax._core.keys import check_key
 from paris_jax._core.progress import progress_bar
-from paris_jax._filtering.particle_filter import MAX_PARTICLES
-from paris_jax._fitting.conclusion import best_of, conclude, unfinished
-from paris_jax._fitting.methods import Request, find_maximum
-from paris_jax._fitting.profile import Origin
+from paris_jax._fitting.maximum import Maximum
+from paris_jax._fitting.methods import chosen_method
+from paris_jax._fitting.problem import FitMethod, FitProblem, Unsuitable
+from paris_jax._fitting.profile import Refit
+from paris_jax._fitting.progress import Progress, Stopped
 from paris_jax._fitting.result import Fit
-from paris_jax._fitting.task import Task
-from paris_jax._fitting.watch import Stopped, Watch
+from paris_jax._fitting.verdict import best_of, judged, unfinished
 from paris_jax._modelling.constraints import Persistence
 from paris_jax._modelling.coordinates import Coordinates
 from paris_jax._modelling.frozen import check_frozen, read_names, with_structural_zeros
@@ -28,10 +28,16 @@ from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.parameters import describe_leaves
 from paris_jax._modelling.probe import prepare_model
 from paris_jax._smoothing.smoother import Smoother, check_smoother
-from paris_jax._sweeping.panels import read_several
 from paris_jax._sweeping.status import StatusWarning
 
 Start = StateSpaceModel | Fit
+
+
+class _Request(NamedTuple):
+    key: PRNGKeyArray
+    data: tuple[Any, Any]
+    method: FitMethod
+    progress: bool
 
 
 def fit(
@@ -40,7 +46,8 @@ def fit(
     ys: Any,
     *,
     inputs: Any = None,
-    frozen: Iterable[str] = (),
+    frozen: Iterable[str] | None = (),
+    method: str | FitMethod | None = None,
     smoother: Smoother | None = None,
     num_particles: int | None = None,
     max_sweeps: int | None = None,
@@ -50,12 +57,8 @@ def fit(
 
         estimate = argmax log p(ys)    covariance = (-∇² log p(ys))⁻¹
 
-    It needs only `initial`, `transition` and `emission`. It chooses among the exact likelihood,
-    quadrature (Kitagawa 1987), Laplace's method with importance sampling (Durbin and Koopman 1997),
-    the score from particles, and for a simulator, iterated filtering (Ionides and others 2015).
-
-    It decides on the host when to stop, so it cannot be called inside `jit` or `vmap`. Ctrl-C
-    returns the best point so far.
+    It needs only `initial`, `transition` and `emission`. It decides on the host when to stop, so
+    it cannot be called inside `jit` or `vmap`. Ctrl-C returns the best point so far.
 
     Args:
         key: A JAX random key.
@@ -65,7 +68,9 @@ def fit(
         inputs: The inputs, or those of each series.
         frozen: What to hold at its start: fields, nested fields or entries, such as "A[1, 0]".
             An earlier `Fit` keeps its own, unless this names any.
-        smoother: One to use in place of that choice.
+        method: "exact", "quadrature", "laplace", "score", "iterated_filtering", or your own
+            `FitMethod`. One that does not suit the model raises. None takes the first that does.
+        smoother: One whose likelihood to maximise, as it is.
         num_particles: Use particles, unless the model is exact. The last stage has this many.
         max_sweeps: Stop after so many passes over the data from each start.
         progress: Show a progress bar.
@@ -84,24 +89,19 @@ def fit(
             "pj.fit cannot be traced by jit, vmap or grad. Call it in a Python loop, or use "
             "pj.recursive_ml or pj.log_likelihood, which can."
         )
-    if num_particles is not None:
-        check_count("num_particles", num_particles, 2, MAX_PARTICLES)
-        if smoother is not None:
-            raise ValueError(
-                "`num_particles` and `smoother` are both given. Leave one of them out."
-            )
     limit = math.inf if max_sweeps is None else check_count("max_sweeps", max_sweeps)
     starts = list(model) if isinstance(model, list | tuple) else [model]
     if not starts:
         raise ValueError("`model` is empty. Pass a model, or a list of starts.")
-    names = read_names(frozen)
-    # A profile reads the data again, and must find them as they are now.
-    request = Request(*copy.deepcopy((ys, inputs)), smoother, num_particles)
+    names = read_names(() if frozen is None else frozen)
     plans = [_plan(start, names, smoother) for start in starts]
+    # A profile reads the data again, and must find them as they are now.
+    data = copy.deepcopy((ys, inputs))
+    request = _Request(key, data, chosen_method(method, smoother, num_particles), progress)
 
     fits = []
     for start, coordinates, held in plans:
-        found, interrupted = _fit_from(key, request, progress, start, coordinates, held, limit)
+        found, interrupted = _fit_from(request, start, coordinates, held, limit)
         fits.append(found)
         if interrupted:
             break
@@ -140,43 +140,46 @@ def _coordinates(model: StateSpaceModel, frozen: Any) -> Coordinates:
 
 
 def _fit_from(
-    key: PRNGKeyArray,
-    request: Request,
-    progress: bool,
+    request: _Request,
     start: StateSpaceModel,
     coordinates: Coordinates,
     frozen: tuple[str, ...],
     max_sweeps: float = math.inf,
-    only_looks: bool = False,
+    only_evaluates: bool = False,
 ) -> tuple[Fit, bool]:
     """The fit, and whether Ctrl-C ended it."""
-    data, interrupted = read_several(start, request.ys, request.inputs), False
-    with progress_bar(progress, desc="fit", unit=" sweeps", leave=False) as bar:
-        task = Task(key, start, coordinates, data, Watch(bar, max_sweeps, only_looks))
+    interrupted = False
+    with progress_bar(request.progress, desc="fit", unit=" sweeps", leave=False) as bar:
+        progress = Progress(bar, max_sweeps, only_evaluates)
+        problem = FitProblem(request.key, start, coordinates, request.data, progress)
         try:
-            maximum = find_maximum(task, request)
+            maximum = request.method.maximize(problem)
+        except Unsuitable as reason:
+            raise ValueError(
+                f"`method` does not suit this fit, because {reason}. Leave `method` out, and fit "
+                "will choose one that does."
+            ) from None
         except Stopped as reason:
-            maximum = unfinished(task, str(reason))
+            maximum = unfinished(problem, str(reason))
         except KeyboardInterrupt:
-            maximum, interrupted = unfinished(task, "It was interrupted"), True
-    refit = functools.partial(_fit_holding, key, request, progress, frozen)
-    return conclude(task, Origin(coordinates, maximum, frozen, refit)), interrupted
+            maximum, interrupted = unfinished(problem, "It was interrupted"), True
+    if not isinstance(maximum, Maximum):
+        raise TypeError(
+            f"The `maximize` of `method` gave {maximum!r}. Return problem.maximum(...)."
+        )
+    holding = functools.partial(_fit_holding, request, frozen)
+    return judged(problem, Refit(coordinates, maximum, frozen, holding)), interrupted
 
 
 def _fit_holding(
-    key: PRNGKeyArray,
-    request: Request,
-    progress: bool,
-    frozen: tuple[str, ...],
-    start: StateSpaceModel,
-    name: str,
+    request: _Request, frozen: tuple[str, ...], start: StateSpaceModel, name: str
 ) -> Fit:
     """A point of a profile. If nothing else is free, it is the likelihood of the start."""
     coordinates = _coordinates(start, (*frozen, name))
     if alone := not any(map(coordinates.frozen.frees, describe_leaves(start))):
         coordinates = _coordinates(start, frozen)
     found, interrupted = _fit_from(
-        key, request, progress, start, coordinates, (*frozen, name), only_looks=alone
+        request, start, coordinates, (*frozen, name), only_evaluates=alone
     )
     if interrupted:
         raise KeyboardInterrupt

@@ -3,18 +3,24 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
+from scipy import linalg
 
-from paris_jax._fitting.task import Axes, Point
 from paris_jax._sweeping.status import Status
 
-# Two maxima are level within the first figure in nats, and so many of their Monte Carlo errors.
-_SAME_HEIGHT, _NUM_ERRORS = 0.1, 3
+Point = Float[np.ndarray, " D"]
+Axes = Float[np.ndarray, "D K"]
+Matrix = Float[np.ndarray, "D D"]
 
-CLIMBING = "The search stopped while still climbing. Pass this result to fit as its `model`."
+# In nats: how near the maximum a fit must be to have converged, unless its method says otherwise.
+TOLERANCE = 0.1
+# With less curvature than this, beside that of each coordinate alone, an axis may be flat.
+WEAK_CURVATURE = 1e-4
+# Curvature that is mere rounding in float64.
+NO_CURVATURE = 1e-14
 
 
-class Shape(NamedTuple):
+class Curvature(NamedTuple):
     """`axes @ axes.T` is the inverse information, but for the directions below.
 
     Attributes:
@@ -26,32 +32,57 @@ class Shape(NamedTuple):
     axes: Axes
     flat: Axes
     edges: Axes
-    share: float
+    share: float = 0.01
 
     @classmethod
-    def noisy(cls, axes: Axes, flat: Axes) -> "Shape":
+    def noisy(cls, axes: Axes, flat: Axes) -> "Curvature":
         """Here flat axes are as long as the noise allows, and touch every parameter a little."""
         return cls(axes, flat, axes[:, :0], 0.5)
 
 
 class Maximum(NamedTuple):
-    """`error` is the nats by which it is expected to miss, and `height_error` that of `height`."""
+    """All figures are in nats.
+
+    Attributes:
+        gain: What the search sees is still to be gained.
+        error: What Monte Carlo error is expected to cost `point`.
+        rounding_loss: What it costs to round `point` to the model's precision.
+        interruption: Why the search was stopped, if it was.
+    """
 
     point: Point
-    shape: Shape
-    height: float
+    log_likelihood: float
+    curvature: Curvature
     status: Status
     method: str
-    failure: str | None
+    gain: float = 0.0
     error: float = 0.0
-    height_error: float = 0.0
+    log_likelihood_error: float = 0.0
+    tolerance: float = TOLERANCE
+    rounding_loss: float = 0.0
+    interruption: str | None = None
+
+    @property
+    def has_arrived(self) -> bool:
+        return bool(self.gain < self.tolerance + 2 * self.error)
+
+    def is_below(self, other: "Maximum") -> bool:
+        """By more than the tolerance and three Monte Carlo errors."""
+        errors = np.nan_to_num([self.log_likelihood_error, other.log_likelihood_error], posinf=0)
+        return bool(other.log_likelihood > self.log_likelihood + TOLERANCE + 3 * np.hypot(*errors))
 
 
-def log_mean(values: Float[np.ndarray, " sweeps"]) -> float:
-    """The likelihood estimates are unbiased, so they are averaged before the log is taken."""
-    return float(np.logaddexp.reduce(values) - np.log(len(values)))
+def newton_gain(score: Point, axes: Axes) -> float:
+    """The nats that a Newton step would gain: score · information⁻¹ · score / 2."""
+    return float(np.sum((score @ axes) ** 2) / 2)
 
 
-def is_clearly_higher(one: Maximum, other: Maximum) -> bool:
-    errors = np.nan_to_num([one.height_error, other.height_error], posinf=0)
-    return one.height > other.height + _SAME_HEIGHT + _NUM_ERRORS * float(np.hypot(*errors))
+def principal_axes(
+    information: Matrix, logs: Bool[np.ndarray, " D"], edges: Axes
+) -> tuple[Point, Axes]:
+    """The curvatures and their directions, with `edges` held, whatever the coordinates' units."""
+    own = np.abs(np.diag(information))
+    scales = 1 / np.sqrt(np.where(logs, np.maximum(own, 1), np.where(own > 0, own, 1)))
+    basis = scales[:, None] * linalg.null_space(edges.T * scales)
+    curvatures, vectors = np.linalg.eigh(basis.T @ information @ basis)
+    return curvatures, basis @ vectors

@@ -1,91 +1,171 @@
-"""The choice of a method: exact, an approximation, the score from particles, or simulation."""
+"""The methods of `fit`, each a likelihood and a search, and the choice among them."""
 
+import contextlib
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 
+from paris_jax._core.arguments import check_choice, check_count
 from paris_jax._exact.exact import Exact, why_not_exact
-from paris_jax._fitting.maximum import Maximum, is_clearly_higher
-from paris_jax._fitting.scored.approach import approach
-from paris_jax._fitting.scored.refinement import refine
-from paris_jax._fitting.scored.tuning import Freedom, first_evaluator
-from paris_jax._fitting.simulated.search import find_without_score
-from paris_jax._fitting.smooth.summit import find_approximately, find_exactly
-from paris_jax._fitting.task import Point, Task, in_float64
-from paris_jax._smoothing.genealogy import PathSpace
-from paris_jax._sweeping.panels import read_several
+from paris_jax._filtering.particle_filter import MAX_PARTICLES
+from paris_jax._fitting.likelihoods.deterministic import Likelihood
+from paris_jax._fitting.likelihoods.exact import ExactLikelihood
+from paris_jax._fitting.likelihoods.importance import corrected
+from paris_jax._fitting.likelihoods.laplace import LaplaceLikelihood
+from paris_jax._fitting.likelihoods.particles import likelihood_with_score
+from paris_jax._fitting.likelihoods.quadrature import QuadratureLikelihood
+from paris_jax._fitting.maximum import Maximum, Point
+from paris_jax._fitting.problem import FitMethod, FitProblem, Unsuitable, in_float64, vector_of
+from paris_jax._fitting.progress import fired
+from paris_jax._fitting.searches.bhhh import approach
+from paris_jax._fitting.searches.iterated_filtering import iterated_filtering
+from paris_jax._fitting.searches.quasi_newton import quasi_newton
+from paris_jax._fitting.searches.response_surface import place_maximum
+from paris_jax._fitting.searches.stochastic_newton import refine
+from paris_jax._fitting.uncertainty import rounded_at
+from paris_jax._smoothing.smoother import Smoother
 
 
-class Request(NamedTuple):
-    """The user's data and wishes, as given."""
+@dataclasses.dataclass(frozen=True)
+class _Exact(FitMethod):
+    smoother: Smoother | None = None
 
-    ys: Any
-    inputs: Any
-    smoother: Any
-    num_particles: int | None
-
-
-def find_maximum(task: Task, request: Request) -> Maximum:
-    precise, is_exact = _in_float64(task, request)
-
-    def search(start: Point) -> Maximum:
-        if precise is not None and is_exact:
-            return find_exactly(precise, task.frame, start)
-        return _without_exact_filter(task, precise, request, start)
-
-    found = search(task.start)
-    if found.method.startswith("iterated") or not (signs := _signs_to_try(task, found)).any():
-        return found
-    again = search(np.where(signs, -task.start, task.start))
-    return again if is_clearly_higher(again, found) else found
-
-
-def _signs_to_try(task: Task, found: Maximum) -> np.ndarray:
-    """A coefficient of the wrong sign drives its noise to zero, and is then undetermined."""
-    axes, flat, edges, share = found.shape
-    undetermined = np.linalg.norm(flat, axis=1) > share * np.linalg.norm(axes, axis=1)
-    signed = (task.ranges[0] < 0) & (task.start != 0)
-    return undetermined & signed & bool(edges.size or flat.shape[1] > 1)
-
-
-def _without_exact_filter(
-    task: Task, precise: Task | None, request: Request, start: Point
-) -> Maximum:
-    if precise is not None and (found := find_approximately(precise, task.frame, start)):
-        return found
-    best = task.watch.best
-    given = request.smoother
-    if (evaluate := first_evaluator(task, given, start)) is None:
-        return find_without_score(task, request.num_particles)
-    freedom = Freedom(
-        proposal=given is None,
-        memory=not isinstance(given, PathSpace),
-        num_particles=request.num_particles if given is None else given.num_particles,
-    )
-    near = approach(evaluate, start, freedom)
-    # The approximations may have failed only because the start was far off.
-    was_far = best is None or near.height > best[1] + near.slack
-    if precise and was_far and (found := find_approximately(precise, task.frame, near.point)):
-        return found
-    return refine(evaluate, near, freedom)
-
-
-def _in_float64(task: Task, request: Request) -> tuple[Task | None, bool]:
-    """The task for a search without particles, if there may be one; and whether that is exact."""
-    demanded = isinstance(request.smoother, Exact)
-    if request.smoother is not None and not demanded:
-        return None, False
-    try:
+    def maximize(self, problem: FitProblem) -> Maximum:
         with jax.enable_x64(True):
-            trial = dataclasses.replace(task, frame=in_float64(task.frame))
-            is_exact = demanded or why_not_exact(trial.frame, task.first_input) is None
-            if not is_exact and request.num_particles is not None:
-                return None, False
-            trial.data = read_several(trial.frame, request.ys, request.inputs)
-            return trial, is_exact
-    except (TypeError, ValueError):  # a model that insists on 32 bits keeps its particles
-        if demanded:
-            raise
-        return None, False
+            precise = _precise(problem)
+            if self.smoother is None and (
+                reason := why_not_exact(precise.frame, precise.first_input)
+            ):
+                raise Unsuitable(f"the model is neither finite nor linear Gaussian: {reason}")
+            return _search(
+                ExactLikelihood(precise, self.smoother or Exact()), problem, problem.start
+            )
+
+
+@dataclasses.dataclass(frozen=True)
+class _Quadrature(FitMethod):
+    def maximize(self, problem: FitProblem, start: Point | None = None) -> Maximum:
+        start = problem.start if start is None else start
+        with jax.enable_x64(True):
+            found = _search(
+                likelihood := QuadratureLikelihood(_precise(problem), start), problem, start
+            )
+            problem.progress.begin("checking the grid")
+            if found.has_arrived and not likelihood.other_grids_agree(
+                found.point, found.log_likelihood
+            ):
+                raise Unsuitable("other grids give another likelihood")
+            return found
+
+
+@dataclasses.dataclass(frozen=True)
+class _Laplace(FitMethod):
+    then_quadrature: bool = False
+
+    def maximize(self, problem: FitProblem) -> Maximum:
+        with jax.enable_x64(True):
+            likelihood = LaplaceLikelihood(_precise(problem), problem.start)
+            if not (found := _search(likelihood, problem, problem.start)).has_arrived:
+                return found
+            if self.then_quadrature:  # no grid may have served a start that was far off
+                with contextlib.suppress(Unsuitable):
+                    if (finer := _Quadrature().maximize(problem, found.point)).has_arrived:
+                        fired("laplace_then_quadrature")
+                        return finer
+            return corrected(likelihood, found)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Score(FitMethod):
+    smoother: Smoother | None = None
+    num_particles: int | None = None
+
+    def maximize(self, problem: FitProblem) -> Maximum:
+        likelihood = likelihood_with_score(problem, self.smoother)
+        return refine(likelihood, approach(likelihood, problem.start), self.num_particles)
+
+
+@dataclasses.dataclass(frozen=True)
+class _IteratedFiltering(FitMethod):
+    num_particles: int | None = None
+
+    def maximize(self, problem: FitProblem) -> Maximum:
+        chains = iterated_filtering(problem, self.num_particles)
+        return place_maximum(problem, chains, self.num_particles)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Automatic(FitMethod):
+    """The first method that suits the model. An approximation must also arrive."""
+
+    num_particles: int | None = None
+
+    def maximize(self, problem: FitProblem) -> Maximum:
+        with contextlib.suppress(Unsuitable):
+            return _Exact().maximize(problem)
+        for method in () if self.num_particles else (_Quadrature(), _Laplace(then_quadrature=True)):
+            with contextlib.suppress(Unsuitable):
+                if (found := method.maximize(problem)).has_arrived:
+                    return found
+        with contextlib.suppress(Unsuitable):
+            return _Score(None, self.num_particles).maximize(problem)
+        return _IteratedFiltering(self.num_particles).maximize(problem)
+
+
+_METHODS: dict[str, Any] = {
+    "exact": _Exact,
+    "quadrature": _Quadrature,
+    "laplace": _Laplace,
+    "score": _Score,
+    "iterated_filtering": _IteratedFiltering,
+}
+
+
+def chosen_method(method: Any, smoother: Any, num_particles: int | None) -> FitMethod:
+    if num_particles is not None:
+        check_count("num_particles", num_particles, 2, MAX_PARTICLES)
+        if smoother is not None:
+            raise ValueError(
+                "`num_particles` and `smoother` are both given. Leave one of them out."
+            )
+    if method is None and smoother is None:
+        return _Automatic(num_particles)
+    if method is None:
+        method = "exact" if smoother.deterministic else "score"
+    if not isinstance(method, FitMethod):
+        check_choice(
+            "method",
+            method,
+            _METHODS,
+            "" if isinstance(method, str) else " Or pass a pj.FitMethod.",
+        )
+    kind = _METHODS[method] if isinstance(method, str) else None
+    takes = {field.name for field in dataclasses.fields(kind)} if kind else set()
+    if kind is _Exact and smoother is not None and not smoother.deterministic:
+        takes = set()
+    options = {"smoother": smoother, "num_particles": num_particles}
+    given = {name: value for name, value in options.items() if value is not None}
+    for name in given.keys() - takes:
+        raise ValueError(f"`method`={method!r} has no use for this `{name}`. Leave `{name}` out.")
+    return kind(**given) if kind else method
+
+
+def _precise(problem: FitProblem) -> FitProblem:
+    """Differences of the score need float64."""
+    try:
+        return problem.in_float64
+    except (TypeError, ValueError) as error:
+        raise Unsuitable(f"the model does not run in float64: {error}") from error
+
+
+def _search(likelihood: Likelihood, problem: FitProblem, start: Point) -> Maximum:
+    found, coordinates = quasi_newton(likelihood, start), problem.coordinates
+    model = rounded_at(coordinates, found.point, problem.frame)
+    rounded = np.asarray(vector_of(coordinates, in_float64(model)))
+    if not (
+        found.has_arrived and np.isfinite(rounded).all()
+    ):  # a singular matrix has no coordinates
+        return found
+    return found._replace(rounding_loss=found.log_likelihood - likelihood(rounded).log_likelihood)

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import PRNGKeyArray, PyTree
 
 from paris_jax._sweeping.series import Series
 from paris_jax._sweeping.status import Status, clean_status
@@ -79,6 +79,12 @@ def map_series(function: Callable[[Any], PyTree], stack: PyTree, width: int) -> 
     places = np.resize(np.arange(count), (rounds, -(-count // rounds)))
     results = jax.lax.map(jax.vmap(function), jax.tree.map(lambda leaf: leaf[places], stack))
     return jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2)[:count], results)
+
+
+def keys_for(key: PRNGKeyArray, number: Any, stacks: list[Series]) -> list[PRNGKeyArray]:
+    """One for each series of each stack, in the sweep with this number."""
+    keys = jax.random.split(jax.random.fold_in(key, number), len(stacks))
+    return [jax.random.split(keys[k], stack.length) for k, stack in enumerate(stacks)]
 
 
 def _groups(lengths: np.ndarray, free_steps: int) -> Iterator[list[int]]:

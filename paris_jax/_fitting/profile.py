@@ -10,9 +10,9 @@ from jaxtyping import Float
 from scipy import interpolate, optimize
 
 from paris_jax._core.arguments import check_choice, normal_reach, warn
-from paris_jax._fitting.maximum import Maximum
-from paris_jax._fitting.task import Point, in_float64, vector_of
-from paris_jax._fitting.uncertainty import entries_of, rounded_at, slopes_at
+from paris_jax._fitting.maximum import Maximum, Point
+from paris_jax._fitting.problem import in_float64, vector_of
+from paris_jax._fitting.uncertainty import entries_of, jacobian_at, rounded_at
 from paris_jax._modelling.coordinates import Coordinates
 from paris_jax._modelling.interface import StateSpaceModel
 
@@ -31,6 +31,11 @@ class Profile:
     Attributes:
         errors: The Monte Carlo error of each log-likelihood.
         fits: The `Fit` at each value, whose `converged` says whether it is the highest.
+
+    Example:
+        >>> curve = pj.fit(key, model, ys, progress=False).profile("a", [0.6, 0.9])
+        >>> len(curve.values)
+        3
     """
 
     name: str
@@ -65,13 +70,13 @@ class Profile:
         return end(inside[0], -1), end(inside[-1], 1)
 
 
-class Origin(NamedTuple):
-    """What a fit keeps for its profiles. `refit` takes a start, and an entry to hold as well."""
+class Refit(NamedTuple):
+    """What a fit keeps for its profiles. `holding` fits from a start, with one more entry frozen."""
 
     coordinates: Coordinates
     maximum: Maximum
     frozen: tuple[str, ...]
-    refit: Callable[[StateSpaceModel, str], Any]
+    holding: Callable[[StateSpaceModel, str], Any]
 
 
 def profile_of(fit: Any, name: str, values: Any) -> Profile:
@@ -83,10 +88,13 @@ def profile_of(fit: Any, name: str, values: Any) -> Profile:
         "name", name, list(free.values()), " A profile is of one entry that is not frozen."
     )
     index = fit.names.index(name)
-    slope, axes = slopes_at(coordinates, maximum.point, fit.model)[index], maximum.shape.axes
+    gradient, axes = (
+        jacobian_at(coordinates, maximum.point, fit.model)[index],
+        maximum.curvature.axes,
+    )
     determined = np.isfinite(variances[index])
     # The line along which the others are expected to follow it.
-    line = axes @ (slope @ axes) / np.sqrt(variances[index]) if determined else np.sign(slope)
+    line = axes @ (gradient @ axes) / np.sqrt(variances[index]) if determined else np.sign(gradient)
 
     def entry_at(point: Point) -> float:
         return entries_of(rounded_at(coordinates, point, fit.model))[index]
@@ -108,8 +116,10 @@ def profile_of(fit: Any, name: str, values: Any) -> Profile:
                 last = np.asarray(vector_of(coordinates, in_float64(found.model)))
             point = last if np.all(np.isfinite(last)) else point
     places, ordered = zip(*sorted(fits.items()), strict=True)
-    heights, errors = np.transpose([(a.log_likelihood, a.log_likelihood_error) for a in ordered])
-    return Profile(name, np.array(places), heights, errors, ordered)
+    log_likelihoods, errors = np.transpose(
+        [(a.log_likelihood, a.log_likelihood_error) for a in ordered]
+    )
+    return Profile(name, np.array(places), log_likelihoods, errors, ordered)
 
 
 def _moved_to(value: float, entry_at: Callable[[Point], float], point: Point, line: Point) -> Point:

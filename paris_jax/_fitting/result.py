@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from paris_jax._core.arguments import normal_reach
-from paris_jax._fitting.profile import Origin, Profile, profile_of
+from paris_jax._fitting.profile import Profile, Refit, profile_of
 from paris_jax._fitting.uncertainty import (
     entries_of,
     intervals,
@@ -67,7 +67,7 @@ class Fit:
     status: Status
     covariance: Float[np.ndarray, "entries entries"] = dataclasses.field(compare=False)
     num_sweeps: int
-    internals: Origin = dataclasses.field(compare=False)  # not part of the API
+    internals: Refit = dataclasses.field(compare=False)  # not part of the API
     starts: tuple["Fit", ...] = ()
     starts_agree: bool = True
 
@@ -96,7 +96,7 @@ class Fit:
     def confidence_intervals(self, level: float = 0.95) -> tuple[StateSpaceModel, StateSpaceModel]:
         """The low and the high ends, each shaped like the model.
 
-        They are Wald's on the log or logit scale of a bounded entry, and so stay inside its range.
+        They are Wald's on the log or logit scale of a logs entry, and so stay inside its range.
         An entry with an infinite standard error gets its whole range: use `profile` for it.
         """
         constraint_of = self.internals.coordinates.constraint_of

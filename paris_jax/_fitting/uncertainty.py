@@ -12,19 +12,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from paris_jax._fitting.maximum import Shape
-from paris_jax._fitting.task import Point, in_float64
+from paris_jax._fitting.maximum import Curvature, Point
+from paris_jax._fitting.problem import in_float64, model_at
 from paris_jax._modelling.coordinates import Coordinates
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.parameters import Leaf, describe_leaves, with_leaves
 
 Entries = Float[np.ndarray, " entries"]
 
-# An entry is on an edge if this move along it, in logarithms, changes its room by half as much.
+# An entry is on an edge if this move along it, in logarithms, changes its distance from that by half as much.
 _OUTWARD = 4.0
 
 jacobians: Any = eqx.filter_jit(Coordinates.jacobians)
-model_at: Any = eqx.filter_jit(Coordinates.model_at_vector)
 _rooms: Any = eqx.filter_jit(Coordinates.rooms)
 
 
@@ -37,16 +36,16 @@ class Uncertainty(NamedTuple):
 
 
 def uncertainty_at(
-    coordinates: Coordinates, point: Point, shape: Shape, like: StateSpaceModel
+    coordinates: Coordinates, point: Point, curvature: Curvature, like: StateSpaceModel
 ) -> Uncertainty:
-    slopes = slopes_at(coordinates, point, like)
+    jacobian = jacobian_at(coordinates, point, like)
     held = joined([coordinates.frozen.held(leaf) for leaf in parameters_of(like)])
-    finite, along_flat = (np.linalg.norm(slopes @ part, axis=1) for part in shape[:2])
-    roots = np.where(held[:, None], 0, slopes @ np.hstack(shape[:2]))
+    finite, along_flat = (np.linalg.norm(jacobian @ part, axis=1) for part in curvature[:2])
+    roots = np.where(held[:, None], 0, jacobian @ np.hstack(curvature[:2]))
     # A free parameter has an error of zero only once it has run into the edge of its range.
     vanishes = np.hypot(finite, along_flat) < np.finfo(parameters_of(like)[0].value.dtype).tiny
-    edge = _on_edge(coordinates, point, shape, like) & ~held
-    flat = ((along_flat > shape.share * finite) | vanishes) & ~held & ~edge
+    edge = _on_edge(coordinates, point, curvature, like) & ~held
+    flat = ((along_flat > curvature.share * finite) | vanishes) & ~held & ~edge
     unknown = flat | edge
     covariance = np.where(unknown | unknown[:, None], np.nan, roots @ roots.T)
     covariance[unknown, unknown] = np.inf
@@ -73,12 +72,12 @@ def intervals(values: Entries, reach: Entries, low: Entries, high: Entries) -> t
     return tuple(ends)
 
 
-def slopes_at(
+def jacobian_at(
     coordinates: Coordinates, point: Point, like: StateSpaceModel
 ) -> Float[np.ndarray, "entries D"]:
     with jax.enable_x64(True):
-        slopes = jacobians(coordinates, point, in_float64(like))
-    return np.concatenate([np.reshape(np.asarray(slope), (-1, len(point))) for slope in slopes])
+        blocks = jacobians(coordinates, point, in_float64(like))
+    return np.concatenate([np.reshape(np.asarray(block), (-1, len(point))) for block in blocks])
 
 
 def rounded_at(coordinates: Coordinates, point: Point, like: StateSpaceModel) -> StateSpaceModel:
@@ -116,13 +115,13 @@ def with_entries(model: StateSpaceModel, entries: Entries) -> StateSpaceModel:
 
 
 def _on_edge(
-    coordinates: Coordinates, point: Point, shape: Shape, like: StateSpaceModel
+    coordinates: Coordinates, point: Point, curvature: Curvature, like: StateSpaceModel
 ) -> Bool[np.ndarray, " entries"]:
     leaves = parameters_of(like)
     masks = [coordinates.frozen.held(leaf) for leaf in leaves]
     with jax.enable_x64(True):
         frame = in_float64(like)
-        for edge in shape.edges.T:
+        for edge in curvature.edges.T:
             before, after = (_rooms(coordinates, point + t * edge, frame) for t in (0, _OUTWARD))
             for mask, *rooms in zip(masks, before, after, strict=True):
                 small, large = np.sort(rooms, axis=0)

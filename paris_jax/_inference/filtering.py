@@ -16,12 +16,11 @@ from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.probe import prepare_model
 from paris_jax._smoothing.smoother import Smoother
 from paris_jax._sweeping.engine import Engine
-from paris_jax._sweeping.rule import FilterOnly
 from paris_jax._sweeping.state import State
 
 
 class FilterResult(FixedResult):
-    """Moments of each state given the observations up to it, with a leading time axis.
+    """What `filter` returns of each state given the observations up to it, on a leading time axis.
 
     Attributes:
         variance: Of each coordinate.
@@ -29,6 +28,10 @@ class FilterResult(FixedResult):
         ess: The effective sample size at each step, which is infinite for `Exact`.
         steps: For each row, the number of observations seen by then.
         state: The filter after the last observation, for `forecast`, `save` and `online_filter`.
+
+    Example:
+        >>> isinstance(pj.filter(key, model, ys), pj.FilterResult)
+        True
     """
 
     mean: PyTree
@@ -85,7 +88,7 @@ def online_filter(
         ess_threshold=ess_threshold,
         proposal=proposal,
     )
-    engine = Engine.build(model, smoother, FilterOnly())
+    engine = Engine.build(model, smoother, None)
     return Estimator(_FilterPlan(engine, model, every, Summary.build(function, quantiles)))
 
 

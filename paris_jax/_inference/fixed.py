@@ -34,7 +34,7 @@ class FixedResult(eqx.Module):
 class FixedPlan(Plan):
     def check_model(self, state: State) -> None:
         """The sweep goes on under the state's model, so another one must not be passed over."""
-        models = self.start, state.internals.estimate.latest.arrays
+        models = self.start, state.internals.model.arrays
         ours, theirs = (
             [raw_words(a) for a in jax.tree.leaves(m) if eqx.is_array(a)] for m in models
         )

@@ -9,18 +9,17 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from paris_jax._core import trees
 from paris_jax._core.keys import check_key
-from paris_jax._exact.exact import Exact
 from paris_jax._modelling.coordinates import Coordinates
 from paris_jax._modelling.frozen import Frozen
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.parameters import describe_leaves
 from paris_jax._modelling.probe import prepare_model
-from paris_jax._smoothing.particle_smoothers import PaRIS
+from paris_jax._smoothing.paris import PaRIS
 from paris_jax._smoothing.smoother import Smoother, check_smoother
 from paris_jax._sweeping import driver
 from paris_jax._sweeping.engine import Engine
 from paris_jax._sweeping.reading import read_series
-from paris_jax._sweeping.rule import FilterOnly, Rule
+from paris_jax._sweeping.rule import Rule
 from paris_jax._sweeping.score import ScoreSum
 from paris_jax._sweeping.series import Series
 from paris_jax._sweeping.state import State
@@ -58,18 +57,18 @@ def log_likelihood(
     model = prepare_model(model)
     series = read_series(model, ys, inputs)
     check_smoother(smoother, model)
-    evaluate = exact_value if isinstance(smoother, Exact) else _value
+    evaluate = _deterministic_value if smoother.deterministic else _value
     value, status = evaluate(model, key, series, smoother)
     report(status)
     return value
 
 
 @eqx.filter_jit
-def exact_value(
+def _deterministic_value(
     model: StateSpaceModel, key: PRNGKeyArray, series: Series, smoother: Smoother
 ) -> tuple[Float[Array, ""], Status]:
     """JAX differentiates the filter itself."""
-    state, _ = driver.differentiable_sweep(Engine(smoother, FilterOnly()), key, model, series)
+    state, _ = driver.differentiable_sweep(Engine(smoother), key, model, series)
     value, status = _outputs(state)
     # A factor, so that the derivatives are NaN as well.
     lost = (status.not_finite > 0) & (status.impossible == 0)
@@ -77,7 +76,7 @@ def exact_value(
 
 
 def _sweep(
-    rule: Rule, model: StateSpaceModel, key: PRNGKeyArray, series: Series, smoother: Smoother
+    rule: Rule | None, model: StateSpaceModel, key: PRNGKeyArray, series: Series, smoother: Smoother
 ) -> State:
     return driver.sweep(Engine.build(model, smoother, rule), key, model, series)[0]
 
@@ -88,7 +87,7 @@ def _outputs(state: State) -> tuple[Float[Array, ""], Status]:
 
 @eqx.filter_custom_jvp
 def _value(model: StateSpaceModel, *rest: Any) -> tuple[Float[Array, ""], Status]:
-    return _outputs(_sweep(FilterOnly(), model, *rest))
+    return _outputs(_sweep(None, model, *rest))
 
 
 @_value.def_jvp
@@ -114,7 +113,7 @@ def _value_and_tangent(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
         return jnp.sum(jnp.where(whole, score, jnp.nan) * tangent)
 
     terms = jax.tree.map(
-        term, tangents[0], state.internals.memory.score.value, is_leaf=lambda x: x is None
+        term, tangents[0], state.internals.memory.value, is_leaf=lambda x: x is None
     )
     change = sum(jax.tree.leaves(terms), jnp.zeros_like(state.log_likelihood))
     return _outputs(state), (change, jax.tree.map(lambda _: None, state.status))

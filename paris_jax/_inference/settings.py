@@ -7,11 +7,10 @@ from jaxtyping import PRNGKeyArray
 from paris_jax._core.keys import check_key
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.probe import prepare_model
-from paris_jax._smoothing.particle_smoothers import PaRIS
+from paris_jax._smoothing.paris import PaRIS
 from paris_jax._smoothing.smoother import Smoother
 from paris_jax._sweeping.engine import Engine
 from paris_jax._sweeping.reading import read_series
-from paris_jax._sweeping.rule import Rule
 from paris_jax._sweeping.series import Series
 
 
@@ -30,8 +29,8 @@ def chosen_smoother(smoother: Smoother | None, **options: Any) -> Smoother:
 
 
 def prepare_sweep(
-    smoother: Smoother, rule: Rule, key: PRNGKeyArray, model: Any, ys: Any, inputs: Any
+    smoother: Smoother, key: PRNGKeyArray, model: Any, ys: Any, inputs: Any
 ) -> tuple[Engine, PRNGKeyArray, StateSpaceModel, Series]:
     check_key(key)
     model = prepare_model(model)
-    return Engine.build(model, smoother, rule), key, model, read_series(model, ys, inputs)
+    return Engine.build(model, smoother, None), key, model, read_series(model, ys, inputs)

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray, PyTree
@@ -12,52 +11,45 @@ from paris_jax._core import trees
 from paris_jax._core.accumulators import MAX_COUNT, Total
 from paris_jax._estimators.estimator import Estimator
 from paris_jax._estimators.plan import Rows
+from paris_jax._filtering.step import Step
 from paris_jax._inference.fixed import FixedPlan, FixedResult
 from paris_jax._modelling.interface import StateSpaceModel
-from paris_jax._modelling.parameters import working_dtype
 from paris_jax._modelling.probe import prepare_model
-from paris_jax._smoothing.particle_smoothers import PaRIS
+from paris_jax._smoothing.paris import PaRIS
 from paris_jax._smoothing.smoother import Smoother
-from paris_jax._smoothing.sums import Extend
 from paris_jax._sweeping.engine import Engine
-from paris_jax._sweeping.rule import Rule, Step
+from paris_jax._sweeping.rule import Rule
 from paris_jax._sweeping.state import State
 
 Functional = Callable[[PyTree, PyTree, PyTree, PyTree], PyTree]
 
 
 class FunctionalSum(Rule):
-    """The sum over t ≥ 1 of `functional(x_prev, x, y, u)`."""
+    """The sum over t ≥ 1 of `function(x_prev, x, y, u)`."""
 
-    functional: Functional
-    frozen: None = eqx.field(static=True, default=None, kw_only=True)
+    function: Functional
 
-    def blank(self, step: Step, x: PyTree) -> tuple[Total, PyTree]:
-        zeros = trees.zeros_like(jax.eval_shape(lambda: self._term(step, x, x)))
-        return Total.starting_at(zeros), zeros
+    def init(self, step: Step, x: PyTree) -> Total:
+        return Total.starting_at(self.functional(None, step).zeros(x))
 
-    def accepts(self, memory: PyTree) -> bool:
-        return isinstance(memory, Total)
-
-    def extension(self, memory: Total, step: Step) -> Extend:
-        return lambda carried, x_prev, x: jax.tree.map(
-            jnp.add, carried, self._term(step, x_prev, x)
-        )
-
-    def absorb(self, memory: Total, step: Step, increment: PyTree) -> tuple[Total, None]:
+    def update(self, memory: Total, step: Step, increment: PyTree) -> tuple[Total, None]:
         return memory.add(increment), None
 
-    def _term(self, step: Step, x_prev: PyTree, x: PyTree) -> PyTree:
-        term = trees.cast(self.functional(x_prev, x, step.y, step.u), working_dtype(step.model))
+    def term(self, memory: Total, step: Step, x_prev: PyTree, x: PyTree) -> PyTree:
+        term = self.function(x_prev, x, step.y, step.u)
         # An entry that needs a missing value adds nothing.
         complete = trees.all_finite(step.y)
         return jax.tree.map(lambda leaf: jnp.where(~complete & jnp.isnan(leaf), 0, leaf), term)
 
 
 class Smoothed(FixedResult):
-    """`value` is the smoothed sum, shaped like what the functional returns.
+    """What `smooth` returns. `value` is the sum, shaped like what the functional returns.
 
     The log-likelihood and its error are those of `filter`. `state` is for `online_smoother`.
+
+    Example:
+        >>> isinstance(pj.smooth(key, model, ys, lambda x_prev, x, y, u: x), pj.Smoothed)
+        True
     """
 
     value: PyTree

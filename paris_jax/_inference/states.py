@@ -11,25 +11,30 @@ from jaxtyping import PRNGKeyArray, PyTree
 from paris_jax._core import trees
 from paris_jax._core.arguments import check_count, check_storage
 from paris_jax._core.derivatives import held_constant
-from paris_jax._core.keys import Seed, seed_from
+from paris_jax._core.keys import seed_from
 from paris_jax._filtering.particle_filter import MAX_PARTICLES
 from paris_jax._filtering.particles import Belief
 from paris_jax._filtering.resampling import Resampling
+from paris_jax._filtering.step import Step
 from paris_jax._inference.settings import chosen_smoother, prepare_sweep
 from paris_jax._inference.summaries import StateFunction, Summary
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._smoothing.kernel import BackwardCounts, BackwardKernel
-from paris_jax._smoothing.smoother import History, Recursion, Smoother
+from paris_jax._smoothing.smoother import History, Smoother
 from paris_jax._sweeping import driver
 from paris_jax._sweeping.engine import Engine
-from paris_jax._sweeping.rule import FilterOnly, Step
 from paris_jax._sweeping.series import Series
-from paris_jax._sweeping.state import State, StepInfo
+from paris_jax._sweeping.state import State
 from paris_jax._sweeping.status import Status, record, report
 
 
 class SmoothedStates(eqx.Module):
-    """Moments of each state given all observations, as in the result of `filter`."""
+    """What `smooth_states` returns: `mean`, `variance` and `quantiles` as in a `FilterResult`.
+
+    Example:
+        >>> isinstance(pj.smooth_states(key, model, ys), pj.SmoothedStates)
+        True
+    """
 
     mean: PyTree
     variance: PyTree
@@ -70,9 +75,7 @@ def smooth_states(
         proposal=proposal,
     )
     summary = Summary.build(function, quantiles)
-    moments, status = _summarize(
-        summary, *prepare_sweep(smoother, _Linking(), key, model, ys, inputs)
-    )
+    moments, status = _summarize(summary, *prepare_sweep(smoother, key, model, ys, inputs))
     report(status)
     return SmoothedStates(moments[0], moments[1], moments[2], status)
 
@@ -117,48 +120,42 @@ def sample_paths(
         backward=backward,
         proposal=proposal,
     )
-    paths, status = _draw(num_paths, *prepare_sweep(smoother, _Linking(), key, model, ys, inputs))
+    paths, status = _draw(num_paths, *prepare_sweep(smoother, key, model, ys, inputs))
     report(status)
     return paths
 
 
-class _Linking(FilterOnly):
-    def blank(self, step: Step, x: PyTree) -> tuple[Any, None]:
-        return step.link, None
-
-    def note(self, memory: PyTree, step: Step) -> PyTree:
-        return step.link
-
-
 @eqx.filter_jit
 def _summarize(summary: Summary, *sweep: Any) -> tuple[tuple, Status]:
-    recursion, seeds, history, status = _go_forward(*sweep)
-    beliefs, counts = recursion.marginals(seeds, history)
+    smoother, history, status = _go_forward(*sweep)
+    beliefs, counts = smoother.marginals(history)
     return jax.vmap(summary.of)(beliefs), _with_counts(status, counts)
 
 
 @eqx.filter_jit
 def _draw(num_paths: int, *sweep: Any) -> tuple[PyTree, Status]:
-    recursion, seeds, history, status = _go_forward(*sweep)
-    size = len(seeds) * trees.num_elements(trees.take(history.beliefs, jnp.int32(0)).example())
+    smoother, history, status = _go_forward(*sweep)
+    size = len(history.seeds) * trees.num_elements(
+        trees.take(history.beliefs, jnp.int32(0)).example()
+    )
     check_storage("The paths", num_paths * size, "Lower `num_paths`.")
-    paths, counts = recursion.paths(seeds, history, num_paths)
+    paths, counts = smoother.paths(history, num_paths)
     return jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), paths), _with_counts(status, counts)
 
 
 def _go_forward(
     engine: Engine, key: PRNGKeyArray, model: StateSpaceModel, series: Series
-) -> tuple[Recursion, Seed, History, Status]:
+) -> tuple[Smoother, History, Status]:
     recorder = driver.Recorder(_belief_and_link, cure="Lower `num_particles`, or split the series.")
     state, (beliefs, links) = driver.sweep(engine, key, model, series, recorder)
     seeds = jax.vmap(seed_from)(jax.random.split(jax.random.fold_in(key, 1), series.length))
     model, us = held_constant((model, series.us))
-    recursion = engine.ready(model, trees.take(us, jnp.int32(0))).recursion
-    return recursion, seeds, History(model, us, beliefs, links), state.status
+    smoother = engine.prepared(model, trees.take(us, jnp.int32(0))).smoother
+    return smoother, History(model, us, beliefs, links, seeds), state.status
 
 
-def _belief_and_link(state: State, info: StepInfo) -> tuple[Belief, PyTree]:
-    return state.particles, state.internals.memory
+def _belief_and_link(state: State, step: Step) -> tuple[Belief, PyTree]:
+    return state.particles, step.filtered.link
 
 
 def _with_counts(status: Status, counts: BackwardCounts) -> Status:

@@ -64,6 +64,10 @@ class Constraint:
         """The nearest value that a user may give, for one that was rounded onto the edge."""
         return value
 
+    def limits(self, held: Mask, largest: float) -> Float[np.ndarray, "..."] | float:
+        """The sizes of the coordinates up to which no value exceeds `largest`."""
+        return math.inf
+
     def determined(self, held: Mask) -> Mask:
         """The held entries, and those that the constraint then leaves no room."""
         return held
@@ -134,7 +138,10 @@ class Interval(Constraint):
         far, near = limits.max**0.4, limits.tiny**0.4
         low = -far if self.low == -math.inf else self.low + max(abs(self.low) * limits.eps, near)
         high = far if self.high == math.inf else self.high - max(abs(self.high) * limits.eps, near)
-        return np.clip(value, low, high).astype(value.dtype)
+        return value.clip(low, high).astype(value.dtype)
+
+    def limits(self, held: Mask, largest: float) -> float:
+        return math.log(largest)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -180,6 +187,11 @@ class Covariance(Constraint):
 
     def ends(self, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
         return np.where(np.eye(shape[0]), 0, -math.inf), np.full(shape, math.inf)
+
+    def limits(self, held: Mask, largest: float) -> Float[np.ndarray, " free"]:
+        logs = np.eye(len(held), dtype=bool)[np.tril(~held)]
+        logs = logs if held.any() else np.arange(len(logs)) < len(held)
+        return np.where(logs, math.log(largest) / 4, largest**0.25)  # an entry has four factors
 
     def determined(self, held: Mask) -> Mask:
         return held | held.mT

@@ -1,7 +1,7 @@
 """The names of a checkpoint's entries, and the migrations from every earlier version.
 
-To rename a field, change its key below. To add, drop or redefine one, also append a migration,
-which raises the version. docs/streams.md describes the format.
+A field that is renamed keeps its stored name, by an entry below. To add, drop or redefine one,
+append a migration, which raises the version. docs/streams.md describes the format.
 """
 
 from collections.abc import Callable, Iterator
@@ -10,115 +10,42 @@ from typing import Any
 import jax
 import numpy as np
 
-from paris_jax._core.accumulators import Total
 from paris_jax._core.keys import raw_words
-from paris_jax._core.trees import Packed
-from paris_jax._estimators.accelerated_em import Anchor
-from paris_jax._estimators.ascent import AscentMemory
-from paris_jax._estimators.em_rules import Clock, EMMemory
-from paris_jax._estimators.natural_gradient import Information
-from paris_jax._estimators.pool import Pool
-from paris_jax._exact.finite import Enumerated
-from paris_jax._exact.gaussian import Gaussian
-from paris_jax._filtering.particles import Particles
-from paris_jax._modelling.feedback import Lagged
-from paris_jax._smoothing.sums import Scores
-from paris_jax._smoothing.tangents import Tracked
-from paris_jax._sweeping.audit import Audit, Tally
-from paris_jax._sweeping.drift import Drift
-from paris_jax._sweeping.estimate import Estimate
-from paris_jax._sweeping.replay import Kept
+from paris_jax._estimators.accelerated_em import Linearization
+from paris_jax._estimators.information_weighted import Means
+from paris_jax._estimators.newton import NewtonState
+from paris_jax._filtering.particles import PointMasses
+from paris_jax._smoothing.tangents import SumsWithTangents
+from paris_jax._sweeping.averaging import Averages
+from paris_jax._sweeping.replicas import Gaps, Replicas
+from paris_jax._sweeping.rule import Inner
 from paris_jax._sweeping.state import Internals, State
 from paris_jax._sweeping.status import Status
+from paris_jax._sweeping.warm_up import FirstSteps
 
 Entries = dict[str, Any]
 
-# For each of our containers, field → stored name. An empty name adds no level. Other containers
-# (the model, its statistics, an optax state) are stored under their own keys.
-STORED_NAMES: dict[type, dict[str, str]] = {
-    State: {"particles": "particles", "position": "position", "status": "status", "internals": ""},
-    Particles: {"values": "values", "log_weights": "log_weights"},
-    Enumerated: {"values": "states", "log_weights": "log_probabilities"},
-    Gaussian: {"loc": "loc", "basis": "basis", "spread": "spread"},
-    Status: {
-        "steps": "steps",
-        "missing": "missing",
-        "repeats": "repeats",
-        "fallbacks": "fallbacks",
-        "impossible": "impossible",
-        "collapsed": "collapsed",
-        "not_finite": "not_finite",
-        "unresolved": "unresolved",
-        "unreliable": "unreliable",
-        "moving_support": "moving_support",
-        "rejected_updates": "rejected_updates",
-        "bound_violations": "bound_violations",
-        "no_density": "no_density",
-        "bad_indices": "bad_indices",
-        "first_troubled_step": "_first_problem",
-    },
-    Internals: {
-        "seed": "_seed",
-        "estimate": "",
-        "log_likelihood": "_log_likelihood",
-        "deviations": "_deviations",
-        "memory": "_memory",
-        "last_y": "_last_y",
-        "last_u": "_last_u",
-        "audit": "_audit",
-        "kept": "_kept",
-    },
-    Kept: {"rows": "rows", "length": "length"},
-    Drift: {"total": "total", "products": "products", "weights": "weights"},
-    Pool: {
-        "active": "active",
-        "num_terms": "num_terms",
-        "means": "means",
-        "concentration": "concentration",
-        "outer": "outer",
-        "noise": "noise",
-        "recent_noise": "recent_noise",
-        "sides": "sides",
-        "scores": "scores",
-    },
-    Anchor: {
-        "num_terms": "num_terms",
-        "statistics": "statistics",
-        "means": "means",
-        "variances": "variances",
-        "maximum": "maximum",
-        "jacobian": "jacobian",
-        "squares": "squares",
-        "information": "information",
-    },
-    Audit: {"rivals": "rivals", "tally": ""},
-    Tally: {"recent_gaps": "recent_gaps", "variance": "variance", "suspicion": "suspicion"},
-    Estimate: {
-        "latest": "_model",
-        "average": "_average",
-        "num_updates": "_num_updates",
-        "drift": "_drift",
-    },
-    Packed: {"arrays": "arrays"},
-    Total: {"value": "value", "remainder": "remainder"},
-    EMMemory: {
-        "statistics": "statistics",
-        "all_steps": "all_steps",
-        "observed_steps": "observed_steps",
-        "num_blocks": "num_blocks",
-    },
-    Clock: {"num_terms": "num_terms", "mass": "mass"},
-    AscentMemory: {
-        "point": "point",
-        "optimizer_state": "optimizer_state",
-        "num_observed": "num_observed",
-        "pool": "pool",
-        "anchor": "anchor",
-    },
-    Information: {"num_steps": "num_steps", "observed": "observed", "complete": "complete"},
-    Scores: {"total": "total", "extra": "extra"},
-    Tracked: {"sums": "", "tangents": "tangents", "cost": "cost"},
-    Lagged: {"past": "past", "input": "input", "latest": "latest"},
+
+def _under(prefix: str, fields: tuple[str, ...]) -> dict[str, str]:
+    return {field: "" if field == "inner" else prefix + field for field in fields}
+
+
+# The fields that are not stored under their own names. An empty name adds no level, and one that
+# begins with a slash is a whole path.
+_STORED_NAMES: dict[type, dict[str, str]] = {
+    State: {"internals": ""},
+    Internals: _under("_", Internals._fields) | {"replicas": "_audit"},
+    PointMasses: {"values": "states", "log_weights": "log_probabilities"},
+    Status: {"first_troubled_step": "_first_problem"},
+    Replicas: {"filters": "rivals", "gaps": ""},
+    Gaps: {"recent": "recent_gaps", "cusum": "suspicion"},
+    SumsWithTangents: {"sums": ""},
+    Inner: {"inner": ""},
+    Averages: _under("/_", Averages._fields),
+    FirstSteps: _under("/_kept/", FirstSteps._fields),
+    Means: _under("pool/", Means._fields),
+    NewtonState: {"sides": "/_memory/pool/sides", "warmed_up": "/_memory/pool/active"},
+    Linearization: _under("anchor/", Linearization._fields),
 }
 
 
@@ -127,7 +54,7 @@ def _count_bad_indices(saved: Entries, like: Entries) -> Entries:
 
 
 def _add_checks(saved: Entries, like: Entries) -> Entries:
-    """New counts. A filter's state, which alone has no memory, also gets a fresh audit."""
+    """New counts. A filter's state, which alone has no memory, also gets replicate filters."""
     zeros = np.zeros_like(saved["status/steps"])
     added = {f"status/{name}": zeros for name in ("unresolved", "unreliable", "moving_support")}
     if any(name.startswith("_memory") for name in saved):
@@ -150,7 +77,7 @@ def _add_checks(saved: Entries, like: Entries) -> Entries:
 
 
 def _add_warm_up(saved: Entries, like: Entries) -> Entries:
-    """Zeros: no drift seen yet, no observation kept, and a pool that is not active."""
+    """Zeros: no drift seen yet, no observation kept, and no warm-up."""
     new = [name for name in like if name.startswith(("_drift/", "_kept/", "_memory/pool/"))]
     return {**saved, **{name: np.zeros(like[name].shape, like[name].dtype) for name in new}}
 
@@ -161,6 +88,15 @@ def _add_tangents(saved: Entries, like: Entries) -> Entries:
     return {**{name: np.zeros(like[name].shape, like[name].dtype) for name in new}, **saved}
 
 
+def _average_only_estimates(saved: Entries, like: Entries) -> Entries:
+    """A run at fixed parameters drops the average, which was a copy of its model."""
+    if "_drift/total" not in saved:
+        return {k: v for k, v in saved.items() if not k.startswith(("_average/", "_num_updates"))}
+    if (squares := saved.get("_memory/optimizer_state/complete")) is None:
+        return saved
+    return {**saved, "_memory/optimizer_state/score": np.zeros_like(squares)}
+
+
 # The k-th takes the entries of version k to those of version k + 1, given those of the state that
 # they are to fill. Never change what one does.
 _MIGRATIONS: list[Callable[[Entries, Entries], Entries]] = [
@@ -168,6 +104,7 @@ _MIGRATIONS: list[Callable[[Entries, Entries], Entries]] = [
     _add_checks,
     _add_warm_up,
     _add_tangents,
+    _average_only_estimates,
 ]
 VERSION = len(_MIGRATIONS) + 1
 
@@ -189,7 +126,9 @@ def _walk(node: Any, path: tuple[str, ...]) -> Iterator[tuple[tuple[str, ...], A
             yield path, child
             continue
         name = jax.tree_util.keystr(keys, simple=True)
-        if type(node) in STORED_NAMES and not (name := STORED_NAMES[type(node)][name]):
-            yield from _walk(child, path)
-        else:
+        if (stored := _STORED_NAMES.get(type(node), {}).get(name)) is None:
             yield from _walk(child, (*path, name))
+        elif stored.startswith("/"):
+            yield from _walk(child, (stored[1:],))
+        else:
+            yield from _walk(child, (*path, stored) if stored else path)

@@ -89,7 +89,7 @@ def stream(
         if interrupted:
             warn(f"Interrupted. The result covers the observations before index {feed.position}.")
         result = feed.result()
-        estimator.internals.engine.rule.warn_if_short(int(result.status.steps))
+        estimator.internals.check_length(int(result.status.steps), planned=False)
         report(result.status)
     except BaseException as error:
         if feed.state is not None:

@@ -13,6 +13,8 @@ from paris_jax._core.bits import open_uniform, random_bits
 from paris_jax._core.fusion import materialize
 from paris_jax._core.keys import Seed
 from paris_jax._filtering.particles import Particles
+from paris_jax._filtering.reweighting import log_sum
+from paris_jax._filtering.step import Step
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax.distributions._any_law import has_log_prob, state_log_prob
 
@@ -21,7 +23,7 @@ NO_DENSITY = (
     "threshold or rounds, use pj.fit without a smoother, as no score can follow that. Otherwise "
     "pass pj.Forgetful() as the smoother, or for paths and states, pj.PathSpace()."
 )
-# How far rounding may move a state that stands still, beside the largest.
+# How far rounding may move a state that stands still, in roundings of the largest state.
 _ROUNDINGS = 64
 
 
@@ -62,6 +64,21 @@ class BackwardLaw(eqx.Module):
         # Only the previous particles are candidates, so the highest of their peaks will do.
         peaks = jax.vmap(lambda x: self.model.log_transition_bound(x, self.u))(self.previous.values)
         return None if peaks is None else jnp.max(peaks).astype(self.previous.log_weights.dtype)
+
+
+def law_of(step: Step) -> BackwardLaw:
+    targets, ancestors = step.filtered.particles.values, step.filtered.ancestors
+    return BackwardLaw(step.model, step.u, step.previous, targets, ancestors)
+
+
+def log_pairs(log_weights: Float[Array, " N"], log_moves: Array) -> Float[Array, "N M"]:
+    """log w[j] q(x[j], x'). The moves out of a state that cannot occur may be NaN."""
+    return jnp.where(log_weights[:, None] > -jnp.inf, log_weights[:, None] + log_moves, -jnp.inf)
+
+
+def log_backward_kernel(log_weights: Float[Array, " N"], log_moves: Array) -> Float[Array, "N M"]:
+    totals = log_sum(pairs := log_pairs(log_weights, log_moves))
+    return jnp.where(jnp.isfinite(totals), pairs - totals, -jnp.inf)
 
 
 def restricted(law: BackwardLaw, rows: Int[Array, " m"]) -> BackwardLaw:
@@ -120,16 +137,18 @@ def exact_draws(seed: Seed, law: BackwardLaw, rows: Int[Array, " m"]) -> Int[Arr
 
 
 def gumbel_draws(seed: Seed, law: BackwardLaw, rows: Int[Array, " m"]) -> Int[Array, " m"]:
-    """The same as the largest perturbed logit: N random numbers each, but one launch of a GPU."""
+    """`exact_draws` by the Gumbel-max trick: N random numbers each, but one launch of a GPU."""
     served, size = restricted(law, rows), len(law.previous.log_weights)
     to_all = jax.vmap(jax.vmap(functools.partial(_log_density, law), (0, None)), (None, 0))
     logits = law.previous.log_weights + to_all(law.previous.values, served.targets)
-    bids = logits - jnp.log(-jnp.log(open_uniform(random_bits(seed, logits.shape))))
-    bids = jnp.where(jnp.isnan(bids), -jnp.inf, bids)
+    perturbed = logits - jnp.log(-jnp.log(open_uniform(random_bits(seed, logits.shape))))
+    perturbed = jnp.where(jnp.isnan(perturbed), -jnp.inf, perturbed)
     # Where no predecessor is possible, the ancestor wins.
     is_ancestor = jnp.arange(size) == served.ancestors[:, None]
-    bids = jnp.where(is_ancestor, jnp.maximum(bids, jnp.finfo(bids.dtype).min), bids)
-    return jnp.argmax(bids, axis=1).astype(jnp.int32)
+    perturbed = jnp.where(
+        is_ancestor, jnp.maximum(perturbed, jnp.finfo(perturbed.dtype).min), perturbed
+    )
+    return jnp.argmax(perturbed, axis=1).astype(jnp.int32)
 
 
 def _invert(masses: Float[Array, " n"], bits: UInt32[Array, ""]) -> Int[Array, ""]:

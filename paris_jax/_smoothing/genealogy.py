@@ -13,15 +13,17 @@ from jaxtyping import Array, Int, PyTree
 from paris_jax._core import trees
 from paris_jax._core.keys import Seed
 from paris_jax._filtering.particles import Belief
+from paris_jax._filtering.step import Step
 from paris_jax._modelling.densities import jumps_with_state, lacks_density, threshold_moves
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._smoothing.backward_law import BackwardLaw
+from paris_jax._smoothing.draw_means import has_many_entries, mean_as_table
+from paris_jax._smoothing.forward_smoothing import centred
 from paris_jax._smoothing.kernel import BackwardCounts
-from paris_jax._smoothing.on_particles import ParticleSmoother, mean_over
-from paris_jax._smoothing.smoother import Passage, Smoother
-from paris_jax._smoothing.sums import Extend, Summand, Sums
-from paris_jax._smoothing.tangents import Tracked, follow
-from paris_jax._smoothing.weighted import WeightedRecursion
+from paris_jax._smoothing.on_particles import ParticleSmoother
+from paris_jax._smoothing.smoother import Smoother
+from paris_jax._smoothing.sums import AdditiveFunctional, Sums
+from paris_jax._smoothing.tangents import SumsWithTangents, propagate_tangents
 from paris_jax.distributions._noise import floats_of
 
 
@@ -41,9 +43,12 @@ class PathSpace(ParticleSmoother):
         return Forgetful(memory=math.inf, **self.filter_options()) if lacking else self
 
     def average(
-        self, seed: Seed, law: BackwardLaw, carried: PyTree, extend: Extend
+        self, seed: Seed, law: BackwardLaw, carried: PyTree, functional: AdditiveFunctional
     ) -> tuple[PyTree, BackwardCounts]:
-        return mean_over([law.ancestors], law, carried, extend), BackwardCounts.none()
+        if has_many_entries(carried):
+            return mean_as_table([law.ancestors], law, carried, functional), BackwardCounts.none()
+        taus, parents = trees.take((carried, law.previous.values), law.ancestors)
+        return jax.vmap(functional.extend)(taus, parents, law.targets), BackwardCounts.none()
 
     def predecessors(self, seed: Seed, law: BackwardLaw) -> tuple[Int[Array, " M"], BackwardCounts]:
         return law.ancestors, BackwardCounts.none()
@@ -81,35 +86,38 @@ class Forgetful(PathSpace):
     def suited_to(self, model: StateSpaceModel, u: PyTree, scored: bool) -> Smoother:
         return self
 
-    def in_loop(self, deviations: PyTree) -> PyTree:
-        return deviations if isinstance(deviations, Tracked) else super().in_loop(deviations)
+    def describe(self) -> str:
+        return f"{super().describe()}, memory {self.memory:g}"
 
-    def blank_sums(self, zeros: PyTree, belief: Belief, scored: bool) -> PyTree:
-        sums = super().blank_sums(zeros, belief, scored)
-        if not scored:
+    def packed(self, deviations: PyTree) -> PyTree:
+        return (
+            deviations if isinstance(deviations, SumsWithTangents) else super().packed(deviations)
+        )
+
+    def zero_sums(self, functional: AdditiveFunctional, belief: Belief) -> PyTree:
+        sums = super().zero_sums(functional, belief)
+        if functional.score is None:
             return sums
-        point = ravel_pytree(zeros.total)[0]
+        point = ravel_pytree(functional.score.point)[0]
         size = len(floats_of(belief.example(), point.dtype))
         tangents = jnp.zeros((belief.num_rows, size, len(point)), point.dtype)
-        return Tracked(sums, tangents, jnp.zeros((size, size + len(point)), point.dtype))
+        return SumsWithTangents(sums, tangents, jnp.zeros((size, size + len(point)), point.dtype))
 
-    def add_up(self, seed: Seed, passage: Passage, carried: PyTree, summand: Summand) -> Sums:
-        if (score := summand.score) is None:
-            return WeightedRecursion.add_up(self, seed, passage, self._faded(carried), summand)
-        model, _, u, _, filtered = passage
-        terms, tangents, cost, carries = follow(passage, carried, score)
+    def add_up(self, step: Step, carried: PyTree, functional: AdditiveFunctional) -> Sums:
+        if (score := functional.score) is None:
+            return Smoother.add_up(self, step, self._faded(carried), functional)
+        model, u, filtered = step.model, step.u, step.filtered
+        terms, tangents, cost, has_tangents = propagate_tangents(step, carried, score)
         as_point = ravel_pytree(score.point)[1]
         new = jax.vmap(lambda term: score.as_sum(as_point(term)))(terms)
         earlier = trees.take(self._faded(carried.sums.total), filtered.ancestors)
         new = new._replace(total=jax.tree.map(jnp.add, new.total, earlier))
         # A derivative along the path misses what crosses a threshold.
         x = filtered.particles.example()
-        wrong = carries & jumps_with_state(model, x, u)
+        wrong = has_tangents & jumps_with_state(model, x, u)
         wrong |= threshold_moves(score.model_at, score.point, x, u)
-        sums = self.centred(
-            new, filtered.particles, BackwardCounts.none()._replace(no_density=wrong)
-        )
-        return sums._replace(deviations=Tracked(sums.deviations, tangents, cost))
+        sums = centred(new, filtered.particles, BackwardCounts.none()._replace(no_density=wrong))
+        return sums._replace(deviations=SumsWithTangents(sums.deviations, tangents, cost))
 
     def _faded(self, deviations: PyTree) -> PyTree:
         kept = 1 - 1 / jnp.asarray(self.memory)

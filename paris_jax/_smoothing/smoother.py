@@ -1,111 +1,193 @@
-"""What a smoother is: a way to carry the hidden state, and sums along its past, forward."""
+"""What a smoother is: a way to carry the hidden state, and sums along its past, forward.
 
-import abc
-from typing import Any, NamedTuple
+The defaults serve any filter on weighted states. Callers never ask which smoother they hold, so
+a filter of another kind overrides these methods, and brings a `Belief` of its own.
+"""
+
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import PyTree
+from jaxtyping import Array, Int, PyTree
 
+from paris_jax._core import trees
 from paris_jax._core.keys import Seed
-from paris_jax._filtering.particle_filter import Filtered, ParticleFilter
-from paris_jax._filtering.particles import Belief
+from paris_jax._filtering.particles import Belief, Particles, PointMasses
+from paris_jax._filtering.resampling import draw_by_weight
+from paris_jax._filtering.reweighting import log_sum, reweight
+from paris_jax._filtering.step import Filtered, Step
 from paris_jax._modelling.interface import StateSpaceModel
-from paris_jax._smoothing.backward_law import BackwardLaw
+from paris_jax._modelling.parameters import working_dtype
+from paris_jax._modelling.probe import state_like
+from paris_jax._smoothing.backward_law import (
+    BackwardLaw,
+    backward_masses,
+    exact_draws,
+    law_of,
+    log_backward_kernel,
+)
+from paris_jax._smoothing.forward_smoothing import centred, mean_over_all
 from paris_jax._smoothing.kernel import BackwardCounts
-from paris_jax._smoothing.sums import Summand, Sums
-
-
-class Passage(NamedTuple):
-    """A step that the filter has made. At the first, `previous` is None."""
-
-    model: StateSpaceModel
-    y: PyTree
-    u: PyTree
-    previous: Any
-    filtered: Filtered
-
-    def backward_law(self) -> BackwardLaw:
-        targets, ancestors = self.filtered.particles.values, self.filtered.ancestors
-        return BackwardLaw(self.model, self.u, self.previous, targets, ancestors)
+from paris_jax._smoothing.sums import AdditiveFunctional, Sums
 
 
 class History(NamedTuple):
-    """A whole pass of the filter, with a leading time axis."""
+    """A whole pass of the filter, on a leading time axis, and a seed for each step back."""
 
     model: StateSpaceModel
     us: PyTree
     beliefs: Any
     links: PyTree
-
-
-class Recursion(eqx.Module):
-    """A smoother at work on one model: all that a sweep, or a pass backward, asks of it."""
-
-    def rival(self) -> ParticleFilter | None:
-        """A smaller filter, against which the likelihood is audited unless it is exact."""
-        return None
-
-    def blank_sums(self, zeros: PyTree, belief: Belief, scored: bool) -> PyTree:
-        """What it carries of a sum shaped like `zeros`, before the first step."""
-        return jax.tree.map(lambda z: jnp.broadcast_to(z, (belief.num_rows, *z.shape)), zeros)
-
-    def in_loop(self, deviations: PyTree) -> PyTree:
-        """The form in which a loop holds them, from which `unpacked` brings them back."""
-        return deviations
-
-    @abc.abstractmethod
-    def start(self, seed: Seed, model: StateSpaceModel, y: PyTree, u: PyTree) -> Filtered:
-        """The filter after the first observation."""
-
-    @abc.abstractmethod
-    def advance(
-        self, seeds: tuple[Seed, Seed], model: StateSpaceModel, previous: Any, y: PyTree, u: PyTree
-    ) -> Filtered:
-        """The filter after one more."""
-
-    @abc.abstractmethod
-    def add_up(self, seed: Seed, passage: Passage, carried: PyTree, summand: Summand) -> Sums:
-        """Take a sum through the step, given its deviations before it."""
-
-    @abc.abstractmethod
-    def paths(self, seeds: Seed, history: History, count: int) -> tuple[PyTree, BackwardCounts]:
-        """Draws of all states, shaped (T, count, ...), and what each later step's draws did."""
-
-    @abc.abstractmethod
-    def marginals(self, seeds: Seed, history: History) -> tuple[Belief, BackwardCounts]:
-        """The law of each state given all observations."""
+    seeds: Seed
 
 
 class Smoother(eqx.Module):
-    """The type of `PaRIS`, `Exact` and the other smoothers, for annotations and `isinstance`.
+    """The base of `PaRIS`, `Exact` and the others. For one of your own, define `predict`.
 
-    Its methods are not part of the API.
+    Set `deterministic = True` on the class if it draws no random numbers. JAX then differentiates
+    its log-likelihood, and `fit` takes that as exact. The other methods are not part of the API.
 
     Example:
-        >>> isinstance(pj.Exact(), pj.Smoother)
-        True
+        >>> class Sequential(pj.Smoother):
+        ...     def predict(self, step):  # importance sampling, with no resampling
+        ...         keys = jax.random.split(step.key, 100)
+        ...         if step.previous is None:
+        ...             xs = jax.vmap(step.model.initial(step.u).sample)(keys)
+        ...             return pj.Particles(xs, jnp.full(100, -jnp.log(100)))
+        ...         move = lambda key, x: step.model.transition(x, step.u).sample(key)
+        ...         xs = jax.vmap(move)(keys, step.previous.values)
+        ...         return pj.Particles(xs, step.previous.log_weights)
+        >>> result = pj.filter(key, model, ys[:3], smoother=Sequential())
     """
+
+    deterministic: ClassVar[bool] = False
+
+    def predict(self, step: Step) -> Particles:
+        """Weighted states for the law of this step's state, given the earlier observations.
+
+        Their number is the same at every step. The weights are probabilities: any amount by which
+        their sum misses 1 enters the likelihood.
+        """
+        raise TypeError(
+            f"`smoother` is a {type(self).__name__}, which lacks predict(step). Add it."
+        )
+
+    # Before a sweep.
+
+    def describe(self) -> str:
+        """For `Fit.method`."""
+        return type(self).__name__
+
+    def check_suits(self, model: StateSpaceModel) -> None:
+        """Raise if the model lacks something that this smoother needs."""
 
     def suited_to(self, model: StateSpaceModel, u: PyTree, scored: bool) -> "Smoother":
         """The smoother that adds up sums in its place, or the score if `scored`."""
         return self
 
-    @abc.abstractmethod
-    def check_suits(self, model: StateSpaceModel) -> None:
-        """Raise if the model lacks something that this smoother needs."""
+    def prepared(self, model: StateSpaceModel, u: PyTree, fixed: bool) -> "Smoother":
+        """With what all steps share worked out. `fixed` says that the parameters will not move."""
+        return self
 
-    @abc.abstractmethod
-    def check_continues(self, belief: Belief) -> None:
-        """Raise if this smoother cannot go on from this filter."""
+    def replica(self) -> Any:
+        """A filter to run beside this one, to measure the Monte Carlo error; or None."""
+        return None if self.deterministic else self
 
-    @abc.abstractmethod
-    def recursion(self, model: StateSpaceModel, u: PyTree, fixed: bool) -> Recursion:
-        """`u` is some input, and `fixed` says that the parameters will stay as they are."""
+    def zero_sums(self, functional: AdditiveFunctional, belief: Belief) -> PyTree:
+        """The deviations before the first step."""
+        zeros = functional.zeros(belief.example())
+        return jax.tree.map(lambda z: jnp.broadcast_to(z, (belief.num_rows, *z.shape)), zeros)
+
+    def packed(self, deviations: PyTree) -> PyTree:
+        """The form in which a loop holds them fastest. `columns.unpacked` undoes it."""
+        return deviations
+
+    # Forward.
+
+    def filter(self, step: Step) -> Filtered:
+        values, log_weights = _checked(self.predict(step), step)
+        return reweight(
+            (PointMasses if self.deterministic else Particles)(values, log_weights), step
+        )
+
+    def add_up(self, step: Step, carried: PyTree, functional: AdditiveFunctional) -> Sums:
+        """Take a sum through the step, given its deviations before it."""
+        particles = step.filtered.particles
+        if step.previous is None:
+            taus = jax.vmap(functional.term)(None, particles.values)
+            return centred(taus, particles, BackwardCounts.none())
+        taus, counts = self.average(step.seeds.backward, law_of(step), carried, functional)
+        return centred(taus, particles, counts)
+
+    def average(
+        self, seed: Seed, law: BackwardLaw, carried: PyTree, functional: AdditiveFunctional
+    ) -> tuple[PyTree, BackwardCounts]:
+        """For each new state, the mean of the extended sum over its predecessors."""
+        taus = mean_over_all(law, carried, functional, lambda x, _: backward_masses(law, x))
+        return taus, BackwardCounts.none()
+
+    # Backward.
+
+    def predecessors(self, seed: Seed, law: BackwardLaw) -> tuple[Int[Array, " M"], BackwardCounts]:
+        """One draw for each target."""
+        return exact_draws(seed, law, jnp.arange(len(law.ancestors))), BackwardCounts.none()
+
+    def paths(self, history: History, count: int) -> tuple[PyTree, BackwardCounts]:
+        """Backward simulation (Godsill, Doucet and West 2004), shaped (T, count, ...)."""
+        model, us, clouds, ancestors, seeds = history
+
+        def step_back(chosen: Array, t: Array) -> tuple[Array, Any]:
+            previous, current = (trees.take(clouds, time) for time in (t - 1, t))
+            xs, parents = trees.take((current.values, ancestors[t]), chosen)
+            law = BackwardLaw(model, trees.take(us, t), previous, xs, parents)
+            earlier, counts = self.predecessors(seeds[t], law)
+            return earlier, (xs, counts)
+
+        last = draw_by_weight(seeds[0], clouds.weights[-1], count)
+        times = jnp.arange(1, len(seeds), dtype=jnp.int32)
+        first, (later, counts) = jax.lax.scan(step_back, last, times, reverse=True)
+        paths = jax.tree.map(
+            lambda cloud, rest: jnp.concatenate([cloud[:1, first], rest]), clouds.values, later
+        )
+        return paths, counts
+
+    def marginals(self, history: History) -> tuple[Belief, BackwardCounts]:
+        """The law of each state given all observations: by FFBSm's pass backward."""
+        model, us, clouds, ancestors, _ = history
+
+        def step_back(later: Array, t: Array) -> tuple[Array, Array]:
+            previous, targets = trees.take(clouds, t - 1), trees.take(clouds.values, t)
+            law = BackwardLaw(model, trees.take(us, t), previous, targets, ancestors[t])
+            earlier = log_sum((self.log_backward(law) + later).T)
+            return earlier - log_sum(earlier), later
+
+        times = jnp.arange(1, len(ancestors), dtype=jnp.int32)
+        first, rest = jax.lax.scan(step_back, clouds.log_weights[-1], times, reverse=True)
+        return type(clouds)(clouds.values, jnp.vstack([first, rest])), BackwardCounts.none()
+
+    def log_backward(self, law: BackwardLaw) -> Array:
+        """In each column, the law of that target's predecessor."""
+        log_moves = law.log_densities(jnp.arange(law.previous.num_rows)[:, None])
+        return log_backward_kernel(law.previous.log_weights, log_moves)
 
 
 def check_smoother(smoother: object, model: StateSpaceModel) -> None:
     if not isinstance(smoother, Smoother):
         raise TypeError(f"`smoother` is {smoother!r}. Pass one such as pj.PaRIS(N) or pj.Exact().")
     smoother.check_suits(model)
+
+
+def _checked(predicted: Any, step: Step) -> tuple[PyTree, Array]:
+    """What a user's `predict` returned, in the types of the model's states."""
+    x = state_like(step.model, step.u)
+    if isinstance(predicted, Particles) and jnp.ndim(predicted.log_weights) == 1:
+        size = (predicted if step.previous is None else step.previous).num_rows
+        shapes = jax.tree.map(lambda leaf: (size, *leaf.shape), x), (size,)
+        if trees.shapes((predicted.values, predicted.log_weights)) == shapes:
+            log_weights = jnp.asarray(predicted.log_weights, working_dtype(step.model))
+            return trees.cast_like(predicted.values, x), log_weights
+    raise TypeError(
+        f"The `predict` of `smoother` returned {predicted!r}. Return pj.Particles of N states of "
+        f"shape {trees.shapes(x)} on a leading axis, and N log weights, with one N at every step."
+    )

@@ -8,49 +8,71 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
 
 from paris_jax._core import trees
+from paris_jax._filtering.step import Flag
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._smoothing.kernel import BackwardCounts
 
-# From what a predecessor carried, its state and the new state, to what the new particle carries.
-# It multiplies each entry of the first by a factor that depends on neither state, and adds a term.
-Extend = Callable[[PyTree, PyTree, PyTree], PyTree]
-
 
 class Scores(NamedTuple):
-    """`extra` is of the latest step alone. It guides the length of steps, and may be rough."""
+    """A sum of gradients, and beside it `extra`, which is of the latest step alone."""
 
     total: PyTree
     extra: PyTree
 
 
 class Parametrization(NamedTuple):
-    """The coordinates in which a score is taken."""
+    """The coordinates in which a score is taken. `as_sum` makes a term of a gradient."""
 
     point: PyTree
     model_at: Callable[[PyTree], StateSpaceModel]
     as_sum: Callable[[PyTree], Scores]
 
 
-class Summand(NamedTuple):
-    """One step of a sum.
+class AdditiveFunctional(NamedTuple):
+    """One step of a sum along a path of states:  τ' = decay · τ + term(x_prev, x).
 
     Attributes:
-        extend: The step itself, or at the first state, a function of that state alone.
+        term: At the first step, its `x_prev` is None.
+        decay: A factor for all of the sum, or one for each of its branches or entries.
         score: Given if the sum is the score, which some smoothers find by other means.
     """
 
-    extend: Any
-    score: Parametrization | None
+    term: Callable[[PyTree, PyTree], PyTree]
+    decay: PyTree = 1
+    score: Parametrization | None = None
+
+    def extend(self, carried: PyTree, x_prev: PyTree, x: PyTree) -> PyTree:
+        return jax.tree.map(jnp.add, self.decayed(carried), self.term(x_prev, x))
+
+    def decayed(self, carried: PyTree) -> PyTree:
+        def scaled(factor: Any, leaf: Array) -> Array:
+            # A plain 0 lets the compiler drop what was carried.
+            is_zero = isinstance(factor, int) and factor == 0
+            return jnp.zeros_like(leaf) if is_zero else jnp.asarray(factor, leaf.dtype) * leaf
+
+        return jax.tree.map(scaled, jax.tree.broadcast(self.decay, carried), carried)
+
+    def zeros(self, x: PyTree) -> PyTree:
+        """A sum of no terms. `x` is some state."""
+        if self.score is not None:
+            return trees.zeros_like(self.score.as_sum(self.score.point))
+        return trees.zeros_like(jax.eval_shape(self.term, x, x))
 
 
 class Sums(NamedTuple):
-    """The change of the smoothed sum, and how the sum then depends on the state."""
+    """A sum after a step.
+
+    Attributes:
+        increment: The smoothed sum, less `decay` times the one before the step.
+        deviations: How the sum depends on the state: for a particle, its τ less the smoothed sum.
+            Unlike τ they stay small, so float32 holds them over any number of steps.
+    """
 
     increment: PyTree
     deviations: PyTree
     finite: Bool[Array, ""]
     counts: BackwardCounts
-    unresolved: Bool[Array, ""] | bool = False
+    unresolved: Flag = False
 
     @classmethod
     def of(cls, means: PyTree, deviations: PyTree, counts: BackwardCounts) -> "Sums":

@@ -1,11 +1,13 @@
-"""The score of a transition that has no density.
+"""The score of a transition that has no density, by a pathwise derivative with a control variate.
 
-Each state is loc + root · noise. As the parameters move, the noise may be moved too, by any rule:
-the mean of the derivative along the path is the score all the same. Here the noise undoes what the
-parameters do to the coordinates that it reaches, which is Fisher's identity for those coordinates.
-What they do to the others is carried along, as the state's tangent. Left alone, that tangent would
-grow in any trend. So the noise also steers it, by the linear feedback that adds least variance:
-back to zero, or to where it cancels what the parameters do to a sharp emission.
+Write each state as x' = loc(x, θ) + root(x, θ) · z, with z standard noise. Let z change with θ by
+any rule, and add the change of its log density: the mean derivative of log p(xs, ys) is still the
+score. Here z changes so that the coordinates which have noise stay where they are, which is
+Fisher's identity for those. Each particle has_tangents dx / dθ of the others, its tangent.
+
+In a trend that tangent would grow without bound. So z also pulls it back, by the linear feedback
+that adds least variance to the score. That is a linear-quadratic regulator (Kalman 1960), whose
+Riccati equation is advanced by one step at each observation.
 """
 
 from typing import Any, NamedTuple
@@ -19,9 +21,9 @@ from paris_jax._core import trees
 from paris_jax._core.derivatives import with_safe_roots
 from paris_jax._core.elimination import whiten
 from paris_jax._core.linalg import apply, product, total
+from paris_jax._filtering.step import Step
 from paris_jax._modelling.densities import is_smooth_in_state
 from paris_jax._modelling.linearity import prior_of
-from paris_jax._smoothing.smoother import Passage
 from paris_jax._smoothing.sums import Parametrization, Scores
 from paris_jax.distributions._any_law import observed_log_prob
 from paris_jax.distributions._noise import NoiseForm, floats_of, noise_form, shifted
@@ -32,7 +34,7 @@ _DISCOUNT = 0.999
 _UNDONE = 1e-3
 
 
-class Tracked(NamedTuple):
+class SumsWithTangents(NamedTuple):
     """Beside the sums: each particle's tangent, and the variance that a tangent will add.
 
     That `cost` is a quadratic form in the tangent and the parameters. It keeps the tangent's rows.
@@ -43,18 +45,18 @@ class Tracked(NamedTuple):
     cost: Float[Array, "d d+D"]
 
 
-class Followed(NamedTuple):
-    """`carries` says whether any tangent is more than rounding."""
+class Propagated(NamedTuple):
+    """`has_tangents` says whether any tangent is more than rounding."""
 
     terms: Float[Array, "N D"]
     tangents: Float[Array, "N d D"]
     cost: Float[Array, "d d+D"]
-    carries: Bool[Array, ""]
+    has_tangents: Bool[Array, ""]
 
 
-def follow(passage: Passage, carried: Tracked, score: Parametrization) -> Followed:
+def propagate_tangents(step: Step, carried: SumsWithTangents, score: Parametrization) -> Propagated:
     """Each new particle's term of the score and its tangent, from those of its parent."""
-    _, y, u, previous, filtered = passage
+    y, u, previous, filtered = step.y, step.u, step.previous, step.filtered
     (point, as_point), particles = ravel_pytree(score.point), filtered.particles
     parents, tangents = trees.take(
         (previous and previous.values, carried.tangents), filtered.ancestors
@@ -63,8 +65,8 @@ def follow(passage: Passage, carried: Tracked, score: Parametrization) -> Follow
     def model_at(change: Array) -> Any:
         return score.model_at(as_point(point + change))
 
-    cost = _emission_cost(passage, model_at, carried.cost) + _DISCOUNT * carried.cost
-    gains, cost = _feedback(passage, parents, cost)
+    cost = _emission_cost(step, model_at, carried.cost) + _DISCOUNT * carried.cost
+    gains, cost = _feedback(step, parents, cost)
     gain, lead = jnp.split(gains, [len(gains)], axis=1)
 
     def one(parent: PyTree, tangent: Array, x: PyTree) -> tuple[Array, ...]:
@@ -79,7 +81,7 @@ def follow(passage: Passage, carried: Tracked, score: Parametrization) -> Follow
     tangents, pushes = (jnp.where(alive & jnp.isfinite(a), a, 0) for a in (tangents, pushes))
     left, undone = (jnp.max(jnp.abs(a), (0, 1), initial=0) for a in (tangents, pushes))
     terms = state + jnp.where(filtered.observed, emission, 0)
-    return Followed(terms, tangents, cost, jnp.any(left > _UNDONE * undone))
+    return Propagated(terms, tangents, cost, jnp.any(left > _UNDONE * undone))
 
 
 def _move(
@@ -110,10 +112,10 @@ def _move(
     return *trees.cast((state, emission), drift.dtype), change, push
 
 
-def _emission_cost(passage: Passage, model_at: Any, like: Array) -> Float[Array, "d d+D"]:
-    """The mean product of the emission's slopes in the state with those and the parameters'."""
-    model, y, u, _, filtered = passage
-    particles, size = filtered.particles, len(like)
+def _emission_cost(step: Step, model_at: Any, like: Array) -> Float[Array, "d d+D"]:
+    """E[∇ₓ log g · (∇ₓ log g, ∇θ log g)ᵀ]: the variance that a tangent adds through the emission."""
+    model, y, u = step.model, step.y, step.u
+    particles, size = step.filtered.particles, len(like)
     leads = is_smooth_in_state(model, particles.example(), u)
 
     def products(x: PyTree) -> Array:
@@ -121,17 +123,16 @@ def _emission_cost(passage: Passage, model_at: Any, like: Array) -> Float[Array,
             there = model_at(change[size:]) if leads else model
             return observed_log_prob(there.emission(shifted(x, change[:size]), u), y)
 
-        slopes = jax.jacfwd(fit)(jnp.zeros(like.shape[1], like.dtype))
-        return jnp.nan_to_num(jnp.outer(slopes[:size], slopes), posinf=0, neginf=0)
+        gradients = jax.jacfwd(fit)(jnp.zeros(like.shape[1], like.dtype))
+        return jnp.nan_to_num(jnp.outer(gradients[:size], gradients), posinf=0, neginf=0)
 
     mean = trees.weighted_sum(particles.weights, jax.vmap(products)(particles.values))
     return mean.astype(like.dtype)
 
 
-def _feedback(passage: Passage, parents: PyTree, cost: Array) -> tuple[Array, Array]:
+def _feedback(step: Step, parents: PyTree, cost: Array) -> tuple[Array, Array]:
     """The gains, and the cost after a step of Riccati's equation, at the heaviest particle."""
-    model, _, u, _, filtered = passage
-    particles, size = filtered.particles, len(cost)
+    model, u, particles, size = step.model, step.u, step.filtered.particles, len(cost)
     if not size:
         return cost, cost
     parent, x = trees.take((parents, particles.values), jnp.argmax(particles.log_weights))
@@ -140,12 +141,12 @@ def _feedback(passage: Passage, parents: PyTree, cost: Array) -> tuple[Array, Ar
         return noise_form(prior_of(model, u)(shifted(parent, drift)), x, cost.dtype)
 
     origin, identity = jnp.zeros(size, cost.dtype), jnp.eye(size, dtype=cost.dtype)
-    slope, root = jax.jacfwd(lambda drift: form(drift).loc)(origin), form(origin).root
+    jacobian, root = jax.jacfwd(lambda drift: form(drift).loc)(origin), form(origin).root
     own, cross = jnp.split(cost, [size], axis=1)
     inverse, variances = whiten(identity + product(root.T, own, root))
     gains = product(inverse.T / variances, inverse, root.T, cost)
-    spent = product(gains[:, :size], slope)
-    left = slope - product(root, spent)
+    spent = product(gains[:, :size], jacobian)
+    left = jacobian - product(root, spent)
     later = product(left.T, own, left) + product(spent.T, spent), product(left.T, cross)
     found = gains, jnp.hstack(later)
     return trees.select(trees.all_finite(found), found, trees.zeros_like(found))

@@ -1,8 +1,9 @@
-"""Whether an estimate is still on its way.
+"""Whether an estimate is still drifting: a score test (Rao 1948) on its later moves m.
 
-An estimator's moves are scores, each times a step size. At a maximum they are uncorrelated with
-mean zero, or pull back, so their sum is no longer than a random walk's. This is that score test,
-on the later moves and in all directions at once, so that a slow slide along a ridge shows too.
+    (Σ m)ᵀ (Σ m mᵀ)⁻¹ (Σ m) is about χ² at a maximum
+
+A move is a score times a step size, so at a maximum the moves are uncorrelated with mean zero. The
+test takes all directions at once, so that a slow slide along a ridge shows too.
 """
 
 from typing import NamedTuple
@@ -14,7 +15,8 @@ from paris_jax._core.linalg import matmul, outer_like
 
 # With more parameters, the correlations of their moves are not tracked.
 _LARGEST_FULL_MATRIX = 64
-# With few moves, as of batch EM: the share of the statistic that moves all one way would reach.
+# n moves that all go one way give a statistic of n, which passes the test if n is small, as in batch
+# EM. So that of each entry must also stay below this share of n.
 _ALIGNED = 0.4
 
 
@@ -26,21 +28,21 @@ class Drift(NamedTuple):
     weights: Float[Array, "2"]
 
     @classmethod
-    def blank(cls, like: Float[Array, " D"]) -> "Drift":
+    def zeros(cls, like: Float[Array, " D"]) -> "Drift":
         zeros = jnp.zeros_like(like)
         products = jnp.diag(zeros) if len(zeros) <= _LARGEST_FULL_MATRIX else zeros
         return cls(zeros, products, jnp.zeros(2, like.dtype))
 
-    def add(self, move: Float[Array, " D"], kept: Float[Array, ""], counted: Array) -> "Drift":
-        """The earlier moves keep the share `kept` of their weight."""
+    def add(self, move: Float[Array, " D"], decay: Float[Array, ""], counted: Array) -> "Drift":
+        """The weights of the earlier moves are multiplied by `decay`."""
         return Drift(
-            kept * self.total + move,
-            kept**2 * self.products + outer_like(move, self.products),
-            jnp.stack([kept, kept**2]) * self.weights + counted,
+            decay * self.total + move,
+            decay**2 * self.products + outer_like(move, self.products),
+            jnp.stack([decay, decay**2]) * self.weights + counted,
         )
 
-    def is_settled(self, surprise: float) -> Bool[Array, ""]:
-        """`surprise` is the limit of the test, in standard deviations of its χ² law."""
+    def is_settled(self, num_deviations: float) -> Bool[Array, ""]:
+        """`num_deviations` is the limit of the test, in standard deviations of its χ² law."""
         total, products, weights = self
         squares = jnp.diag(products) if products.ndim == 2 else products
         scales = jnp.where(squares > 0, jnp.sqrt(squares), 1)
@@ -54,5 +56,5 @@ class Drift(NamedTuple):
             together = jnp.sum(matmul(standard, axes) ** 2 / values, where=moving)
             size = jnp.sum(moving)
         num_moves = weights[0] ** 2 / weights[1]
-        limit = size + surprise * jnp.sqrt(2 * size)
+        limit = size + num_deviations * jnp.sqrt(2 * size)
         return (size > 0) & (together < limit) & (alone < _ALIGNED * num_moves)

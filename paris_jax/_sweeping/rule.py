@@ -1,146 +1,184 @@
-"""What an update rule is. A smoother and a rule make an estimator."""
+"""What an update rule is, and the parts that wrap one. A smoother and a rule make an estimator."""
 
 import abc
-from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
-from jaxtyping import Array, Bool, Float, Int, PyTree
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
 
-from paris_jax._core.keys import Seed
-from paris_jax._filtering.particles import Belief
-from paris_jax._modelling.frozen import Frozen
+from paris_jax._core import trees
+from paris_jax._filtering.step import Flag, Step
+from paris_jax._modelling.frozen import Frozen, is_valid, restore_frozen
 from paris_jax._modelling.interface import StateSpaceModel
-from paris_jax._smoothing.sums import Extend, Parametrization
+from paris_jax._modelling.parameters import working_dtype
+from paris_jax._smoothing.sums import AdditiveFunctional
 
-
-class Step(NamedTuple):
-    """What a rule knows of the current step. `y` is NaN unless it was `observed`.
-
-    Attributes:
-        predicted: The state given the earlier observations.
-        link: What a pass backward needs of this step.
-        seed: For the rule's own random numbers.
-        replayed: Whether the rule has seen this observation before, while it warms up.
-    """
-
-    model: StateSpaceModel
-    y: PyTree
-    u: PyTree
-    observed: Bool[Array, ""]
-    log_likelihood: Float[Array, ""]
-    predicted: Belief
-    link: PyTree
-    position: Int[Array, ""]
-    seed: Seed
-    replayed: bool
+Memory = TypeVar("Memory")
 
 
 class Update(NamedTuple):
-    """A new estimate. The driver adopts it if it is `due`, `sound` and valid.
+    """A new estimate. One that is not finite, or not in its fields' ranges, is counted and dropped.
 
-    Where `pooled`, `average` takes the place of the driver's own.
+    Args:
+        model: The estimate.
+        due: Whether to adopt it. It may be traced, as for a burn-in.
+        rejected: True drops it, and counts it in `status.rejected_updates`.
+
+    Example:
+        >>> def update(self, memory, step, increment):
+        ...     return memory, pj.Update(step.model, due=step.position > 100)
     """
 
     model: StateSpaceModel
-    due: Bool[Array, ""]
-    sound: Bool[Array, ""] | bool = True
-    average: StateSpaceModel | None = None
-    pooled: Bool[Array, ""] | bool = False
+    due: Flag = True
+    rejected: Flag = False
 
 
 class Rule(eqx.Module):
-    """Says what the smoother adds up, and what to do with each increment of the smoothed sum.
+    """What an online estimator adds up, and what it does with the sum. See `online_estimator`.
 
-    Particles carry only their deviations from the smoothed sum, which stay small. The sum
-    itself, if the rule needs it, is in the rule's `memory`.
+    From the second observation on, the smoother extends a sum along each path of states, and the
+    rule gets the change of its expectation S given the observations so far::
+
+        τ' = decay · τ + term(x_prev, x)    increment = S' - decay · S
+
+    The rule's `memory` is any pytree of arrays with fixed shapes and types.
+
+    Example:
+        >>> class RunningMean(pj.Rule):  # online EM for obs_var alone, with γ = 1 / t
+        ...     def init(self, step, x): return jnp.zeros(())
+        ...     def term(self, total, step, x_prev, x): return (step.y - x) ** 2
+        ...     def update(self, total, step, increment):
+        ...         new = pj.models.LinearGaussian(0.8, 1.0, (total + increment) / step.position)
+        ...         return total + increment, pj.Update(new, due=step.position > 20)
+        >>> result = pj.online_estimator(model, RunningMean()).run(key, ys)
     """
 
-    frozen: Frozen | None = eqx.field(static=True)  # None: nothing is estimated
-    adds_up: ClassVar[bool] = True
-    is_score: ClassVar[bool] = False
+    @abc.abstractmethod
+    def init(self, step: Step, x: PyTree) -> PyTree:
+        """The first memory. `step.model` is the start. The data and the state `x` give shapes."""
 
     @abc.abstractmethod
-    def blank(self, step: Step, x: PyTree) -> tuple[PyTree, PyTree]:
-        """The first memory, and zeros shaped like one particle's sum. `x` is some state."""
+    def term(self, memory: Any, step: Step, x_prev: PyTree, x: PyTree) -> PyTree:
+        """What a move from the state `x_prev` to `x` adds: any pytree of arrays."""
 
     @abc.abstractmethod
-    def extension(self, memory: PyTree, step: Step) -> Extend | None:
-        """How a particle's deviation follows from its predecessor's."""
+    def update(self, memory: Any, step: Step, increment: PyTree) -> tuple[PyTree, Update | None]:
+        """The next memory, and an `Update` or None. `increment` is shaped like a term."""
 
-    @abc.abstractmethod
-    def absorb(self, memory: PyTree, step: Step, increment: PyTree) -> tuple[PyTree, Update | None]:
-        """Take in the change of the smoothed sum."""
+    def decay(self, memory: Any, step: Step) -> PyTree:
+        """The factor on the earlier terms: one number, or one for each branch of a term."""
+        return 1
 
-    def accepts(self, memory: PyTree) -> bool:
-        """Whether it can go on from a state with this memory."""
-        return memory is None
-
-    @property
-    def may_stop(self) -> bool:
-        """Whether its moves can die out at the maximum while they still point one way."""
-        return False
-
-    @property
-    def drift_allowance(self) -> float:
-        """For `Drift.is_settled`. An estimate that has arrived wanders less than a random walk."""
-        return 2.0
-
-    def opening(self, memory: PyTree, step: Step) -> Callable[[PyTree], PyTree] | None:
-        """The term of the first state, if the sum has one."""
-        return None
-
-    def parametrization(self, memory: PyTree, step: Step) -> Parametrization | None:
-        """None unless the sum is the score."""
-        return None
-
-    def meets_moving_support(self, memory: PyTree, step: Step, x: PyTree) -> Bool[Array, ""] | bool:
-        """Whether the sum is wrong because the support of a law moves with the parameters."""
-        return False
-
-    def note(self, memory: PyTree, step: Step) -> PyTree:
-        """Keep something of a step that is no sum."""
-        return memory
-
-    @property
-    def keeps_first_steps(self) -> bool:
-        return False
-
-    def wants_replay(self, memory: PyTree) -> Bool[Array, ""] | None:
-        """Whether to go over the first steps again when that is due. None means never."""
-        return None
-
-    def rewind(self, memory: PyTree) -> PyTree:
-        """The memory with which a replay starts."""
-        return memory
-
-    def standard_errors(
-        self, memory: PyTree, average: StateSpaceModel, passes: Float[Array, ""]
-    ) -> StateSpaceModel | None:
-        return None
-
-    def conclude(self, memory: PyTree, model: StateSpaceModel) -> tuple[PyTree, Update | None]:
-        """What happens at the end of a pass."""
+    def finish(self, memory: Any, model: StateSpaceModel) -> tuple[PyTree, Update | None]:
+        """The same as `update` returns, at the end of each pass over the series."""
         return memory, None
 
-    def check_length(self, length: int) -> None:
-        """Raise if the rule does not suit a run of this many steps."""
+    # The two below are not part of the API.
 
-    def warn_if_short(self, length: int) -> None:
-        """Warn if a run of this many steps makes no update."""
+    @property
+    def adds_score(self) -> bool:
+        return False
+
+    def functional(self, memory: Any, step: Step) -> Any:
+        """The `AdditiveFunctional` of this step, or None if there is nothing to add."""
+
+        def term(x_prev: PyTree, x: PyTree) -> PyTree:
+            return trees.cast(self.term(memory, step, x_prev, x), working_dtype(step.model))
+
+        return None if step.previous is None else AdditiveFunctional(term, self.decay(memory, step))
 
 
-class FilterOnly(Rule):
-    """Adds up nothing, and so makes no backward draws."""
+class Wrapper(Rule):
+    """A rule that adds something to the rule `inner`. Its memory holds that rule's as `.inner`."""
 
-    frozen: None = eqx.field(static=True, default=None, kw_only=True)
-    adds_up: ClassVar[bool] = False
+    inner: Any
 
-    def blank(self, step: Step, x: PyTree) -> tuple[None, None]:
-        return None, None
+    def term(self, memory: Any, step: Step, x_prev: PyTree, x: PyTree) -> PyTree:
+        return self.inner.term(memory.inner, step, x_prev, x)
 
-    def extension(self, memory: None, step: Step) -> None:
-        return None
+    def functional(self, memory: Any, step: Step) -> Any:
+        return self.inner.functional(memory.inner, step)
 
-    def absorb(self, memory: None, step: Step, increment: None) -> tuple[None, None]:
-        return None, None
+    def update(self, memory: Any, step: Step, increment: PyTree) -> tuple[PyTree, Update | None]:
+        inner, update = self.inner.update(memory.inner, step, increment)
+        return self.after(memory._replace(inner=inner), update, step.model)
+
+    def finish(self, memory: Any, model: StateSpaceModel) -> tuple[PyTree, Update | None]:
+        inner, update = self.inner.finish(memory.inner, model)
+        return self.after(memory._replace(inner=inner), update, model)
+
+    def after(
+        self, memory: Any, update: Update | None, model: StateSpaceModel
+    ) -> tuple[PyTree, Update | None]:
+        """What it makes of the inner rule's update of `model`."""
+        return memory, update
+
+    @property
+    def adds_score(self) -> bool:
+        return self.inner.adds_score
+
+    def rewind(self, memory: Any) -> PyTree:
+        """The memory with which a warm-up begins to replay the series."""
+        return memory
+
+
+def memory_of(kind: type[Memory], memory: Any) -> Memory | None:
+    """The memory of this class, among those of a rule and its wrappers."""
+    while not isinstance(memory, kind) and hasattr(memory, "inner"):
+        memory = memory.inner
+    return memory if isinstance(memory, kind) else None
+
+
+class Inner(NamedTuple):
+    inner: PyTree
+
+
+class Constrained(Wrapper):
+    """Holds what is `frozen`, rejects invalid estimates, and checks the form of what it gets."""
+
+    frozen: Frozen = eqx.field(static=True)
+
+    def init(self, step: Step, x: PyTree) -> Inner:
+        # Python's numbers become arrays of a fixed type, as a loop needs.
+        return Inner(jax.tree.map(_strongly_typed, self.inner.init(step, x)))
+
+    def update(self, memory: Inner, step: Step, increment: PyTree) -> tuple[Inner, Update | None]:
+        return self._checked(memory, self.inner.update(memory.inner, step, increment), step.model)
+
+    def finish(self, memory: Inner, model: StateSpaceModel) -> tuple[Inner, Update | None]:
+        return self._checked(memory, self.inner.finish(memory.inner, model), model)
+
+    def _checked(self, old: Inner, result: Any, model: Any) -> tuple[Inner, Update | None]:
+        if (
+            type(result) is not tuple
+            or len(result) != 2
+            or not isinstance(result[1], Update | None)
+        ):
+            raise TypeError("`rule` must return (memory, pj.Update(model)), or (memory, None).")
+        memory, update = result
+        if trees.layout(memory) != trees.layout(old.inner):
+            raise TypeError(
+                f"`rule` changed its memory from {trees.layout(old.inner)} to "
+                f"{trees.layout(memory)}. Give it the same shapes in `init` and in `update`."
+            )
+        memory = Inner(jax.tree.map(_same_type, memory, old.inner))
+        if update is None:
+            return memory, None
+        if jax.tree.structure(update.model) != jax.tree.structure(model):
+            raise TypeError("The Update of `rule` holds no model like `step.model`. Give it one.")
+        candidate = restore_frozen(update.model, model, self.frozen)
+        rejected = update.rejected | (update.due & ~is_valid(candidate, self.frozen))
+        return memory, Update(candidate, update.due & ~rejected, rejected)
+
+
+def _strongly_typed(leaf: Any) -> Array:
+    return jnp.asarray(leaf, jnp.asarray(leaf).dtype)
+
+
+def _same_type(new: Any, old: Array) -> Array:
+    if trees.is_float(new) and not trees.is_float(old):
+        raise TypeError("`rule` put floats where its memory held integers. Use floats in `init`.")
+    return jnp.asarray(new, old.dtype)

@@ -1,5 +1,6 @@
 """What a sweep carries from one observation to the next."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import equinox as eqx
@@ -8,11 +9,11 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from paris_jax._core.accumulators import Total
 from paris_jax._core.keys import Seed
+from paris_jax._core.trees import Packed
 from paris_jax._filtering.particles import Belief
 from paris_jax._modelling.interface import StateSpaceModel
-from paris_jax._sweeping.audit import Audit
-from paris_jax._sweeping.estimate import Estimate
-from paris_jax._sweeping.replay import Kept
+from paris_jax._sweeping.averaging import averages_in
+from paris_jax._sweeping.replicas import Replicas
 from paris_jax._sweeping.status import Status
 
 
@@ -23,19 +24,17 @@ class Internals(NamedTuple):
         deviations: Of each particle's sum from the smoothed sum.
         memory: The rule's.
         last_y: The last observation that was not missing.
-        audit: Of the log-likelihood, if the sweep has one.
-        kept: The first observations, if the rule replays them.
+        replicas: The filters that measure the Monte Carlo error, if the sweep has any.
     """
 
     seed: Seed
-    estimate: Estimate
+    model: Packed
     log_likelihood: Total
     deviations: PyTree
     memory: PyTree
     last_y: PyTree
     last_u: PyTree
-    audit: Audit | None
-    kept: Kept | None
+    replicas: Replicas | None
 
 
 class State(eqx.Module):
@@ -61,12 +60,13 @@ class State(eqx.Module):
     @property
     def model(self) -> StateSpaceModel:
         """The latest estimate."""
-        return self.internals.estimate.latest.unpack()
+        return self.internals.model.unpack()
 
     @property
     def averaged(self) -> StateSpaceModel:
         """An average of the estimates, as in a `Result`."""
-        return self.internals.estimate.average.value.unpack()
+        averages = averages_in(self.internals.memory)
+        return self.model if averages is None else averages.average.value.unpack()
 
     @property
     def log_likelihood(self) -> Float[Array, ""]:
@@ -76,11 +76,11 @@ class State(eqx.Module):
     @property
     def log_likelihood_error(self) -> Float[Array, ""]:
         """Its root mean square Monte Carlo error, at fixed parameters."""
-        if self.particles.is_exact:
-            return jnp.zeros_like(self.log_likelihood)
-        if self.internals.audit is None:
+        if self.internals.replicas is not None:
+            return self.internals.replicas.gaps.error
+        if (error := self.particles.monte_carlo_error) is None:
             raise AttributeError("An estimator has no `log_likelihood_error`. Run pj.filter.")
-        return self.internals.audit.tally.error
+        return jnp.full_like(self.log_likelihood, error)
 
     @property
     def value(self) -> PyTree:
@@ -88,6 +88,10 @@ class State(eqx.Module):
         if not isinstance(self.internals.memory, Total):
             raise AttributeError("Only a state of pj.online_smoother or pj.smooth has a `value`.")
         return self.internals.memory.value
+
+    def with_internals(self, **changes: PyTree) -> "State":
+        """Not part of the API."""
+        return replace(self, internals=self.internals._replace(**changes))
 
 
 class StepInfo(eqx.Module):

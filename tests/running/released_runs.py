@@ -4,6 +4,7 @@ With a release installed, `python tests/running/released_runs.py tests/fixtures/
 a checkpoint of each run, and `expected.json`: what that release read from it and got on resuming.
 """
 
+import functools
 import json
 import sys
 import tempfile
@@ -21,12 +22,13 @@ import paris_jax as pj
 from paris_jax.distributions import Joint, Normal
 
 NUM_SAVED, NUM_RESUMED, NUM_SEEDS = 150, 30, 40
+PAST_THE_WARM_UP = 2300
 COUNTS = ("steps", "missing", "repeats", "fallbacks", "impossible", "collapsed", "first_problem")
 
 
-def noise(*shape):
+def noise(*shape, num_saved=NUM_SAVED):
     # NumPy keeps the stream of RandomState the same for ever.
-    ys = np.random.RandomState(0).normal(size=(NUM_SAVED + NUM_RESUMED, *shape))
+    ys = np.random.RandomState(0).normal(size=(num_saved + NUM_RESUMED, *shape))
     ys[[3, 90]] = np.nan
     return ys
 
@@ -41,8 +43,10 @@ class Run(NamedTuple):
         return jax.tree.map(lambda leaf: leaf[steps], (self.ys, self.inputs))
 
     def resume(self, estimator, state):
-        ys, inputs = self.part(slice(NUM_SAVED, None))
+        ys, inputs = self.part(slice(-NUM_RESUMED, None))
         result = estimator.resume(state, ys, inputs=inputs)
+        if not isinstance(result, pj.Result):
+            return numbers((getattr(result, "value", None), result.log_likelihood))
         return numbers((result.model, result.averaged, result.log_likelihood))
 
 
@@ -60,6 +64,36 @@ class Learned(pj.StateSpaceModel):
 
     def emission(self, x, u):
         return Joint((Normal(x["level"], 1), Normal(x["level"] * u["gain"], 1)))
+
+
+class TwoLags(pj.StateSpaceModel):
+    """It has no transition density."""
+
+    a: float
+    scale: float = pj.positive()
+
+    def initial(self, u):
+        return Normal(jnp.zeros(2), 1)
+
+    def transition(self, x, u):
+        return Normal(jnp.stack([self.a * x[1], x[0]]), jnp.stack([self.scale, 0]))
+
+    def emission(self, x, u):
+        return Normal(x[0], 1)
+
+
+class Echo(pj.models.LinearGaussian, pj.FeedbackModel):
+    reads_missing = True
+
+    def presample(self):
+        return jnp.zeros(1)
+
+    def emission(self, x, u):
+        return Normal(x + 0.5 * jnp.nan_to_num(u.past[0]), jnp.sqrt(self.obs_var))
+
+
+def product(x_prev, x, y, u):
+    return x_prev * x
 
 
 def learned():
@@ -125,6 +159,32 @@ for method, options in OPTIONS.items():
             )
         )
 
+# These are newer than the first release.
+LONG = noise(num_saved=PAST_THE_WARM_UP)
+ESTIMATORS = {method.__name__: method for method in OPTIONS}
+ESTIMATORS["accelerated_em"] = functools.partial(pj.online_em, accelerate=True)
+ESTIMATORS["online_smoother"] = lambda model, smoother: pj.online_smoother(model, product, smoother)
+ESTIMATORS["online_filter"] = lambda model, smoother: pj.online_filter(model, smoother=smoother)
+SETTINGS = {
+    "paris": (linear, pj.PaRIS(40)),
+    "ffbsm": (linear, pj.FFBSm(40)),
+    "path_space": (linear, pj.PathSpace(40)),
+    "forgetful": (linear, pj.Forgetful(40, memory=10)),
+    "kalman": (linear, pj.Exact()),
+    "finite": (chain, pj.Exact()),
+}
+for kind, method in ESTIMATORS.items():
+    for name, (model, smoother) in SETTINGS.items():
+        if f"{kind}_{name}_defaults" not in RUNS:
+            RUNS[f"{kind}_{name}"] = Run(lambda f=method, m=model, s=smoother: f(m(), s))
+RUNS |= {
+    "no_density": Run(lambda: pj.recursive_ml(TwoLags(0.3, 0.5), SMALL)),
+    "feedback": Run(lambda: pj.recursive_ml(Echo(0.5, 0.4, 0.7), SMALL)),
+    "automatic": Run(lambda: pj.online_em(linear(), pj.PaRIS(40, proposal="automatic"))),
+    "warmed_up_ml": Run(lambda: pj.recursive_ml(linear(), SMALL), LONG),
+    "warmed_up_em": Run(lambda: pj.online_em(linear(), SMALL, accelerate=True), LONG),
+}
+
 
 def numbers(tree):
     arrays = jax.tree.leaves(eqx.filter(tree, eqx.is_array))
@@ -134,7 +194,7 @@ def numbers(tree):
 def readings(state):
     """What a user can read from a state."""
     counts = [getattr(state.status, name) for name in COUNTS]
-    first = jax.tree.map(lambda leaf: leaf[:3], state.particles)
+    first = jax.tree.map(lambda leaf: jnp.atleast_1d(leaf)[:3], state.particles)
     return numbers((state.model, state.averaged, state.log_likelihood, counts, first))
 
 
@@ -150,7 +210,7 @@ def save_all(folder):
     for name, run in RUNS.items():
         with jax.enable_x64(run.double):
             estimator, path = run.build(), folder / f"{name}.npz"
-            ys, inputs = run.part(slice(NUM_SAVED))
+            ys, inputs = run.part(slice(-NUM_RESUMED))
             state = estimator.run(jax.random.key(0), ys, inputs=inputs).state
             pj.save(path, state)
             # Later releases may draw other numbers, so they are held to the Monte Carlo error.

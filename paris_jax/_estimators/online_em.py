@@ -1,0 +1,132 @@
+"""Online EM (Cappé 2011) as an update rule: the γ of line 9, and line 10, of Algorithm 2.
+
+The sum along a path is a fading average of the sufficient statistics s, as in equation (1):
+
+    line 9     τ' = (1 - γ) τ + γ s(x, x', y)
+    line 10    θ = Λ(S'),    S' = Σ w' τ'
+
+The particles hold τ - S, and the rule holds S. So the term is γ (s - S), and the smoother returns
+S' - S. Small differences keep their digits in float32, where (1 - γ) S would round back to S.
+Block EM and batch EM are this rule with γ = 1 / t, and a rarer M-step Λ.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
+
+from paris_jax._core import trees
+from paris_jax._core.accumulators import Total, count_up, zero_count
+from paris_jax._estimators.m_step import m_step, statistics_of, zero_statistics
+from paris_jax._estimators.schedules import Schedule, evaluate
+from paris_jax._filtering.step import Step
+from paris_jax._modelling.frozen import Frozen
+from paris_jax._modelling.interface import StateSpaceModel, Statistics
+from paris_jax._modelling.parameters import working_dtype
+from paris_jax._sweeping.rule import Rule, Update
+
+
+class Weights(NamedTuple):
+    """How many terms an average holds, and the sum of their weights."""
+
+    num_terms: Int[Array, ""]
+    mass: Float[Array, ""]
+
+
+class EMMemory(NamedTuple):
+    """S, and its weights: the emission's statistics are averaged over the observed steps only."""
+
+    statistics: Total
+    all_steps: Weights
+    observed_steps: Weights
+    num_blocks: Int[Array, ""]
+
+
+class OnlineEM(Rule):
+    frozen: Frozen = eqx.field(static=True)
+    step_size: Schedule
+    burn_in: int = eqx.field(static=True, default=0)
+
+    def init(self, step: Step, x: PyTree) -> EMMemory:
+        none = Weights(zero_count(), jnp.zeros((), working_dtype(step.model)))
+        zeros = zero_statistics(step.model, x, step.y, step.u)
+        return EMMemory(Total.starting_at(zeros), none, none, zero_count())
+
+    def decay(self, memory: EMMemory, step: Step) -> PyTree:
+        return jax.tree.map(lambda gamma: 1 - gamma, self._gammas(memory, step))
+
+    def term(self, memory: EMMemory, step: Step, x_prev: PyTree, x: PyTree) -> PyTree:
+        return jax.tree.map(
+            # Where y is missing, γ is 0 and s may be NaN.
+            lambda gamma, s, mean: jnp.where(gamma == 0, 0, gamma * (s - mean)),
+            self._gammas(memory, step),
+            statistics_of(step.model, x_prev, x, step.y, step.u),
+            memory.statistics.value,
+        )
+
+    def update(
+        self, memory: EMMemory, step: Step, increment: PyTree
+    ) -> tuple[EMMemory, Update | None]:
+        memory = self._add(memory, step, increment)
+        due = memory.observed_steps.num_terms > self.burn_in
+        return memory, Update(m_step(step.model, memory.statistics.value, self.frozen, due), due)
+
+    def _add(self, memory: EMMemory, step: Step, increment: PyTree) -> EMMemory:
+        return memory._replace(
+            statistics=memory.statistics.add(increment),
+            all_steps=self._next(memory.all_steps, True)[1],
+            observed_steps=self._next(memory.observed_steps, step.observed)[1],
+        )
+
+    def _gammas(self, memory: EMMemory, step: Step) -> PyTree:
+        """γ for each of the statistics."""
+        statistics, gammas = (
+            memory.statistics.value,
+            self._next(memory.observed_steps, step.observed)[0],
+        )
+        if isinstance(statistics, Statistics):
+            gammas = Statistics(self._next(memory.all_steps, True)[0], gammas)
+        return jax.tree.broadcast(gammas, statistics)
+
+    def _next(self, weights: Weights, counted: ArrayLike) -> tuple[Float[Array, ""], Weights]:
+        """γ of a new term. Dividing by the mass, which is 1 if γ₁ is, undoes the start at zero."""
+        count = count_up(weights.num_terms, counted)
+        gamma = jnp.where(counted, evaluate(self.step_size, count), 0).astype(weights.mass.dtype)
+        mass = weights.mass + gamma * (1 - weights.mass)
+        # A step size out of range spoils the step's statistics, which the status then reports.
+        gamma = jnp.where((gamma > 0) & (gamma <= 1), gamma / mass, jnp.nan)
+        return jnp.where(counted, gamma, 0), Weights(
+            count, jnp.where(gamma > 0, mass, weights.mass)
+        )
+
+
+class BlockEM(OnlineEM):
+    """An M-step, and new averages, after each block; or without a `block_size`, after each pass."""
+
+    block_size: Schedule | None = None
+
+    def update(
+        self, memory: EMMemory, step: Step, increment: PyTree
+    ) -> tuple[EMMemory, Update | None]:
+        memory = self._add(memory, step, increment)
+        if self.block_size is None:
+            return memory, None
+        size = evaluate(self.block_size, memory.num_blocks + 1)
+        return self._end_block(memory, step.model, memory.observed_steps.num_terms >= size)
+
+    def finish(self, memory: EMMemory, model: StateSpaceModel) -> tuple[EMMemory, Update | None]:
+        if self.block_size is not None:
+            return memory, None
+        return self._end_block(memory, model, memory.observed_steps.num_terms > 0)
+
+    def _end_block(
+        self, memory: EMMemory, model: StateSpaceModel, due: Array
+    ) -> tuple[EMMemory, Update]:
+        weights = memory.all_steps, memory.observed_steps
+        all_steps, observed_steps = trees.select(due, trees.zeros_like(weights), weights)
+        new = EMMemory(
+            memory.statistics, all_steps, observed_steps, count_up(memory.num_blocks, due)
+        )
+        return new, Update(m_step(model, memory.statistics.value, self.frozen, due), due)

@@ -1,0 +1,80 @@
+"""The likelihood from a deterministic smoother, such as `Exact`. JAX differentiates its filter."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from paris_jax._fitting.likelihoods.deterministic import Likelihood, Value
+from paris_jax._fitting.maximum import Point
+from paris_jax._fitting.panel import Panel, map_series
+from paris_jax._fitting.problem import FitProblem
+from paris_jax._modelling.coordinates import Coordinates
+from paris_jax._modelling.interface import StateSpaceModel
+from paris_jax._smoothing.smoother import Smoother
+from paris_jax._sweeping import driver
+from paris_jax._sweeping.engine import Engine
+from paris_jax._sweeping.series import Series
+from paris_jax._sweeping.status import Status, lost_steps
+
+# So many steps of padding cost less than compiling again.
+_FREE_PADDING = 20_000
+# With so few parameters and one series, forward derivatives compile and run sooner than reverse.
+_MOST_FORWARD = 8
+
+
+class ExactLikelihood(Likelihood):
+    """A point is impossible if the filter loses more steps there than it did at the first."""
+
+    def __init__(self, problem: FitProblem, smoother: Smoother):
+        super().__init__(problem)
+        self.engine = Engine(smoother)
+        self.panel, self.most_lost = Panel(problem.data, _FREE_PADDING), math.inf
+
+    def describe(self) -> str:
+        return self.engine.smoother.describe()
+
+    def evaluate(self, point: Point, distant: bool) -> Value:
+        log_likelihood, score, lost = jax.device_get(self._sweep(point)[:3])
+        self.most_lost = lost if self.most_lost == math.inf else self.most_lost
+        return Value(point, -math.inf if lost > self.most_lost else float(log_likelihood), score)
+
+    def status_at(self, point: Point) -> Status:
+        return self.panel.status(jax.device_get(self._sweep(point)[3]))
+
+    def _sweep(self, point: Point) -> tuple:
+        return _sweep(
+            self.engine, point, self.problem.frame, self.problem.coordinates, self.panel.stacks
+        )
+
+
+@eqx.filter_jit
+def _sweep(
+    engine: Engine,
+    point: Any,
+    frame: StateSpaceModel,
+    coordinates: Coordinates,
+    stacks: list[Series],
+) -> tuple[Array, Array, Any, list[Status]]:
+    def log_likelihood(point: Array) -> tuple[Any, list[Status]]:
+        model = coordinates.model_at_vector(point, frame)
+
+        def one(series: Series) -> tuple[Array, Status]:
+            whole = series._replace(num_valid=None)  # a loop of unknown length has no gradient
+            state, _ = driver.differentiable_sweep(engine, jax.random.key(0), model, whole)
+            return state.log_likelihood, state.status
+
+        results = [map_series(one, stack, stack.length) for stack in stacks]
+        return sum(jnp.sum(values) for values, _ in results), [status for _, status in results]
+
+    def along(direction: Array) -> tuple[Array, Array, list[Status]]:
+        return jax.jvp(log_likelihood, (point,), (direction,), has_aux=True)
+
+    if len(point) <= _MOST_FORWARD and len(stacks) == stacks[0].length == 1:
+        value, score, statuses = jax.vmap(along, out_axes=(None, 0, None))(jnp.eye(len(point)))
+    else:
+        (value, statuses), score = jax.value_and_grad(log_likelihood, has_aux=True)(point)
+    return value, score, sum(jnp.sum(lost_steps(status)) for status in statuses), statuses

@@ -1,0 +1,134 @@
+"""What Laplace's approximation misses, by importance sampling (Durbin and Koopman 1997).
+
+Paths are drawn from the Gaussian around the mode, with the same random numbers at every point. A
+path's log weight is a sum over steps. Over a long series a few paths would take all the weight, so
+it is cut into blocks, of which only neighbours are taken to depend on each other.
+"""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+from scipy import linalg, special
+
+from paris_jax._fitting.likelihoods.joint_density import terms_of
+from paris_jax._fitting.likelihoods.laplace import LaplaceLikelihood
+from paris_jax._fitting.likelihoods.particles import ParticleLikelihood
+from paris_jax._fitting.likelihoods.replicates import log_mean
+from paris_jax._fitting.maximum import TOLERANCE, Axes, Maximum, Point
+from paris_jax._fitting.problem import Unsuitable
+from paris_jax._smoothing.paris import PaRIS
+
+# In steps. Given the data, states so far apart hardly depend on each other, and longer blocks make
+# the weights noisy.
+_BLOCK = 60
+# Groups of draws, whose spread gives the errors. Bounds on a group's pairs of opposite draws, and
+# between them, the pairs times steps of all groups: under a second's work.
+_NUM_GROUPS, _PAIRS, _BUDGET = 8, (8, 128), 5e5
+# A draw that is shrunk to this share shows the quadratic part of each term.
+_NEAR = 0.01
+# In standard errors: the half-width of the differences.
+_WIDTH = 0.5
+# The one Newton step counts as wrong by this share of its gain, and may change curvatures by so much.
+_DOUBTED_SHARE, _MOST_BENDING = 0.05, 0.3
+# Nats a step that Laplace's method may miss. Volatilities and counts stay under half of this. Heavy
+# tails and other modes, which the draws see only in part, give over twice as much.
+_MOST_A_STEP = 0.012
+# The particle filters that check the result, and the standard errors by which they may be higher.
+_NUM_FILTERS, _NUM_ERRORS = 6, 4
+# By Markov's inequality, an unbiased likelihood is too high by so many nats once in 50 times at most.
+_MARKOV = 4.0
+
+
+class Correction(NamedTuple):
+    """Of the log-likelihood, and of its score and curvatures along the axes.
+
+    Attributes:
+        error: That of the log-likelihood.
+        noise: The nats that the error of the scores costs.
+    """
+
+    log_likelihood: float
+    scores: Point
+    curvatures: Point
+    error: float
+    noise: float
+
+
+def corrected(likelihood: LaplaceLikelihood, found: Maximum) -> Maximum:
+    """One Newton step from the maximum of the approximation, unless that misses too much."""
+    problem, axes = likelihood.problem, found.curvature.axes
+    problem.progress.begin("importance sampling")
+    missed = correction(likelihood, found.point, axes)
+    curvatures, value = 1 + missed.curvatures, found.log_likelihood + missed.log_likelihood
+    gain = float(np.sum(missed.scores**2 / curvatures) / 2)
+    error = missed.noise + _DOUBTED_SHARE * gain
+    slight = abs(missed.log_likelihood) < _MOST_A_STEP * problem.num_steps
+    if not (slight and error < TOLERANCE and np.all(np.abs(missed.curvatures) < _MOST_BENDING)):
+        raise Unsuitable("the states are far from Gaussian given the data, as with heavy tails")
+
+    # The draws stay near one mode. Other likely paths would raise a particle filter's likelihood.
+    problem.progress.begin("checking by filters")
+    filters = ParticleLikelihood(problem, PaRIS(), scored=False)(found.point, count=_NUM_FILTERS)
+    doubt = min(
+        _NUM_ERRORS * np.std(filters.log_likelihoods, ddof=1) / np.sqrt(_NUM_FILTERS), _MARKOV
+    )
+    if (
+        log_mean(filters.log_likelihoods)
+        > value + np.hypot(doubt, _NUM_ERRORS * missed.error) + TOLERANCE
+    ):
+        raise Unsuitable("the states have several modes given the data")
+    return found._replace(
+        point=found.point + axes @ (missed.scores / curvatures),
+        log_likelihood=value + gain,
+        curvature=found.curvature._replace(axes=axes / np.sqrt(curvatures)),
+        error=error,
+        log_likelihood_error=float(np.hypot(missed.error, error)),
+        tolerance=TOLERANCE,
+    )
+
+
+def correction(likelihood: LaplaceLikelihood, point: Point, axes: Axes) -> Correction:
+    offsets = _WIDTH * np.vstack([np.zeros_like(point), axes.T, -axes.T])
+    found = likelihood.problem.each(
+        lambda _, at: _log_weight(likelihood, at), list(point + offsets)
+    )
+    centre, (above, below) = found[0], np.reshape(found[1:], (2, -1, 1 + _NUM_GROUPS))
+    scores, curvatures = (above - below) / (2 * _WIDTH), (2 * centre - above - below) / _WIDTH**2
+    variance, spreads = ((_NUM_GROUPS - 1) * np.var(a[..., 1:], axis=-1) for a in (centre, scores))
+    return Correction(
+        centre[0], scores[:, 0], curvatures[:, 0], np.sqrt(variance), spreads.sum() / 2
+    )
+
+
+def _log_weight(likelihood: LaplaceLikelihood, point: Point) -> Float[np.ndarray, " 1+groups"]:
+    """The log of the mean weight of all draws, and of all but each group in turn."""
+    if (mode := likelihood.mode_at(point)) is None:
+        raise Unsuitable("no likeliest path is found near the maximum")
+    problem = likelihood.problem
+    rng = np.random.default_rng(np.asarray(jax.random.bits(problem.key, (2,))))
+    count = int(np.clip(_BUDGET / _NUM_GROUPS / problem.num_steps, *_PAIRS))
+    starts, stops, signs = _windows([series.length for series in problem.data])
+    groups = []
+    for _ in range(_NUM_GROUPS):
+        noise = rng.standard_normal((count, len(mode.path))).T
+        moves = linalg.lapack.dtbtrs(mode.factor, noise, uplo="L", trans="T")[0].T
+        paths = mode.path + np.vstack([0 * moves[0], moves, -moves, _NEAR * moves, -_NEAR * moves])
+        terms = np.asarray(terms_of(likelihood.joint, point, paths))
+        up, down, near_up, near_down = np.split(terms[1:] - terms[0], 4)
+        odd, even = (near_up - near_down) / (2 * _NEAR), (near_up + near_down) / (2 * _NEAR**2)
+        sums = np.pad(np.vstack([up - odd - even, down + odd - even]).cumsum(1), [(0, 0), (1, 0)])
+        groups.append(special.logsumexp(sums[:, stops] - sums[:, starts], 0, b=0.5 / count))
+    kept = [np.array(groups), *(np.delete(groups, k, axis=0) for k in range(_NUM_GROUPS))]
+    return np.array([special.logsumexp(part, 0, b=1 / len(part)) @ signs for part in kept])
+
+
+def _windows(lengths: list[int]) -> np.ndarray:
+    """Each pair of neighbouring blocks counts once, less the blocks that two pairs share."""
+    windows: list[tuple] = []
+    for first, length in zip(np.cumsum(lengths) - lengths, lengths, strict=True):
+        cuts = np.linspace(first, first + length, max(length // _BLOCK, 2) + 1).astype(int)
+        windows += [(cuts[k], cuts[k + 2], 1) for k in range(len(cuts) - 2)]
+        windows += [(cuts[k], cuts[k + 1], -1) for k in range(1, len(cuts) - 2)]
+    return np.transpose(windows)

@@ -1,0 +1,128 @@
+"""Laplace's approximation to the likelihood: a Gaussian integral around the likeliest path x̂.
+
+    log p(ys) ≈ log p(x̂, ys) + n / 2 · log 2π - log det(H) / 2,    H = -∇² log p(x, ys) at x̂
+
+Its score takes the band of H⁻¹ alone, as in TMB (Kristensen and others 2016).
+"""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+from scipy import linalg
+
+from paris_jax._core import trees
+from paris_jax._fitting.likelihoods.deterministic import Likelihood, Value
+from paris_jax._fitting.likelihoods.joint_density import (
+    Expansion,
+    JointDensity,
+    constant_path,
+    expand,
+    inverse_band,
+    pull_back,
+)
+from paris_jax._fitting.maximum import Point
+from paris_jax._fitting.problem import FitProblem, Unsuitable
+from paris_jax._modelling.densities import jumps_with_state, lacks_density
+from paris_jax._modelling.linearity import prior_of, why_not_gaussian
+from paris_jax._modelling.probe import state_like
+
+# In nats. The determinant changes with the path at first order, so Newton's method goes on to rounding.
+_FOUND = 1e-15
+# From this gain on, a whole step is safe, and rounding hides what it gains.
+_QUADRATIC = 1e-6
+# From a rate that is too high, a step gains one factor of e.
+_MAX_STEPS, _MAX_HALVINGS = 80, 30
+# Where the density is not concave, shares of the precision's diagonal that are added to it.
+_DAMPINGS = 0, *10.0 ** np.arange(-4, 7)
+# Numbers in the products with the Hessian, past which they crowd the memory.
+_MOST_PRODUCTS = 5e6
+
+
+class Mode(NamedTuple):
+    """`factor` is the Cholesky factor of the precision, and `log_likelihood` the approximation."""
+
+    path: Float[np.ndarray, " n"]
+    factor: Float[np.ndarray, "width n"]
+    log_likelihood: float
+
+
+def _check_suits(problem: FitProblem) -> None:
+    model, u = problem.frame, problem.first_input
+    x = state_like(model, u)
+    for name, before in (("initial", None), ("transition", x)):
+        if reason := why_not_gaussian(name, prior_of(model, u), before):
+            raise Unsuitable(reason)
+    if trees.num_elements(x) ** 2 * problem.num_steps > _MOST_PRODUCTS:
+        raise Unsuitable("the Hessian of all the states is too large to hold")
+    if lacks_density(model, u, scored=True):
+        raise Unsuitable("the transition has a deterministic part")
+    if jumps_with_state(model, x, u):
+        raise Unsuitable("the model compares the state with a threshold, or rounds it")
+
+
+class LaplaceLikelihood(Likelihood):
+    def __init__(self, problem: FitProblem, start: Point):
+        super().__init__(problem)
+        _check_suits(problem)
+        self.joint = JointDensity.of(problem)
+        self.path = np.asarray(constant_path(self.joint, start))
+
+    def describe(self) -> str:
+        return "Laplace's method and importance sampling"
+
+    def evaluate(self, point: Point, distant: bool) -> Value:
+        if (mode := self.mode_at(point)) is None:
+            return self.failed(point, distant, "no likeliest path is found")
+        # The determinant moves with the point, and with the path as that follows it.
+        weights = -np.array(inverse_band(mode.factor))
+        weights[0] /= 2
+        direct = Expansion(np.ones(()), np.zeros_like(mode.path), weights)
+        pull = np.asarray(pull_back(self.joint, point, mode.path, direct)[1])
+        whole = direct._replace(gradient=_solve(mode.factor, pull))
+        if mode.log_likelihood > self.highest:
+            self.path = mode.path
+        return Value(
+            point,
+            mode.log_likelihood,
+            np.asarray(pull_back(self.joint, point, mode.path, whole)[0]),
+        )
+
+    def mode_at(self, point: Point) -> Mode | None:
+        """By Newton's method, from the path of the best point so far."""
+        path, here, last_gain = self.path, self._expand(point, self.path), np.inf
+        for _ in range(_MAX_STEPS):
+            if (factored := _factor(here)) is None:
+                return None
+            factor, damping = factored
+            gain = (step := _solve(factor, here.gradient)) @ here.gradient / 2
+            if gain < _FOUND or last_gain / 2 < gain < _QUADRATIC:
+                volume = len(path) * np.log(2 * np.pi) / 2 - np.log(factor[0]).sum()
+                return None if damping else Mode(path, factor, float(here.value + volume))
+            for length in 0.5 ** np.arange(_MAX_HALVINGS):
+                there = self._expand(point, path + length * step)
+                if gain < _QUADRATIC or there.value > here.value:
+                    break
+            else:
+                return None
+            path, here, last_gain = path + length * step, there, gain
+        return None
+
+    def _expand(self, point: Point, path: np.ndarray) -> Expansion:
+        return jax.device_get(expand(self.joint, point, path))
+
+
+def _factor(here: Expansion) -> tuple[np.ndarray, float] | None:
+    for damping in _DAMPINGS if all(np.all(np.isfinite(part)) for part in here) else ():
+        band = np.array(here.precision)
+        band[0] += damping * np.abs(band[0])
+        try:
+            return linalg.cholesky_banded(band, lower=True), damping
+        except (linalg.LinAlgError, ValueError):
+            continue
+    return None
+
+
+def _solve(factor: np.ndarray, vector: np.ndarray) -> np.ndarray:
+    return linalg.cho_solve_banded((factor, True), vector, check_finite=False)

@@ -1,0 +1,193 @@
+"""What `fit` hands to a method, and what a method is."""
+
+import abc
+import dataclasses
+import functools
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike, Bool, Float, PRNGKeyArray, PyTree
+
+from paris_jax._core import trees
+from paris_jax._fitting.maximum import (
+    WEAK_CURVATURE,
+    Curvature,
+    Maximum,
+    Point,
+    newton_gain,
+    principal_axes,
+)
+from paris_jax._fitting.panel import Panel, untroubled
+from paris_jax._fitting.progress import Progress
+from paris_jax._modelling.constraints import Covariance, Interval, Probabilities
+from paris_jax._modelling.coordinates import Coordinates
+from paris_jax._modelling.feedback import own_input
+from paris_jax._modelling.interface import StateSpaceModel
+from paris_jax._sweeping.panels import read_several
+from paris_jax._sweeping.series import Series
+
+Outcome = TypeVar("Outcome")
+
+# A filter stops at the end of its own series, so its padding costs memory alone.
+_FREE_PADDING = 2_000_000
+
+vector_of: Any = eqx.filter_jit(Coordinates.vector_of)
+model_at: Any = eqx.filter_jit(Coordinates.model_at_vector)
+
+
+class FitMethod(abc.ABC):
+    """A way to reach a maximum. Subclass it, and pass an instance to `fit` as `method`.
+
+    Example:
+        >>> class OneStep(pj.FitMethod):  # a single step of Newton's method
+        ...     def maximize(self, problem):
+        ...         f = lambda v: pj.log_likelihood(key, problem.model_at(v), ys, pj.Exact())
+        ...         information = -jax.hessian(f)(problem.start)
+        ...         point = problem.start + np.linalg.solve(information, jax.grad(f)(problem.start))
+        ...         return problem.maximum(point, f(point), jax.grad(f)(point), information, "Newton")
+        >>> pj.fit(key, model, ys, frozen=("a", "obs_var"), method=OneStep(), progress=False).method
+        'Newton'
+    """
+
+    @abc.abstractmethod
+    def maximize(self, problem: "FitProblem") -> Any:
+        """Search from `problem.start`, and return `problem.maximum(...)` of the best point."""
+
+
+class Unsuitable(ValueError):
+    """A method cannot serve the model, or cannot go where the search must. The text says why."""
+
+
+@dataclasses.dataclass
+class FitProblem:
+    """What `fit` asks a `FitMethod` to maximise. A point is a vector of unconstrained coordinates.
+
+    Attributes:
+        key: For the method's random numbers.
+
+    Example:
+        >>> def log_likelihood(problem, point):
+        ...     model, key = problem.model_at(point), problem.key
+        ...     return sum(pj.log_likelihood(key, model, ys, inputs=us) for ys, us in problem.series)
+    """
+
+    key: PRNGKeyArray
+    # The other fields are not part of the API. `given` is the user's (ys, inputs).
+    frame: StateSpaceModel
+    coordinates: Coordinates
+    given: tuple[Any, Any]
+    progress: Progress
+    next_number: int = 0  # of a sweep, from which its random numbers follow
+
+    def __post_init__(self) -> None:
+        self.data: list[Series] = read_several(self.frame, *self.given)
+        self.num_steps = sum(series.length for series in self.data)
+        self.first_input = self.data[0].at(0)[1]
+
+    @functools.cached_property
+    def start(self) -> Point:
+        """The point of the model that the user gave."""
+        with jax.enable_x64(True):
+            return np.asarray(vector_of(self.coordinates, in_float64(self.frame)))
+
+    @property
+    def series(self) -> list[tuple[PyTree, PyTree]]:
+        """The checked `(ys, inputs)` of each series."""
+        return [(series.ys, own_input(series.us)) for series in self.data]
+
+    def model_at(self, point: ArrayLike) -> Any:
+        """The model at a point, with what is frozen. JAX can trace and differentiate it."""
+        return model_at(self.coordinates, jnp.asarray(point, float), self.frame)
+
+    def evaluated(self, point: ArrayLike, log_likelihood: ArrayLike) -> None:
+        """Report one pass over the data: for the progress bar, `max_sweeps` and Ctrl-C."""
+        self.progress.allow(1)
+        self.progress.swept()
+        self.progress.reached(
+            np.array(point, float),
+            float(np.nan_to_num(log_likelihood, nan=-np.inf, neginf=-np.inf)),
+        )
+
+    def maximum(
+        self,
+        point: ArrayLike,
+        log_likelihood: ArrayLike,
+        score: ArrayLike,
+        information: ArrayLike,
+        method: str,
+    ) -> Any:
+        """What `maximize` returns. `score` is the gradient there, and `information` minus the Hessian.
+
+        From these, `fit` judges whether it has converged, and finds the standard errors.
+        """
+        at, gradient, matrix = (np.array(part, float) for part in (point, score, information))
+        size = len(self.start)
+        for name, part, shape in (
+            ("point", at, (size,)),
+            ("score", gradient, (size,)),
+            ("information", matrix, (size, size)),
+        ):
+            if part.shape != shape or not np.isfinite(part).all():
+                raise ValueError(f"`{name}` is {part}. Give finite numbers, of shape {shape}.")
+        curvatures, directions = principal_axes((matrix + matrix.T) / 2, self.logs, matrix[:, :0])
+        curved = curvatures > WEAK_CURVATURE
+        axes = directions[:, curved] / np.sqrt(curvatures[curved])
+        curvature, status = (
+            Curvature(axes, directions[:, ~curved], axes[:, :0]),
+            untroubled(self.data),
+        )
+        value = np.asarray(log_likelihood, float).item()
+        return Maximum(at, value, curvature, status, method, newton_gain(gradient, axes))
+
+    # The rest is not part of the API.
+
+    @functools.cached_property
+    def logs(self) -> Bool[np.ndarray, " D"]:
+        """The coordinates that are logarithms, or log odds."""
+        return self.coordinates.declared_as(Interval | Covariance | Probabilities, self.frame)
+
+    @functools.cached_property
+    def ranges(self) -> Float[np.ndarray, "2 D"]:
+        """The ends of the range of each coordinate's parameter."""
+        ends = [constraint.ends((1, 1)) for constraint in self.coordinates.constraints(self.frame)]
+        return np.reshape(ends, (-1, 2)).T
+
+    @functools.cached_property
+    def panel(self) -> Panel:
+        """For particle filters."""
+        return Panel(self.data, _FREE_PADDING)
+
+    @functools.cached_property
+    def in_float64(self) -> "FitProblem":
+        with jax.enable_x64(True):
+            return dataclasses.replace(self, frame=in_float64(self.frame))
+
+    def each(self, sweep: Callable[[Any, Any], Outcome], items: Sequence[Any]) -> list[Outcome]:
+        """`sweep(number, item)` for each, on all cores."""
+        self.progress.allow(len(items))
+        double, outcomes = jnp.result_type(float) == jnp.float64, []
+
+        def run(number: int, item: Any) -> Any:
+            with jax.enable_x64(double):  # a caller's context does not reach other threads
+                return sweep(np.asarray(number, np.uint32), item)
+
+        numbers = range(self.next_number, self.next_number + len(items))
+        self.next_number += len(items)
+        threads = ThreadPoolExecutor(os.cpu_count())
+        try:
+            for outcome in threads.map(run, numbers, items):
+                outcomes.append(outcome)
+                self.progress.swept()
+        finally:
+            threads.shutdown(cancel_futures=True)
+        return outcomes
+
+
+def in_float64(model: StateSpaceModel) -> StateSpaceModel:
+    return trees.map_floats(lambda leaf: jnp.asarray(np.asarray(leaf, np.float64)), model)

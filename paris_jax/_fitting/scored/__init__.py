@@ -1,1 +1,0 @@
-"""The search by the score from particles."""

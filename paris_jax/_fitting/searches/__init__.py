@@ -1,0 +1,1 @@
+"""The ways to maximise a likelihood. None of them judges the result."""

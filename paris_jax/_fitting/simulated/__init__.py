@@ -1,1 +1,0 @@
-"""The search on a likelihood that has no score, by iterated filtering."""

@@ -1,0 +1,117 @@
+"""The verdict on the end of a search, whatever its method, and on the ends of several."""
+
+import dataclasses
+
+import numpy as np
+
+from paris_jax._fitting.maximum import Curvature, Maximum
+from paris_jax._fitting.panel import untroubled
+from paris_jax._fitting.problem import FitProblem
+from paris_jax._fitting.profile import Refit
+from paris_jax._fitting.result import Fit
+from paris_jax._fitting.uncertainty import parameters_of, rounded_at, uncertainty_at, with_entries
+from paris_jax._modelling.table import entry_names
+
+_FLAT = (
+    "The likelihood is flat along {}. Try another start, in which no two regimes or components are "
+    "alike; or freeze one of them, or simplify the model."
+)
+_FLAT_OR_NOISY = (
+    "The likelihood is flat, to within Monte Carlo noise, along {}: it has a ridge there, or is "
+    "highest at the edge of their range. Freeze one of them, simplify the model, or raise "
+    "`num_particles`."
+)
+_NOT_FINITE = (
+    "The likelihood or its gradient is not finite at the start. Check the model's methods for a "
+    "root or log of zero, even in a branch of jnp.where that is not taken."
+)
+_STILL_CLIMBING = (
+    "The search stopped while still climbing. Pass this result to fit as its `model`. If that does "
+    "not help, the likelihood may have no maximum, as when a variance can shrink onto a few "
+    "observations: bound it from below, or try another start."
+)
+_NOISY = "The filters are too noisy to place the maximum. Raise `num_particles`."
+_ROUNDED = (
+    "The estimate cannot be held in the precision of the model. Subtract the level from the data, "
+    "or enable float64 before you build the model."
+)
+
+
+def _failure(maximum: Maximum) -> str | None:
+    if maximum.interruption:
+        return maximum.interruption
+    if not np.isfinite(maximum.log_likelihood):
+        return _NOT_FINITE
+    if not maximum.has_arrived:
+        return _STILL_CLIMBING
+    if maximum.error > maximum.tolerance:
+        return _NOISY
+    return _ROUNDED if maximum.rounding_loss > maximum.tolerance else None
+
+
+def judged(problem: FitProblem, refit: Refit) -> Fit:
+    model, maximum = problem.frame, refit.maximum
+    spread = uncertainty_at(problem.coordinates, maximum.point, maximum.curvature, model)
+    fields = np.repeat(*zip(*((a.name, a.value.size) for a in parameters_of(model)), strict=True))
+    flat = () if maximum.interruption else tuple(dict.fromkeys(fields[spread.flat].tolist()))
+    edge = tuple(np.array(entry_names(model))[spread.edge].tolist())
+    failure, noisy = _failure(maximum), maximum.log_likelihood_error > 0
+    failures = [] if maximum.status.ok else [maximum.status.message]
+    if flat and (noisy or not failure):
+        failures.append((_FLAT_OR_NOISY if noisy else _FLAT).format(", ".join(flat)))
+    failures += [failure] if failure else []
+    verdict = f"converged, with {', '.join(edge)} on the edge" if edge else "converged"
+    return Fit(
+        model=rounded_at(problem.coordinates, maximum.point, model),
+        standard_errors=with_entries(model, np.sqrt(np.diag(spread.covariance))),
+        log_likelihood=maximum.log_likelihood,
+        converged=not failures,
+        message="\n".join(failures) or verdict,
+        flat=flat,
+        edge=edge,
+        method=maximum.method,
+        monte_carlo_error=maximum.gain if noisy and not maximum.has_arrived else maximum.error,
+        log_likelihood_error=maximum.log_likelihood_error,
+        num_parameters=len(maximum.point),
+        status=maximum.status,
+        covariance=spread.covariance,
+        num_sweeps=problem.progress.num_sweeps,
+        internals=refit,
+    )
+
+
+def unfinished(problem: FitProblem, reason: str) -> Maximum:
+    """The best point so far, of which nothing else is known."""
+    point, log_likelihood = problem.progress.best or (problem.start, -np.inf)
+    none = np.zeros((len(point), 0))
+    return Maximum(
+        point,
+        log_likelihood,
+        Curvature(none, none, none),
+        untroubled(problem.data),
+        "stopped",
+        error=np.inf,
+        log_likelihood_error=np.inf,
+        interruption=f"{reason} while {problem.progress.stage}, so this is the best point so far. "
+        "To go on, pass this result to fit as its `model`.",
+    )
+
+
+def best_of(fits: list[Fit]) -> Fit:
+    """The highest; or one that converged, if that is no clearly lower."""
+    highest = max(fits, key=lambda fit: (fit.status.impossible == 0, fit.log_likelihood))
+
+    def is_lower(fit: Fit) -> bool:
+        return fit.internals.maximum.is_below(highest.internals.maximum)
+
+    level = [highest, *(fit for fit in fits if not is_lower(fit))]
+    best = max(level, key=lambda fit: fit.converged)
+    gaps = [f"{best.log_likelihood - fit.log_likelihood:.3g}" for fit in fits if is_lower(fit)]
+    remark = (
+        f"The starts disagree: {len(gaps)} of {len(fits)} ended lower, by {', '.join(gaps)} nats. "
+        "This is the highest. See `.starts`, and try more of them."
+        if gaps
+        else f"All {len(fits)} starts agree."
+    )
+    message = f"{best.message}\n{remark}"
+    return dataclasses.replace(best, message=message, starts=tuple(fits), starts_agree=not gaps)

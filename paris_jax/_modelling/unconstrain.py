@@ -1,0 +1,63 @@
+"""A model as a vector of real numbers, for a user's own optimiser or sampler."""
+
+from collections.abc import Callable, Iterable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, ArrayLike, Float
+
+from paris_jax._modelling.coordinates import Coordinates
+from paris_jax._modelling.frozen import check_frozen, with_structural_zeros
+from paris_jax._modelling.interface import StateSpaceModel
+from paris_jax._modelling.parameters import describe_leaves, with_leaves
+from paris_jax._modelling.probe import prepare_model
+
+Model = TypeVar("Model", bound=StateSpaceModel)
+
+
+def unconstrain(
+    model: Model, frozen: Iterable[str] = ()
+) -> tuple[Float[Array, " D"], Callable[[ArrayLike], Model]]:
+    """The free parameters as one unconstrained vector, and the way back, as `ravel_pytree` gives.
+
+    A positive field becomes its log, a bounded one its logit, probabilities their log odds against
+    the last, and a covariance its log-Cholesky factor. A probability of 0 stays so.
+
+    Args:
+        model: The model, which also supplies what is frozen.
+        frozen: What to leave out: fields, nested fields or entries, such as "A[1, 0]".
+
+    Returns:
+        `(vector, rebuild)`. `rebuild` takes any real vector to a valid model, under `jit`, `vmap`
+        and `grad`. A value that would overflow, or round onto the end of its range, stays just inside.
+
+    Example:
+        >>> vector, rebuild = pj.unconstrain(model, frozen="a")
+        >>> score = jax.grad(lambda v: pj.log_likelihood(key, rebuild(v), ys))(vector)
+        >>> score.shape
+        (2,)
+    """
+    frame: Any = prepare_model(model)
+    held = with_structural_zeros(check_frozen(frame, frozen), frame)
+    (coordinates := Coordinates(held)).check_interior(frame)
+    start, unravel = ravel_pytree(coordinates.of(frame))
+    largest = float(jnp.finfo(start.dtype).max) ** 0.9
+    limits = [
+        a.constraint.limits(held.held(a), largest) for a in describe_leaves(frame) if held.frees(a)
+    ]
+
+    def rebuild(vector: ArrayLike) -> Model:
+        if (vector := jnp.asarray(vector, start.dtype)).shape != start.shape:
+            raise ValueError(
+                f"`vector` has shape {vector.shape}. Give one of shape {start.shape}, or use jax.vmap."
+            )
+        parts = zip(jax.tree.leaves(unravel(vector)), limits, strict=True)
+        free = [jnp.clip(part, -limit, limit).astype(start.dtype) for part, limit in parts]
+        leaves = describe_leaves(coordinates.model_at(free, frame))
+        return with_leaves(
+            frame, [a.constraint.inside(a.value) if held.frees(a) else a.value for a in leaves]
+        )
+
+    return start, rebuild

@@ -1,0 +1,77 @@
+"""Polynomial-decay averaging of a rule's estimates (Polyak and Juditsky 1992; Shamir and Zhang 2013).
+
+    average += 4 / (k + 3) · (estimate - average)    at the k-th update
+
+Update k then weighs like k³, so the average forgets a poor start.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from paris_jax._core import trees
+from paris_jax._core.accumulators import Total, count_up, zero_count
+from paris_jax._core.trees import Packed
+from paris_jax._filtering.step import Step
+from paris_jax._modelling.interface import StateSpaceModel
+from paris_jax._modelling.parameters import working_dtype
+from paris_jax._sweeping.drift import Drift
+from paris_jax._sweeping.rule import Update, Wrapper, memory_of
+
+_POWER = 3
+# An estimate that moves steadily is ahead of its average by a fifth of the way that it has come.
+# One that is ahead by less than this share has stopped.
+_NEGLIGIBLE_LAG = 0.01
+
+
+class Averages(NamedTuple):
+    inner: PyTree
+    average: Total
+    num_updates: Int[Array, ""]
+    drift: Drift
+
+    def have_stopped(self, start: StateSpaceModel, latest: StateSpaceModel) -> Bool[Array, ""]:
+        """Whether the estimate has moved, and its average has caught up with it."""
+        now = _numbers(latest)
+        way, lag = (
+            jnp.abs(now - _numbers(start)),
+            jnp.abs(now - _numbers(self.average.value.arrays)),
+        )
+        limits = _NEGLIGIBLE_LAG * jnp.minimum(way, jnp.abs(now))
+        return (self.num_updates > 1) & jnp.any(way > 0) & jnp.all(lag <= limits)
+
+
+def averages_in(memory: Any) -> Averages | None:
+    return memory_of(Averages, memory)
+
+
+class Averaged(Wrapper):
+    """Keeps the average, and the sums that show whether the estimates still drift."""
+
+    def init(self, step: Step, x: PyTree) -> Averages:
+        average, drift = Total.starting_at(Packed(step.model)), Drift.zeros(_numbers(step.model))
+        return Averages(self.inner.init(step, x), average, zero_count(), drift)
+
+    def after(
+        self, memory: Averages, update: Update | None, model: StateSpaceModel
+    ) -> tuple[Averages, Update | None]:
+        if update is None:
+            return memory, None
+        count = count_up(memory.num_updates, update.due)
+        rate = (_POWER + 1) / (count + float(_POWER))
+
+        def change(new: Array, mean: Array) -> Array:
+            return jnp.where(update.due, rate.astype(new.dtype) * (new - mean), 0)
+
+        changes = trees.map_floats(change, Packed(update.model), memory.average.value)
+        move = jnp.where(update.due, _numbers(update.model) - _numbers(model), 0)
+        decay = jnp.where(update.due, 1 - _POWER / (count + float(_POWER)), 1).astype(move.dtype)
+        drift = memory.drift.add(move, decay, update.due)
+        return Averages(memory.inner, memory.average.add(changes), count, drift), update
+
+
+def _numbers(model: StateSpaceModel) -> Float[Array, " D"]:
+    floats = [leaf.ravel() for leaf in jax.tree.leaves(model) if trees.is_float(leaf)]
+    return jnp.concatenate([jnp.zeros(0, working_dtype(model)), *floats])

@@ -1,0 +1,60 @@
+"""Steps of an engine, and loops of them, arranged for speed. The results are those of plain ones."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+from jaxtyping import Array, PyTree
+
+from paris_jax._core import trees
+from paris_jax._core.accumulators import zero_count
+from paris_jax._core.columns import unpacked
+from paris_jax._core.fusion import long_loop
+from paris_jax._core.tiny import without_library_calls
+from paris_jax._filtering.step import Step
+from paris_jax._sweeping.engine import Engine
+from paris_jax._sweeping.state import State
+
+# What to keep of a step, from the state after it.
+Extract = Callable[[State, Step], PyTree]
+
+
+def nothing(state: State, step: Step) -> None:
+    return None
+
+
+def advance(
+    engine: Engine, state: State, y: PyTree, u: PyTree, extract: Extract = nothing, **how: bool
+) -> tuple[State, PyTree]:
+    """`engine.step`, with its tiny matrix operations written out."""
+
+    def plain() -> tuple[State, PyTree]:
+        new, step = engine.step(state, y, u, **how)
+        return new, extract(new, step)
+
+    return without_library_calls(plain)
+
+
+def rewound(state: State) -> State:
+    """Ready for the first observation again, with its estimate and its rule's memory."""
+    total, deviations = trees.zeros_like(
+        (state.internals.log_likelihood, state.internals.deviations)
+    )
+    state = state.with_internals(log_likelihood=total, deviations=deviations)
+    return replace(state, position=zero_count())
+
+
+def loop(
+    engine: Engine, first: Any, end: Any, body: Callable[..., Any], state: State, rest: PyTree
+) -> tuple[State, PyTree]:
+    """`state, rest = body(t, state, rest)` for t in range(first, end): a `lax.scan` if it can."""
+
+    def packed(state: State, rest: PyTree) -> tuple[State, PyTree]:
+        deviations = engine.smoother.packed(state.internals.deviations)
+        return state.with_internals(deviations=deviations), rest
+
+    def turn(t: Array, carry: tuple[State, PyTree]) -> tuple[State, PyTree]:
+        return packed(*body(t, unpacked(carry[0]), carry[1]))
+
+    state, rest = long_loop(first, end, turn, packed(state, rest))
+    return unpacked(state), rest

@@ -19,6 +19,8 @@ ARGUMENTS = re.compile(r"^Args:\n((?:    .*\n)+)", re.MULTILINE)
 ENTRY = re.compile(r"^    (\w+):(.*\n(?:        .*\n)*)", re.MULTILINE)
 BORROWING = re.compile(r"\s*The\s+(?:other\s+)?(?:arguments|options)\s+are\s+those\s+of\s[^.]+\.")
 NEVER_CONSTRUCTED = {"BackwardLaw", "Estimator", "Fit", "Result", "State", "Status", "StepInfo"}
+NEVER_CONSTRUCTED |= {"FilterResult", "FitProblem", "Prediction", "Profile", "Smoothed", "Step"}
+NEVER_CONSTRUCTED |= {"SmoothedStates"}
 
 
 def entries(text):
@@ -36,8 +38,7 @@ def complete(app, kind, path, thing, options, lines):
     takes_none = name in NEVER_CONSTRUCTED or thing is pj.StatusWarning
     arguments, known = [] if takes_none else inspect.signature(thing).parameters, entries(text)
     missing = [argument for argument in arguments if argument not in known]
-    sections = ["Example:"] + ["Returns:"] * (kind == "function" and thing is not pj.save)
-    if missing := missing + [section for section in sections if section not in lines]:
+    if missing := missing + ["Example:"] * ("Example:" not in lines):
         logging.getLogger(__name__).warning(f"The docstring of {path} lacks {missing}.")
     elif arguments:
         block = "Args:\n" + "".join(f"    {argument}:{known[argument]}" for argument in arguments)

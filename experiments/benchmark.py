@@ -110,7 +110,7 @@ def main_comparison(
             jobs[f"{name}, a run of 20"] = online_em(smoother, ys[:400], runs=20)
             jobs[f"{name}, a run alone"] = one_by_one(smoother, ys[:400], runs=20)
         for size, steps in BASELINE_RUNS:
-            jobs[f"the paper's algorithm, N = {size}"] = online_em(paper_paris(size, 2), ys[:steps])
+            jobs[f"the paper's settings, N = {size}"] = online_em(paper_paris(size, 2), ys[:steps])
         jobs["accept-reject, N = 500, multinomial"] = online_em(
             pj.PaRIS(500, resampling="multinomial"), ys
         )
@@ -252,9 +252,9 @@ def scratch_ratios(jobs: dict[str, Job]) -> dict[str, float]:
 RATIOS = [
     ("accept-reject, N = 500", "baseline, N = 500"),
     ("accept-reject, N = 5000", "baseline, N = 5000"),
-    ("the paper's algorithm, N = 500", "baseline, N = 500"),
-    ("the paper's algorithm, N = 5000", "baseline, N = 5000"),
-    ("the paper's algorithm, N = 500", "accept-reject, N = 500"),
+    ("the paper's settings, N = 500", "baseline, N = 500"),
+    ("the paper's settings, N = 5000", "baseline, N = 5000"),
+    ("the paper's settings, N = 500", "accept-reject, N = 500"),
     ("Metropolis, N = 500", "baseline, N = 500"),
     ("Metropolis, N = 500", "smcx bootstrap filter, N = 500"),
     ("particles Paris, N = 500", "accept-reject, N = 500"),

@@ -19,7 +19,7 @@ import paris_jax as pj
 SMOOTHERS = {
     "accept-reject, 2 draws": pj.PaRIS(500),
     "Metropolis, 2 draws": pj.PaRIS(500, backward=pj.Metropolis()),
-    "the paper's algorithm, 2 draws": paper_paris(500, 2),
+    "the paper's settings, 2 draws": paper_paris(500, 2),
     "accept-reject, 4 draws": pj.PaRIS(500, 4),
     "Metropolis, 4 draws": pj.PaRIS(500, 4, backward=pj.Metropolis()),
     "Metropolis, 2 draws, ESS 0.5": pj.PaRIS(500, backward=pj.Metropolis(), ess_threshold=0.5),

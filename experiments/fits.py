@@ -68,8 +68,8 @@ def main() -> None:
             continue
         case = make()
         fits, seconds = timed_fits(case, options, experiment.size(3, 2))
-        top = case.maximum()
-        gaps = [top - case.height_of(fitted.model) for fitted in fits]
+        best = case.maximum()
+        gaps = [best - case.log_likelihood_of(fitted.model) for fitted in fits]
         verdicts += [(a.converged, gap > PROMISE) for a, gap in zip(fits, gaps, strict=True)]
         numbers[name] = {
             "method": fits[0].method,

@@ -44,9 +44,9 @@ def gaps(experiment) -> dict:
     for name, (ys, start) in tqdm(list(cases.items())[experiment.size(0, -1) :]):
         results = [run(start, jax.random.key(seed), ys) for seed in range(experiment.size(20, 2))]
         ends = np.array([as_array(result.averaged) for result in results])
-        top = grid.volatility_maximum(np.median(ends, axis=0), ys, 121)[2]
+        best = grid.volatility_maximum(np.median(ends, axis=0), ys, 121)[2]
         numbers[name] = {
-            "nats": np.sort([top - grid.volatility(end, ys, 121).filter()[0] for end in ends]),
+            "nats": np.sort([best - grid.volatility(end, ys, 121).filter()[0] for end in ends]),
             "settled": sum(bool(result.settled) for result in results),
             "ok": sum(bool(result.status.ok) for result in results),
         }
@@ -74,11 +74,11 @@ def coverage(experiment) -> dict:
 def many_passes(experiment) -> dict:
     """Where plain EM ends up on the S&P 500, with and without resampling at every step."""
     ys, numbers = returns(sp500.load()["Adj Close"], experiment.size(None, 200)), {}
-    top = grid.volatility_maximum(as_array(PERSISTENT), ys, 121)[2]
+    best = grid.volatility_maximum(as_array(PERSISTENT), ys, 121)[2]
     for threshold in (1.0, 0.5)[: experiment.size(2, 1)]:
         em = pj.online_em(ROUGH, pj.PaRIS(ess_threshold=threshold), record_every=len(ys))
         end = as_array(em.run(jax.random.key(0), ys, passes=experiment.size(200, 2)).averaged)
-        gap = top - grid.volatility(end, ys, 121).filter()[0]
+        gap = best - grid.volatility(end, ys, 121).filter()[0]
         numbers[f"ess_threshold={threshold}"] = {"estimate": end, "nats": gap}
     return numbers
 

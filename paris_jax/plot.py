@@ -59,9 +59,6 @@ def trace(
             errors. It is Gaussian, and may leave the field's range. None leaves it out.
         style: Keywords of matplotlib's `plot`.
 
-    Returns:
-        The axes.
-
     Example:
         >>> ax = pj.plot.trace(pj.online_em(model).run(key, ys), "a", truth=0.8)
     """
@@ -77,10 +74,8 @@ def trace(
         centres, widths = (np.ravel(_fields(a)[field]) for a in (result.averaged, errors))  # type: ignore[attr-defined]
         for centre, width in zip(centres, normal_reach(level) * widths, strict=True):
             if np.isfinite(width):
-                ends = centre - width, centre + width
-                ax.fill_between(
-                    steps[[0, -1]], *ends, color=line.get_color(), alpha=0.2, linewidth=0
-                )
+                ends, color = (centre - width, centre + width), line.get_color()
+                ax.fill_between(steps[[0, -1]], *ends, color=color, alpha=0.2, linewidth=0)
     return _finish(ax, field, truth)
 
 
@@ -99,9 +94,6 @@ def boxplots(
     Args:
         results: From `jax.vmap` or `replicate`. A dict of them is drawn side by side.
         num_boxes: The number of steps at which to draw a box.
-
-    Returns:
-        The axes.
 
     Example:
         >>> ax = pj.plot.boxplots(pj.replicate(pj.online_em(model).run, key, ys, 4), "a")
@@ -157,9 +149,6 @@ def band(
         times: The positions on the horizontal axis, such as dates.
         level: The probability inside the band.
 
-    Returns:
-        The axes.
-
     Example:
         >>> ax = pj.plot.band(pj.filter(key, model, ys), data=ys)
     """
@@ -192,9 +181,6 @@ def residuals(
         prediction: A result of `predict`, or one coordinate of its residuals.
         kind: "time", "quantiles" for a normal quantile plot, or "correlation" for their
             autocorrelation and that of their squares.
-
-    Returns:
-        The axes.
 
     Example:
         >>> ax = pj.plot.residuals(pj.predict(key, model, ys), kind="quantiles")
@@ -233,9 +219,6 @@ def profile(curve: Profile, *, ax: "Axes | None" = None, level: float = 0.95) ->
     Args:
         curve: A result of `Fit.profile`.
         level: Of the interval.
-
-    Returns:
-        The axes.
 
     Example:
         >>> ax = pj.plot.profile(pj.fit(key, model, ys, progress=False).profile("a"))

@@ -33,7 +33,7 @@ class Case(NamedTuple):
             options = {"eps": 1e-4, "gtol": 3e-4}
             return -optimize.minimize(loss, np.zeros(len(self.near)), options=options).fun
 
-    def height_of(self, model) -> float:
+    def log_likelihood_of(self, model) -> float:
         return self.exact(textbook.numbers(model))
 
 

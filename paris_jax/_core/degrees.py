@@ -35,15 +35,7 @@ _LINEAR_BUT_FOR = {
     "scatter-sub": slice(1, 2),
     "triangular_solve": slice(0, 1),
 }
-_CALLS = {
-    "jit",
-    "pjit",
-    "closed_call",
-    "custom_jvp_call",
-    "custom_vjp_call",
-    "remat2",
-    "checkpoint",
-}
+_CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint"}
 _COMPARISONS = {"lt", "le", "gt", "ge", "eq", "ne"}
 _JUMPS = {"lt", "le", "gt", "ge", "floor", "ceil", "round", "sign", "rem", "argmax", "argmin"}
 _IN_WORDS = {"max": "a clip or maximum", "min": "a clip or minimum", "clip": "a clip"}
@@ -64,6 +56,12 @@ def excess_degree(function: Callable[[PyTree], PyTree], like: PyTree, limit: int
     if worst.power <= limit:
         return None
     return (worst.cause or "the identity") + (worst.place and f", at {worst.place}")
+
+
+def if_constant(part_at: Callable[[PyTree], PyTree], u: PyTree, fixed: bool) -> PyTree | None:
+    """A part of a `fixed` model, or None if it may change with the input from step to step."""
+    is_constant = fixed and (u is None or not excess_degree(part_at, u, 0))
+    return part_at(u) if is_constant else None
 
 
 def has_jumps(function: Callable[..., PyTree], *likes: PyTree) -> bool:
@@ -133,10 +131,8 @@ def _loop(body: Any, given: list[_Degree], first: int, count: int, limit: int) -
     """The degrees of the carried values rise until they stay, or are past the limit."""
     while True:
         results, carried = _walk(body, given, limit), given[first : first + count]
-        raised = [
-            old if old.power > limit else max(old, new)
-            for old, new in zip(carried, results, strict=False)
-        ]
+        pairs = zip(carried, results, strict=False)
+        raised = [old if old.power > limit else max(old, new) for old, new in pairs]
         if raised == carried:
             return carried + results[count:]
         given = given[:first] + raised + given[first + count :]

@@ -54,10 +54,14 @@ def triangulate(
         residuals, found = carry
         shared = product(residuals, product(covariance, residuals[j]))
         varies = shared[j] > noise_floor(residuals[j], covariance)
-        slopes = jnp.where(varies & (order > j), shared, 0) / jnp.where(varies, shared[j], 1)
+        multipliers = jnp.where(varies & (order > j), shared, 0) / jnp.where(varies, shared[j], 1)
         if growth is not None:
-            slopes = jnp.where(slopes * floors[j] * slopes <= growth**2 * floors, slopes, 0)
-        return residuals - slopes[:, None] * residuals[j], _taken_out(found, j, slopes, shared[j])
+            multipliers = jnp.where(
+                multipliers * floors[j] * multipliers <= growth**2 * floors, multipliers, 0
+            )
+        return residuals - multipliers[:, None] * residuals[j], _taken_out(
+            found, j, multipliers, shared[j]
+        )
 
     start = rows, Triangle(identity, identity, jnp.zeros_like(floors))
     return _repeat(step, len(rows) if num_steps is None else num_steps, start)[1]
@@ -74,9 +78,13 @@ def factorize(covariance: Float[Array, "n n"]) -> Triangle:
     def step(j: Array | int, carry: tuple[Array, Array, Triangle]) -> tuple[Array, Array, Triangle]:
         left, terms, found = carry
         varies = ~(left[j, j] <= _ROUNDINGS * limits.eps * terms[j] + limits.tiny / limits.eps)
-        slopes = jnp.where(varies & (order > j), left[j], 0) / jnp.where(varies, left[j, j], 1)
-        found = _taken_out(found, j, slopes, jnp.where(varies, left[j, j], 0))
-        return left - slopes[:, None] * left[j], terms + slopes * terms[j] * slopes, found
+        multipliers = jnp.where(varies & (order > j), left[j], 0) / jnp.where(varies, left[j, j], 1)
+        found = _taken_out(found, j, multipliers, jnp.where(varies, left[j, j], 0))
+        return (
+            left - multipliers[:, None] * left[j],
+            terms + multipliers * terms[j] * multipliers,
+            found,
+        )
 
     terms = jnp.abs(jnp.diag(covariance))
     start = covariance, terms, Triangle(identity, identity, jnp.zeros_like(terms))
@@ -103,11 +111,11 @@ def whiten(covariance: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[
     return jax.scipy.linalg.solve_triangular(factor / scales, identity, lower=True), scales**2
 
 
-def _taken_out(found: Triangle, j: Array | int, slopes: Array, variance: Array) -> Triangle:
-    here = jnp.arange(len(slopes)) == j
+def _taken_out(found: Triangle, j: Array | int, multipliers: Array, variance: Array) -> Triangle:
+    here = jnp.arange(len(multipliers)) == j
     return Triangle(
-        jnp.where(here, found.lower + slopes[:, None], found.lower),
-        found.inverse - slopes[:, None] * found.inverse[j],
+        jnp.where(here, found.lower + multipliers[:, None], found.lower),
+        found.inverse - multipliers[:, None] * found.inverse[j],
         jnp.where(here, variance, found.variances),
     )
 

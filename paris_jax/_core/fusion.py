@@ -21,12 +21,9 @@ def materialize(tree: PyTree) -> PyTree:
     XLA counts a random generator as cheap and copies it into every consumer, which triples the
     cost of a step. Copies may also round differently, so that `x - max(x)` misses zero.
     """
-    return jax.tree.map(
-        lambda leaf: jax.lax.platform_dependent(
-            leaf, cpu=_scatter_nothing, default=jax.lax.optimization_barrier
-        ),
-        tree,
-    )
+    barrier = jax.lax.optimization_barrier
+    keep = functools.partial(jax.lax.platform_dependent, cpu=_scatter_nothing, default=barrier)
+    return jax.tree.map(keep, tree)
 
 
 def materialize_on_cpu(tree: PyTree) -> PyTree:
@@ -42,9 +39,8 @@ def long_loop(
     if isinstance(first, jax.Array) or isinstance(end, jax.Array) or end - first < _LONG_LOOP:
         return jax.lax.fori_loop(first, end, body, carry)
     loop = functools.partial(jax.lax.fori_loop, first, end, body)
-    return jax.lax.platform_dependent(
-        carry, cpu=loop, default=functools.partial(loop, unroll=_STEPS_A_TURN)
-    )
+    unrolled = functools.partial(loop, unroll=_STEPS_A_TURN)
+    return jax.lax.platform_dependent(carry, cpu=loop, default=unrolled)
 
 
 def _scatter_nothing(array: Array) -> Array:

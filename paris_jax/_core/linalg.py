@@ -66,6 +66,5 @@ def outer_like(vector: Float[Array, " n"], like: Array) -> Array:
 
 def block_diagonal(*blocks: Array) -> Array:
     sizes = [len(block) for block in blocks]
-    return jnp.concatenate(
-        [jnp.pad(b, ((0, 0), (sum(sizes[:k]), sum(sizes[k + 1 :])))) for k, b in enumerate(blocks)]
-    )
+    margins = [((0, 0), (sum(sizes[:k]), sum(sizes[k + 1 :]))) for k in range(len(sizes))]
+    return jnp.concatenate(list(map(jnp.pad, blocks, margins)))

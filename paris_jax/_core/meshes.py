@@ -58,9 +58,8 @@ def _dealt_under_vmap(function: Callable[[PyTree], PyTree]) -> Callable[[PyTree]
         if axes := _axes_of_runs(num_runs, jax.tree.leaves(eqx.filter(arrays, flags))):
             runs = PartitionSpec(axes)
             layouts = jax.tree.map(lambda flag: runs if flag else PartitionSpec(), flags)
-            results = jax.shard_map(mapped, in_specs=(layouts,), out_specs=runs, check_vma=False)(
-                jax.tree.map(laid_out, arrays, layouts)
-            )
+            shared = jax.shard_map(mapped, in_specs=(layouts,), out_specs=runs, check_vma=False)
+            results = shared(jax.tree.map(laid_out, arrays, layouts))
         else:  # an outer vmap may yet be sharded
             results = _dealt_under_vmap(mapped)(arrays)
         return results, jax.tree.map(lambda leaf: True, results)

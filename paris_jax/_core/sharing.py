@@ -42,9 +42,9 @@ def value_and_shared_grad(
         return jaxpr_as_fun(own)(*values, *jax.tree.leaves(x))[0]
 
     jacobian, arrays = jax.jacfwd(floats_at, has_aux=True)(vector)
-    value, slopes = jax.value_and_grad(finish)(list(filter(trees.is_float, arrays)))
-    flat = ravel_pytree(slopes)[0]
-    # An array that `where` sets aside has a slope of 0, and may have a Jacobian that is not finite.
+    value, partials = jax.value_and_grad(finish)(list(filter(trees.is_float, arrays)))
+    flat = ravel_pytree(partials)[0]
+    # An array that `where` sets aside gets a derivative of 0, but its Jacobian may not be finite.
     usable = jnp.isfinite(jacobian)
     spoilt = jnp.any((flat != 0) & ~jnp.all(usable, axis=1))
     gradient = jnp.where(spoilt, jnp.nan, matmul(flat, jnp.where(usable, jacobian, 0)))

@@ -23,9 +23,7 @@ def is_float(leaf: Any) -> bool:
 
 def map_floats(function: Callable[..., Array], tree: PyTree, *others: PyTree) -> PyTree:
     """`jax.tree.map` on the floating leaves of `tree`. The rest stay as they are."""
-    return jax.tree.map(
-        lambda leaf, *rest: function(leaf, *rest) if is_float(leaf) else leaf, tree, *others
-    )
+    return jax.tree.map(lambda a, *rest: function(a, *rest) if is_float(a) else a, tree, *others)
 
 
 def take(tree: PyTree, indices: Int[Array, "..."]) -> PyTree:
@@ -33,11 +31,9 @@ def take(tree: PyTree, indices: Int[Array, "..."]) -> PyTree:
     return jax.tree.map(lambda leaf: gather(leaf, indices), tree)
 
 
-def select(condition: Bool[ArrayLike, "..."], if_true: PyTree, if_false: PyTree) -> PyTree:
+def select(condition: Bool[ArrayLike, "..."], yes: PyTree, no: PyTree) -> PyTree:
     """`jnp.where` on every leaf, with the condition matched to the leading axes."""
-    return jax.tree.map(
-        lambda a, b: jnp.where(_against_leading_axes(condition, a), a, b), if_true, if_false
-    )
+    return jax.tree.map(lambda a, b: jnp.where(_against_leading_axes(condition, a), a, b), yes, no)
 
 
 def weighted_sum(weights: Float[Array, " n"], tree: PyTree) -> PyTree:
@@ -88,10 +84,7 @@ def shapes(tree: PyTree) -> PyTree:
 
 def layout(tree: PyTree) -> dict[str, tuple[int, ...]]:
     """The place and the shape of each leaf."""
-    return {
-        jax.tree_util.keystr(path): jnp.shape(leaf)
-        for path, leaf in jax.tree.leaves_with_path(tree)
-    }
+    return {jax.tree_util.keystr(path): jnp.shape(a) for path, a in jax.tree.leaves_with_path(tree)}
 
 
 def num_elements(tree: PyTree) -> int:

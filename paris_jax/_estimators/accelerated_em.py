@@ -6,8 +6,8 @@ Let Λ be the M-step, J its Jacobian, and S statistics with Λ(S) equal to the c
 
 the EM direction of one step's statistics s, is that step's score divided by the complete-data
 information. Plain EM follows it, and so is slow wherever the data hold a small part of that
-information. Here d is smoothed, and takes the score's place in the Newton steps. After each, S moves
-as little as keeps the estimate an M-step of it.
+information. Here d is smoothed, and takes the score's place in the Newton steps. After each, S
+moves as little as keeps the estimate an M-step of it.
 """
 
 from collections.abc import Callable
@@ -35,7 +35,7 @@ from paris_jax._sweeping.rule import Rule, Update
 _LONGEST_MOVE = 0.2
 # For so many terms S is just the running mean, as the start may be far from any M-step.
 _PLAIN_TERMS = 150
-# The share of its way to the running mean that S goes in a step. Moves alone would let it drift off.
+# The share of its way to the running mean that S goes in a step. Moves alone would let it drift.
 _RETURN = 0.1
 # After the first terms, the information falls no faster than the count to this power.
 _FIRST_TERMS, _FASTEST_FALL = 30, 2
@@ -141,17 +141,15 @@ class AcceleratedEM(Rule):
         distance = jnp.max(jnp.abs(wanted) * jnp.where(spreads > 0, jax.lax.rsqrt(spreads), 0))
         wanted /= jnp.maximum(distance / _LONGEST_MOVE, 1)
         move = linalg.matmul(linalg.divide(wanted[None], gram)[0], weighted)
-        statistics = jnp.where(
-            memory.num_terms > _PLAIN_TERMS, memory.statistics + shift + move, memory.means
-        )
+        is_plain = memory.num_terms <= _PLAIN_TERMS
+        statistics = jnp.where(is_plain, memory.means, memory.statistics + shift + move)
 
         jacobian, value = jax.jacfwd(maximum, has_aux=True)(statistics)
         moved = memory._replace(statistics=statistics, maximum=value, jacobian=jacobian)
         # Too few statistics may have no M-step yet. Their d is then zero.
-        idle = memory._replace(
-            statistics=memory.means, maximum=point, jacobian=jnp.zeros_like(jacobian)
-        )
-        return trees.select(trees.all_finite(moved._replace(inner=None)), moved, idle)
+        zeros = jnp.zeros_like(jacobian)
+        idle = memory._replace(statistics=memory.means, maximum=point, jacobian=zeros)
+        return trees.select(trees.all_finite(moved[1:]), moved, idle)
 
 
 def _layout(step: Step) -> tuple[Float[Array, " K"], Callable[[Array], PyTree]]:

@@ -9,7 +9,6 @@ import abc
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax.numpy as jnp
 from jaxtyping import Array, Int, PyTree
 
 from paris_jax._core import trees
@@ -57,15 +56,11 @@ class Ascent(ScoreRule):
         num_observed = count_up(memory.num_observed, step.observed & (not step.replayed))
         due = step.observed & (num_observed > self.burn_in)
         # Some optimisers keep an infinity as "no best value yet".
+        states = optimizer_state, memory.optimizer_state
         intact = trees.everywhere(
-            lambda new, old: trees.is_finite(new) | jnp.all(new == old),
-            optimizer_state,
-            memory.optimizer_state,
+            lambda new, old: trees.is_finite(new) | (new == old).all(), *states
         )
         sound = step.observed & is_valid(candidate, self.coordinates.frozen) & intact
-        memory = AscentMemory(
-            trees.select(sound & due, point, memory.point),
-            trees.select(sound, optimizer_state, memory.optimizer_state),
-            num_observed,
-        )
+        point = trees.select(sound & due, point, memory.point)
+        memory = AscentMemory(point, trees.select(sound, *states), num_observed)
         return memory, Update(candidate, due, rejected=due & ~sound)

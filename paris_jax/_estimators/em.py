@@ -63,9 +63,6 @@ def online_em(
         accelerate: Stretch EM's steps to Newton's, with the warm-up and the step sizes of
             `recursive_ml`. The fixed point stays that of the model's M-step.
 
-    Returns:
-        An `Estimator`, whose runs give a `Result`.
-
     Example:
         >>> result = jax.jit(pj.online_em(model, frozen="obs_var").run)(key, ys)
         >>> result.history.a.shape
@@ -75,18 +72,16 @@ def online_em(
     check_schedule("step_size", step_size, 1, 0, 1)
     burn_in = check_count("burn_in", burn_in, minimum=0)
     if not accelerate:
-        plan = EstimationPlan.build(
-            model, smoother, OnlineEM(held, step_size, burn_in), held, record_every
-        )
+        plain = OnlineEM(held, step_size, burn_in)
+        plan = EstimationPlan.build(model, smoother, plain, held, record_every)
         return Estimator(replace(plan, wait=(burn_in + 1, "burn_in"), step_size=step_size))
     if not callable(step_size) or step_size != power_decay(0.6):
         raise ValueError("`accelerate` chooses its own steps. Leave `step_size` out.")
     coordinates = Coordinates(with_structural_zeros(held, model))
     coordinates.check_interior(model)
     newton = StationaryNewton(coordinates, burn_in, None)
-    return Estimator(
-        newton_plan(model, smoother, AcceleratedEM(newton, held), newton, record_every)
-    )
+    rule = AcceleratedEM(newton, held)
+    return Estimator(newton_plan(model, smoother, rule, newton, record_every))
 
 
 def block_online_em(
@@ -107,9 +102,6 @@ def block_online_em(
         block_size: The observed steps in a block: a number, or a function of the block's number
             k = 1, 2, ... The default is 20 + k ** 1.1.
 
-    Returns:
-        An `Estimator`, whose runs give a `Result`.
-
     Example:
         >>> estimate = pj.block_online_em(model, block_size=50).run(key, ys).averaged
     """
@@ -119,9 +111,8 @@ def block_online_em(
     with eagerly():
         first = evaluate(block_size, jnp.int32(1))
     wait = (0 if trees.is_traced(first) else float(first)), "block_size"
-    return Estimator(
-        replace(EstimationPlan.build(model, smoother, rule, held, record_every), wait=wait)
-    )
+    plan = EstimationPlan.build(model, smoother, rule, held, record_every)
+    return Estimator(replace(plan, wait=wait))
 
 
 def batch_em(
@@ -139,9 +130,6 @@ def batch_em(
     On a short series, use `fit`.
 
     The arguments are those of `online_em`.
-
-    Returns:
-        An `Estimator`, whose runs give a `Result`.
 
     Example:
         >>> estimate = pj.batch_em(model, pj.Exact()).run(key, ys, passes=20).model

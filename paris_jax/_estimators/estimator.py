@@ -17,12 +17,7 @@ from paris_jax._modelling.probe import prepare_model
 from paris_jax._smoothing.paris import PaRIS
 from paris_jax._smoothing.smoother import Smoother
 from paris_jax._sweeping import driver
-from paris_jax._sweeping.reading import (
-    following,
-    read_continuation,
-    read_first,
-    read_series,
-)
+from paris_jax._sweeping.reading import following, read_continuation, read_first, read_series
 from paris_jax._sweeping.rule import Rule
 from paris_jax._sweeping.state import State, StepInfo
 from paris_jax._sweeping.status import report
@@ -55,9 +50,8 @@ class Estimator(Generic[Outcome]):
     def init(self, key: PRNGKeyArray, y0: Any, u0: Any = None) -> State:
         """The `State` after the first observation `y0`, whose input is `u0`."""
         check_key(key)
-        return driver.begin(
-            self._plan.engine, key, self._plan.start, *read_first(self._plan.start, y0, u0)
-        )
+        model = self._plan.start
+        return driver.begin(self._plan.engine, key, model, *read_first(model, y0, u0))
 
     def step(self, state: State, y: Any, u: Any = None) -> tuple[State, StepInfo]:
         """The state after the observation `y`, whose input is `u`, and a `StepInfo`."""
@@ -100,9 +94,6 @@ def online_estimator(
     Args:
         model: The starting point.
         rule: What to add up, and what to do with the smoothed increment.
-
-    Returns:
-        An `Estimator`, whose runs give a `Result`.
 
     Example:
         >>> class Idle(pj.Rule):

@@ -97,7 +97,7 @@ class Means(NamedTuple):
 
 
 class InformationWeighted(Wrapper):
-    """It wraps an `Averaged` rule with `newton` inside, and replaces its average after a warm-up."""
+    """It wraps an `Averaged` rule with `newton` inside, and replaces its average."""
 
     newton: Newton
 
@@ -128,9 +128,8 @@ class InformationWeighted(Wrapper):
         return memory._replace(inner=inner._replace(average=average)), update
 
     def rewind(self, memory: Means) -> Means:
-        return memory._replace(
-            num_terms=zero_count(), recent_noise=jnp.zeros_like(memory.recent_noise)
-        )
+        none = jnp.zeros_like(memory.recent_noise)
+        return memory._replace(num_terms=zero_count(), recent_noise=none)
 
     def standard_errors(
         self, memory: Any, average: StateSpaceModel, passes: Float[Array, ""]
@@ -150,9 +149,8 @@ class InformationWeighted(Wrapper):
 
         jacobians = iter(coordinates.jacobians(coordinates.vector_of(average), average))
         leaves = describe_leaves(average)
-        return with_leaves(
-            average, [error(next(jacobians)) if a.is_parameter else a.value for a in leaves]
-        )
+        errors = [error(next(jacobians)) if a.is_parameter else a.value for a in leaves]
+        return with_leaves(average, errors)
 
 
 def _ascent(memory: Any) -> Any:

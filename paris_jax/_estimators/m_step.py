@@ -23,9 +23,8 @@ _NUM_STEP_LENGTHS = 12
 def check_m_step(model: StateSpaceModel, frozen: Frozen) -> Frozen:
     """Raise if the model has no M-step for this `frozen`, and return all that it holds."""
     name = type(model).__name__
-    if not hasattr(model, "statistics") or not (
-        hasattr(model, "maximize") or hasattr(model, "q_function")
-    ):
+    has_maximum = hasattr(model, "maximize") or hasattr(model, "q_function")
+    if not (hasattr(model, "statistics") and has_maximum):
         raise TypeError(
             f"EM needs `model` to define `statistics`, and `maximize` or `q_function`, and {name} "
             "does not. Use pj.recursive_ml or pj.fit, which need none of them."
@@ -33,11 +32,7 @@ def check_m_step(model: StateSpaceModel, frozen: Frozen) -> Frozen:
     if _closed_form_serves(model, frozen):
         return frozen
     if not _has_own_q(model):
-        cure = (
-            "a q_function"
-            if frozen.parts
-            else "maximize(self, statistics, frozen), or a q_function"
-        )
+        cure = "maximize(self, statistics, frozen), or " * (not frozen.parts) + "a q_function"
         raise TypeError(
             f"`frozen` changes the M-step in a way that {name}.maximize does not know of. "
             f"Define {cure}, or use pj.recursive_ml or pj.fit."
@@ -50,11 +45,7 @@ def check_m_step(model: StateSpaceModel, frozen: Frozen) -> Frozen:
 def m_step(model: Any, statistics: PyTree, frozen: Frozen, due: Bool[Array, ""]) -> Any:
     if not _closed_form_serves(model, frozen):
         return _maximize_numerically(model, statistics, Coordinates(frozen), due)
-    new = (
-        model.maximize(statistics, frozen=frozen.fields)
-        if _takes_frozen(model)
-        else model.maximize(statistics)
-    )
+    new = model.maximize(statistics, **{"frozen": frozen.fields} if _takes_frozen(model) else {})
     if len({jax.tree.structure(new), jax.tree.structure(model)}) > 1:
         raise TypeError(f"`maximize` returned {type(new).__name__}. Return a model like `self`.")
     return new

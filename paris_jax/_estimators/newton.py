@@ -116,18 +116,12 @@ class Newton(Ascent):
         state, size = self._state(memory), len(vector)
         # Towards a flat end, as of degrees of freedom, even EM's steps grow without bound.
         logs = self.coordinates.declared_as(Interval | Probabilities, step.model)
-        damping = self._gamma(memory) * jnp.where(
-            state.warmed_up,
-            jnp.maximum(state.complete, _LOG_VARIANCE * logs.astype(vector.dtype))
-            / self.longest_step,
-            state.complete / _CAUTIOUS_STEP,
-        )
-        diagonal = damping + (
-            jnp.diag(state.observed) if state.observed.ndim == 2 else state.observed
-        )
-        scales = jnp.where(
-            diagonal > 0, jnp.sqrt(diagonal), jnp.where(vector == 0, 1, jnp.abs(vector))
-        )
+        floored = jnp.maximum(state.complete, _LOG_VARIANCE * logs.astype(vector.dtype))
+        bold, cautious = floored / self.longest_step, state.complete / _CAUTIOUS_STEP
+        damping = self._gamma(memory) * jnp.where(state.warmed_up, bold, cautious)
+        own = jnp.diag(state.observed) if state.observed.ndim == 2 else state.observed
+        fallback = jnp.where(vector == 0, 1, jnp.abs(vector))
+        scales = jnp.where(own + damping > 0, jnp.sqrt(own + damping), fallback)
         if state.observed.ndim < 2:  # √D stands in for the correlations that are not tracked
             return vector / scales / size**0.5 / scales
         identity = jnp.eye(size, dtype=vector.dtype)

@@ -82,10 +82,8 @@ class OnlineEM(Rule):
 
     def _gammas(self, memory: EMMemory, step: Step) -> PyTree:
         """γ for each of the statistics."""
-        statistics, gammas = (
-            memory.statistics.value,
-            self._next(memory.observed_steps, step.observed)[0],
-        )
+        statistics = memory.statistics.value
+        gammas: PyTree = self._next(memory.observed_steps, step.observed)[0]
         if isinstance(statistics, Statistics):
             gammas = Statistics(self._next(memory.all_steps, True)[0], gammas)
         return jax.tree.broadcast(gammas, statistics)
@@ -97,9 +95,8 @@ class OnlineEM(Rule):
         mass = weights.mass + gamma * (1 - weights.mass)
         # A step size out of range spoils the step's statistics, which the status then reports.
         gamma = jnp.where((gamma > 0) & (gamma <= 1), gamma / mass, jnp.nan)
-        return jnp.where(counted, gamma, 0), Weights(
-            count, jnp.where(gamma > 0, mass, weights.mass)
-        )
+        mass = jnp.where(gamma > 0, mass, weights.mass)
+        return jnp.where(counted, gamma, 0), Weights(count, mass)
 
 
 class BlockEM(OnlineEM):
@@ -125,8 +122,6 @@ class BlockEM(OnlineEM):
         self, memory: EMMemory, model: StateSpaceModel, due: Array
     ) -> tuple[EMMemory, Update]:
         weights = memory.all_steps, memory.observed_steps
-        all_steps, observed_steps = trees.select(due, trees.zeros_like(weights), weights)
-        new = EMMemory(
-            memory.statistics, all_steps, observed_steps, count_up(memory.num_blocks, due)
-        )
+        all_steps, observed = trees.select(due, trees.zeros_like(weights), weights)
+        new = EMMemory(memory.statistics, all_steps, observed, count_up(memory.num_blocks, due))
         return new, Update(m_step(model, memory.statistics.value, self.frozen, due), due)

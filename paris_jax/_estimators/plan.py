@@ -75,16 +75,15 @@ class Plan(eqx.Module):
 
 def check_layout(engine: Engine, state: State) -> None:
     """Raise unless the engine would itself make a state of this form."""
-    like = eqx.filter_eval_shape(
-        _blank, engine, state.model, state.internals.last_y, state.internals.last_u
-    )
+    y, u = state.internals.last_y, state.internals.last_u
+    like = eqx.filter_eval_shape(_initial_state, engine, state.model, y, u)
     theirs, ours = (
         f"{type(a.particles).__name__} {trees.layout(a.particles)}" for a in (state, like)
     )
     if theirs != ours:
         raise ValueError(
-            f"`state` holds the filter {theirs}, but this estimator's is {ours}. Resume it with the "
-            "same smoother and the same `num_particles`, or start a new run from its `.model`."
+            f"`state` holds the filter {theirs}, but this estimator's is {ours}. Resume it with "
+            "the same smoother and the same `num_particles`, or start a new run from its `.model`."
         )
     if trees.layout(state.internals.memory) != trees.layout(like.internals.memory):
         raise ValueError(
@@ -94,7 +93,7 @@ def check_layout(engine: Engine, state: State) -> None:
 
 
 @eqx.filter_jit  # for its cache of traces
-def _blank(engine: Engine, model: StateSpaceModel, y: PyTree, u: PyTree) -> State:
+def _initial_state(engine: Engine, model: StateSpaceModel, y: PyTree, u: PyTree) -> State:
     return engine.prepared(model, u).init(jax.random.key(0), model, y, u)
 
 
@@ -133,9 +132,9 @@ class EstimationPlan(Plan):
             check_schedule("step_size", self.step_size, length, 0, 1)
         if length <= self.wait[0]:
             warn(
-                f"The run has {length} steps, too few to get past `{self.wait[1]}`, so the estimate "
-                f"stays at its start. Lower `{self.wait[1]}`, give `run` more `passes`, or use pj.fit "
-                "instead."
+                f"The run has {length} steps, too few to get past `{self.wait[1]}`, so the "
+                f"estimate stays at its start. Lower `{self.wait[1]}`, give `run` more `passes`, "
+                "or use pj.fit."
             )
 
     def entry(self, state: State) -> Packed:
@@ -146,16 +145,14 @@ class EstimationPlan(Plan):
         steps, history = rows
         concluded = self.engine.finish(state)
         # A rule that updates when its pass ends does so after the last entry was written.
-        last = jax.tree.map(
-            lambda new, old: jnp.broadcast_to(new, old.shape), self.entry(concluded), history
-        )
+        final = self.entry(concluded)
+        last = jax.tree.map(lambda new, old: jnp.broadcast_to(new, old.shape), final, history)
         history = trees.select(steps == state.status.steps, last, history)
         averages: Any = averages_in(concluded.internals.memory)
         settled = averages.drift.is_settled(self.drift_limit)
         if self.converges:
             settled |= averages.have_stopped(self.start, concluded.model)
         passes = (state.status.steps / state.position).astype(state.log_likelihood.dtype)
-        errors = self.error_bars and self.error_bars.standard_errors(
-            state.internals.memory, state.averaged, passes
-        )
+        bars: Any = self.error_bars
+        errors = bars and bars.standard_errors(state.internals.memory, state.averaged, passes)
         return Result(state, steps, settled, history, concluded, errors and Packed(errors))

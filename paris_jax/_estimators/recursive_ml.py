@@ -22,7 +22,7 @@ from paris_jax._smoothing.smoother import Smoother
 from paris_jax._sweeping.rule import Rule
 from paris_jax._sweeping.warm_up import WarmUp
 
-# For `settled`. The maximum of the data so far is itself a random walk, and a wilder one on real data.
+# For `settled`. The maximum of the data so far is itself a random walk, so the limit is wide.
 _DRIFT_OF_THE_MAXIMUM = 7.0
 
 
@@ -57,9 +57,6 @@ def recursive_ml(
             step count. With neither this nor `optimizer`, the estimator warms up by replaying its
             first 2,048 observations, and its result has standard errors.
         burn_in: Observed steps in which the optimiser sees gradients but the model stays.
-
-    Returns:
-        An `Estimator`, whose runs give a `Result`.
 
     Example:
         >>> result = pj.recursive_ml(model).run(key, ys)

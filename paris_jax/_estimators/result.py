@@ -84,9 +84,8 @@ class Result(eqx.Module):
         return self._errors.unpack()
 
     def __repr__(self) -> str:
-        if not all(
-            isinstance(a, jax.Array | np.ndarray) for a in jax.tree.leaves(self)
-        ) or trees.is_traced(self):
+        arrays = all(isinstance(a, jax.Array | np.ndarray) for a in jax.tree.leaves(self))
+        if not arrays or trees.is_traced(self):
             return "Result(...)"
         columns: dict[str, Column] = {"averaged": (self.averaged, show_value)}
         if self._errors is not None:

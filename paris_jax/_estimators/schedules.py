@@ -30,9 +30,6 @@ def power_decay(exponent: float = 0.6) -> Callable[[ArrayLike], Float[Array, "..
     Args:
         exponent: Online EM converges for one in (0.5, 1].
 
-    Returns:
-        A function of t, to pass as `step_size`.
-
     Example:
         >>> estimator = pj.online_em(model, step_size=pj.power_decay(0.8))
     """

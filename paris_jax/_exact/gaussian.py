@@ -41,11 +41,8 @@ class Gaussian(Belief):
 
     def quantiles(self, levels: tuple[float, ...]) -> PyTree:
         deviates = ndtri(jnp.array(levels, self.spread.dtype))
-        return jax.tree.map(
-            lambda mean, variance: mean[..., None] + jnp.sqrt(variance)[..., None] * deviates,
-            self.loc,
-            self.variance(),
-        )
+        scales = jax.tree.map(jnp.sqrt, self.variance())
+        return jax.tree.map(lambda m, s: m[..., None] + s[..., None] * deviates, self.loc, scales)
 
     def image(self, function: Callable[[PyTree], PyTree]) -> "Gaussian":
         def floats(x: PyTree) -> PyTree:

@@ -63,10 +63,8 @@ def add_quadratic(
     _check_quadratic(extend, as_sum(zeros), belief.loc)
     size, table = len(belief.spread), _as_table(carried)
     gradient, curvature = table[:size], table[size:].reshape(size, size, -1)
-    old_units, new_scales = (
-        _inverse_scales(previous.spread),
-        jnp.sqrt(jnp.maximum(jnp.diag(belief.spread), 0)),
-    )
+    old_units = _inverse_scales(previous.spread)
+    new_scales = jnp.sqrt(jnp.maximum(jnp.diag(belief.spread), 0))
 
     def mean_of(curvature: Array, spread: Array, units: Array) -> Array:
         """That of a quadratic form in z."""
@@ -85,10 +83,8 @@ def add_quadratic(
         return trees.weighted_sum(z, gradient + trees.weighted_sum(z, curvature) / 2)
 
     origin = jnp.zeros_like(new_scales)
-    new_gradient, new_curvature = (
-        jax.jacfwd(given_state)(origin),
-        jax.jacfwd(jax.jacfwd(given_state))(origin),
-    )
+    new_gradient = jax.jacfwd(given_state)(origin)
+    new_curvature = jax.jacfwd(jax.jacfwd(given_state))(origin)
     deviations = jnp.hstack([new_gradient, new_curvature.reshape(len(zeros), -1)]).T
 
     spread = backward.noise + product(backward.gain, belief.spread, backward.gain.T)
@@ -98,9 +94,8 @@ def add_quadratic(
 
     terms = jnp.max(jnp.abs(jax.vmap(extended, in_axes=(None, 0, 0))(zeros, etas, noises)), axis=0)
     lost = (terms > 0) & (jnp.finfo(terms.dtype).eps * jnp.abs(means) > _ROUNDING_SHARE * terms)
-    settled = trees.everywhere(
-        lambda a, b: a <= _DIFFUSE * b, previous.variance(), belief.variance()
-    )
+    variances = previous.variance(), belief.variance()
+    settled = trees.everywhere(lambda before, after: before <= _DIFFUSE * after, *variances)
     sums = Sums.of(as_sum(means), jax.vmap(as_sum)(deviations), BackwardCounts.none())
     return sums._replace(unresolved=jnp.any(lost) & ~settled)
 

@@ -1,4 +1,4 @@
-"""The Kalman filter (1960) and the Rauch-Tung-Striebel smoother (1965). `update.py` has the step."""
+"""Kalman's filter (1960) and the Rauch-Tung-Striebel smoother (1965). `update.py` has the step."""
 
 from typing import ClassVar
 
@@ -8,12 +8,12 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
 from paris_jax._core import trees
+from paris_jax._core.degrees import if_constant
 from paris_jax._core.elimination import Triangle
 from paris_jax._core.keys import Seed
 from paris_jax._core.linalg import product
 from paris_jax._exact.gaussian import Gaussian, draw_centred
 from paris_jax._exact.gaussian_sums import add_quadratic, add_score
-from paris_jax._exact.invariance import if_constant
 from paris_jax._exact.update import Backward, Factored, Updated, update
 from paris_jax._filtering.particles import Belief
 from paris_jax._filtering.step import Filtered, Step

@@ -86,9 +86,8 @@ def update(
     error = jnp.where(seen, y - expected, 0)
 
     noises = block_diagonal(previous.spread, transition.spread, emission.spread)
-    x_rows = jnp.hstack(
-        [product(transition.slope, previous.basis), transition.basis, jnp.zeros((d, m), dtype)]
-    )
+    moved = product(transition.slope, previous.basis)
+    x_rows = jnp.hstack([moved, transition.basis, jnp.zeros((d, m), dtype)])
     y_rows = product(emission.slope, x_rows) + jnp.pad(emission.basis, ((0, 0), (2 * d, 0)))
     rows = jnp.vstack([jnp.where(seen[:, None], y_rows, 0), x_rows])
     if frame is None:

@@ -92,9 +92,7 @@ class Laplace(NamedTuple):
         # In turns, from a random one on: each draw is from the mixture, and the counts do not vary.
         turns = (jnp.arange(count, dtype=jnp.uint32) + random_bits(seed, ())) % sum(_SHARES)
         multimodal = jnp.mean(self.found.met_convex) > _MANY_PARENTS
-        shares = jnp.where(multimodal, jnp.array(_MULTIMODAL_SHARES), jnp.array(_SHARES)).astype(
-            noise.dtype
-        )
+        shares = jnp.where(multimodal, *jnp.array([_MULTIMODAL_SHARES, _SHARES], noise.dtype))
 
         def one(parent: PyTree, found: Approximation, noise: Array, turn: Array) -> tuple:
             z, log_density = (
@@ -156,17 +154,13 @@ def _find_mode(log_density: Callable[[Array], Array], origin: Float[Array, " d"]
         met_convex = search.best.met_convex | (total(jnp.maximum(_CONVEX - pivots, 0)) > 0)
         best = Approximation(z, inverse.T, lower.T, precisions, evidence, met_convex)
         moved = _Search(best, value, step, total(step * gradient) / 2, search.trials + 1)
-        stayed = search._replace(
-            step=_BACKTRACKING * search.step, gain=_BACKTRACKING * search.gain, trials=moved.trials
-        )
-        return trees.select(
-            (value > search.log_density) & jnp.isfinite(evidence + moved.gain), moved, stayed
-        )
+        step, gain = _BACKTRACKING * search.step, _BACKTRACKING * search.gain
+        stayed = search._replace(step=step, gain=gain, trials=moved.trials)
+        improved = (value > search.log_density) & jnp.isfinite(evidence + moved.gain)
+        return trees.select(improved, moved, stayed)
 
     def going(search: _Search) -> Array:
-        return (search.trials == 0) | (
-            (search.gain > _CLOSE_ENOUGH) & (search.trials < _MAX_TRIALS)
-        )
+        return (search.trials == 0) | (search.gain > _CLOSE_ENOUGH) & (search.trials < _MAX_TRIALS)
 
     lowest = jnp.full((), -jnp.inf, origin.dtype)
     plain = Approximation(origin, identity, identity, origin + 1, lowest, jnp.array(False))

@@ -131,6 +131,5 @@ def _move_and_weigh(step: Step, move: Move | None, plain: _Parents, guided: _Par
 def _tilted(previous: Particles, log_lookahead: Float[Array, " N"]) -> Particles:
     tilt = (log_lookahead - jnp.max(log_lookahead)).astype(previous.log_weights.dtype)
     total = logsumexp(tilted := previous.log_weights + tilt)
-    return Particles(
-        previous.values, jnp.where(jnp.isfinite(total), tilted - total, previous.log_weights)
-    )
+    log_weights = jnp.where(jnp.isfinite(total), tilted - total, previous.log_weights)
+    return Particles(previous.values, log_weights)

@@ -1,5 +1,5 @@
 """Maximum likelihood for finite series: `fit`.
 
-A method (`methods.py`) pairs one of `likelihoods/` with one of `searches/`, and returns a `Maximum`.
-`verdict.py` judges that, in one way for all methods.
+A method (`methods.py`) pairs one of `likelihoods/` with one of `searches/`. `verdict.py` judges the
+`Maximum` that it returns, in one way for all methods.
 """

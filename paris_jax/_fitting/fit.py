@@ -75,9 +75,6 @@ def fit(
         max_sweeps: Stop after so many passes over the data from each start.
         progress: Show a progress bar.
 
-    Returns:
-        A `Fit`.
-
     Example:
         >>> result = pj.fit(key, pj.models.LinearGaussian(0.1, 5, 5), ys, progress=False)
         >>> result.converged, result.method
@@ -130,12 +127,8 @@ def _plan(start: Any, frozen: Any, smoother: Any) -> tuple[StateSpaceModel, Coor
 def _coordinates(model: StateSpaceModel, frozen: Any) -> Coordinates:
     """A model that starts stationary is kept so: its likelihood jumps at ±1."""
     held = with_structural_zeros(check_frozen(model, frozen), model)
-    stationary = frozenset(
-        leaf.name
-        for leaf in describe_leaves(model)
-        if isinstance(leaf.constraint, Persistence)
-        and np.all((np.abs(leaf.value) < 1) | held.held(leaf))
-    )
+    leaves = [leaf for leaf in describe_leaves(model) if isinstance(leaf.constraint, Persistence)]
+    stationary = frozenset(a.name for a in leaves if np.all((np.abs(a.value) < 1) | held.held(a)))
     return Coordinates(held, stationary)
 
 
@@ -175,12 +168,10 @@ def _fit_holding(
     request: _Request, frozen: tuple[str, ...], start: StateSpaceModel, name: str
 ) -> Fit:
     """A point of a profile. If nothing else is free, it is the likelihood of the start."""
-    coordinates = _coordinates(start, (*frozen, name))
+    coordinates = _coordinates(start, names := (*frozen, name))
     if alone := not any(map(coordinates.frozen.frees, describe_leaves(start))):
         coordinates = _coordinates(start, frozen)
-    found, interrupted = _fit_from(
-        request, start, coordinates, (*frozen, name), only_evaluates=alone
-    )
+    found, interrupted = _fit_from(request, start, coordinates, names, only_evaluates=alone)
     if interrupted:
         raise KeyboardInterrupt
     return dataclasses.replace(found, converged=True, message="nothing is free") if alone else found

@@ -78,11 +78,11 @@ def newton_gain(score: Point, axes: Axes) -> float:
 
 
 def principal_axes(
-    information: Matrix, logs: Bool[np.ndarray, " D"], edges: Axes
+    information: Matrix, is_log: Bool[np.ndarray, " D"], edges: Axes
 ) -> tuple[Point, Axes]:
     """The curvatures and their directions, with `edges` held, whatever the coordinates' units."""
     own = np.abs(np.diag(information))
-    scales = 1 / np.sqrt(np.where(logs, np.maximum(own, 1), np.where(own > 0, own, 1)))
+    scales = 1 / np.sqrt(np.where(is_log, np.maximum(own, 1), np.where(own > 0, own, 1)))
     basis = scales[:, None] * linalg.null_space(edges.T * scales)
     curvatures, vectors = np.linalg.eigh(basis.T @ information @ basis)
     return curvatures, basis @ vectors

@@ -16,9 +16,8 @@ from paris_jax._fitting.likelihoods.importance import corrected
 from paris_jax._fitting.likelihoods.laplace import LaplaceLikelihood
 from paris_jax._fitting.likelihoods.particles import likelihood_with_score
 from paris_jax._fitting.likelihoods.quadrature import QuadratureLikelihood
-from paris_jax._fitting.maximum import Maximum, Point
+from paris_jax._fitting.maximum import Maximum
 from paris_jax._fitting.problem import FitMethod, FitProblem, Unsuitable, in_float64, vector_of
-from paris_jax._fitting.progress import fired
 from paris_jax._fitting.searches.bhhh import approach
 from paris_jax._fitting.searches.iterated_filtering import iterated_filtering
 from paris_jax._fitting.searches.quasi_newton import quasi_newton
@@ -35,46 +34,28 @@ class _Exact(FitMethod):
     def maximize(self, problem: FitProblem) -> Maximum:
         with jax.enable_x64(True):
             precise = _precise(problem)
-            if self.smoother is None and (
-                reason := why_not_exact(precise.frame, precise.first_input)
-            ):
+            if reason := not self.smoother and why_not_exact(precise.frame, precise.first_input):
                 raise Unsuitable(f"the model is neither finite nor linear Gaussian: {reason}")
-            return _search(
-                ExactLikelihood(precise, self.smoother or Exact()), problem, problem.start
-            )
+            return _search(ExactLikelihood(precise, self.smoother or Exact()), problem)
 
 
 @dataclasses.dataclass(frozen=True)
 class _Quadrature(FitMethod):
-    def maximize(self, problem: FitProblem, start: Point | None = None) -> Maximum:
-        start = problem.start if start is None else start
+    def maximize(self, problem: FitProblem) -> Maximum:
         with jax.enable_x64(True):
-            found = _search(
-                likelihood := QuadratureLikelihood(_precise(problem), start), problem, start
-            )
+            found = _search(likelihood := QuadratureLikelihood(_precise(problem)), problem)
             problem.progress.begin("checking the grid")
-            if found.has_arrived and not likelihood.other_grids_agree(
-                found.point, found.log_likelihood
-            ):
+            if found.has_arrived and not likelihood.other_grids_agree(*found[:2]):
                 raise Unsuitable("other grids give another likelihood")
             return found
 
 
 @dataclasses.dataclass(frozen=True)
 class _Laplace(FitMethod):
-    then_quadrature: bool = False
-
     def maximize(self, problem: FitProblem) -> Maximum:
         with jax.enable_x64(True):
-            likelihood = LaplaceLikelihood(_precise(problem), problem.start)
-            if not (found := _search(likelihood, problem, problem.start)).has_arrived:
-                return found
-            if self.then_quadrature:  # no grid may have served a start that was far off
-                with contextlib.suppress(Unsuitable):
-                    if (finer := _Quadrature().maximize(problem, found.point)).has_arrived:
-                        fired("laplace_then_quadrature")
-                        return finer
-            return corrected(likelihood, found)
+            found = _search(likelihood := LaplaceLikelihood(_precise(problem)), problem)
+            return corrected(likelihood, found) if found.has_arrived else found
 
 
 @dataclasses.dataclass(frozen=True)
@@ -105,7 +86,7 @@ class _Automatic(FitMethod):
     def maximize(self, problem: FitProblem) -> Maximum:
         with contextlib.suppress(Unsuitable):
             return _Exact().maximize(problem)
-        for method in () if self.num_particles else (_Quadrature(), _Laplace(then_quadrature=True)):
+        for method in () if self.num_particles else (_Quadrature(), _Laplace()):
             with contextlib.suppress(Unsuitable):
                 if (found := method.maximize(problem)).has_arrived:
                     return found
@@ -135,12 +116,8 @@ def chosen_method(method: Any, smoother: Any, num_particles: int | None) -> FitM
     if method is None:
         method = "exact" if smoother.deterministic else "score"
     if not isinstance(method, FitMethod):
-        check_choice(
-            "method",
-            method,
-            _METHODS,
-            "" if isinstance(method, str) else " Or pass a pj.FitMethod.",
-        )
+        hint = "" if isinstance(method, str) else " Or pass an instance of a pj.FitMethod."
+        check_choice("method", method, _METHODS, hint)
     kind = _METHODS[method] if isinstance(method, str) else None
     takes = {field.name for field in dataclasses.fields(kind)} if kind else set()
     if kind is _Exact and smoother is not None and not smoother.deterministic:
@@ -160,12 +137,10 @@ def _precise(problem: FitProblem) -> FitProblem:
         raise Unsuitable(f"the model does not run in float64: {error}") from error
 
 
-def _search(likelihood: Likelihood, problem: FitProblem, start: Point) -> Maximum:
-    found, coordinates = quasi_newton(likelihood, start), problem.coordinates
+def _search(likelihood: Likelihood, problem: FitProblem) -> Maximum:
+    found, coordinates = quasi_newton(likelihood, problem.start), problem.coordinates
     model = rounded_at(coordinates, found.point, problem.frame)
     rounded = np.asarray(vector_of(coordinates, in_float64(model)))
-    if not (
-        found.has_arrived and np.isfinite(rounded).all()
-    ):  # a singular matrix has no coordinates
-        return found
+    if not (found.has_arrived and np.isfinite(rounded).all()):
+        return found  # a singular matrix has no coordinates
     return found._replace(rounding_loss=found.log_likelihood - likelihood(rounded).log_likelihood)

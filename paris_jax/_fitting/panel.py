@@ -1,7 +1,7 @@
 """Series of any lengths in a few stacks, so that they run together in one program."""
 
-import dataclasses
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -40,12 +40,8 @@ class Panel:
         each = jax.tree.map(lambda *counts: np.hstack(counts)[order], *stacked)
         padding, troubled = each.steps - self.lengths, np.flatnonzero(each.first_troubled_step >= 0)
         firsts = (np.cumsum(self.lengths) - self.lengths + each.first_troubled_step)[troubled]
-        each = dataclasses.replace(
-            each,
-            steps=self.lengths,
-            missing=each.missing - padding,
-            first_troubled_step=firsts[0] if len(firsts) else -1,
-        )
+        missing, first = each.missing - padding, firsts[0] if len(firsts) else -1
+        each = replace(each, steps=self.lengths, missing=missing, first_troubled_step=first)
         return jax.tree.map(lambda counts: jnp.asarray(np.sum(counts, dtype=np.int32)), each)
 
     def _in_order(self, stacked: list[list]) -> list:
@@ -61,7 +57,7 @@ def untroubled(data: list[Series]) -> Status:
         for series in data
     ]
     missing = np.concatenate(gaps).sum()
-    return dataclasses.replace(clean_status(), steps=jnp.int32(steps), missing=jnp.int32(missing))
+    return replace(clean_status(), steps=jnp.int32(steps), missing=jnp.int32(missing))
 
 
 def map_series(function: Callable[[Any], PyTree], stack: PyTree, width: int) -> PyTree:

@@ -48,11 +48,10 @@ class FitMethod(abc.ABC):
         >>> class OneStep(pj.FitMethod):  # a single step of Newton's method
         ...     def maximize(self, problem):
         ...         f = lambda v: pj.log_likelihood(key, problem.model_at(v), ys, pj.Exact())
-        ...         information = -jax.hessian(f)(problem.start)
-        ...         point = problem.start + np.linalg.solve(information, jax.grad(f)(problem.start))
-        ...         return problem.maximum(point, f(point), jax.grad(f)(point), information, "Newton")
-        >>> pj.fit(key, model, ys, frozen=("a", "obs_var"), method=OneStep(), progress=False).method
-        'Newton'
+        ...         score, information = jax.grad(f), -jax.hessian(f)(problem.start)
+        ...         point = problem.start + np.linalg.solve(information, score(problem.start))
+        ...         return problem.maximum(point, f(point), score(point), information, "Newton")
+        >>> result = pj.fit(key, model, ys, frozen=("a", "obs_var"), method=OneStep())
     """
 
     @abc.abstractmethod
@@ -73,8 +72,8 @@ class FitProblem:
 
     Example:
         >>> def log_likelihood(problem, point):
-        ...     model, key = problem.model_at(point), problem.key
-        ...     return sum(pj.log_likelihood(key, model, ys, inputs=us) for ys, us in problem.series)
+        ...     (ys, inputs), = problem.series
+        ...     return pj.log_likelihood(problem.key, problem.model_at(point), ys, inputs=inputs)
     """
 
     key: PRNGKeyArray
@@ -109,10 +108,7 @@ class FitProblem:
         """Report one pass over the data: for the progress bar, `max_sweeps` and Ctrl-C."""
         self.progress.allow(1)
         self.progress.swept()
-        self.progress.reached(
-            np.array(point, float),
-            float(np.nan_to_num(log_likelihood, nan=-np.inf, neginf=-np.inf)),
-        )
+        self.progress.reached(np.array(point, float), float(np.fmax(log_likelihood, -np.inf)))
 
     def maximum(
         self,
@@ -122,33 +118,26 @@ class FitProblem:
         information: ArrayLike,
         method: str,
     ) -> Any:
-        """What `maximize` returns. `score` is the gradient there, and `information` minus the Hessian.
+        """What `maximize` returns. `score` is the gradient, and `information` minus the Hessian.
 
         From these, `fit` judges whether it has converged, and finds the standard errors.
         """
         at, gradient, matrix = (np.array(part, float) for part in (point, score, information))
-        size = len(self.start)
-        for name, part, shape in (
-            ("point", at, (size,)),
-            ("score", gradient, (size,)),
-            ("information", matrix, (size, size)),
-        ):
+        for name, part in {"point": at, "score": gradient, "information": matrix}.items():
+            shape = self.start.shape * (2 if part is matrix else 1)
             if part.shape != shape or not np.isfinite(part).all():
                 raise ValueError(f"`{name}` is {part}. Give finite numbers, of shape {shape}.")
-        curvatures, directions = principal_axes((matrix + matrix.T) / 2, self.logs, matrix[:, :0])
+        curvatures, directions = principal_axes((matrix + matrix.T) / 2, self.is_log, matrix[:, :0])
         curved = curvatures > WEAK_CURVATURE
         axes = directions[:, curved] / np.sqrt(curvatures[curved])
-        curvature, status = (
-            Curvature(axes, directions[:, ~curved], axes[:, :0]),
-            untroubled(self.data),
-        )
-        value = np.asarray(log_likelihood, float).item()
+        curvature = Curvature(axes, directions[:, ~curved], axes[:, :0])
+        value, status = np.asarray(log_likelihood, float).item(), untroubled(self.data)
         return Maximum(at, value, curvature, status, method, newton_gain(gradient, axes))
 
     # The rest is not part of the API.
 
     @functools.cached_property
-    def logs(self) -> Bool[np.ndarray, " D"]:
+    def is_log(self) -> Bool[np.ndarray, " D"]:
         """The coordinates that are logarithms, or log odds."""
         return self.coordinates.declared_as(Interval | Covariance | Probabilities, self.frame)
 

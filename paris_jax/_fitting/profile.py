@@ -71,7 +71,7 @@ class Profile:
 
 
 class Refit(NamedTuple):
-    """What a fit keeps for its profiles. `holding` fits from a start, with one more entry frozen."""
+    """What a fit keeps for its profiles. `holding` fits with one more entry frozen."""
 
     coordinates: Coordinates
     maximum: Maximum
@@ -88,10 +88,8 @@ def profile_of(fit: Any, name: str, values: Any) -> Profile:
         "name", name, list(free.values()), " A profile is of one entry that is not frozen."
     )
     index = fit.names.index(name)
-    gradient, axes = (
-        jacobian_at(coordinates, maximum.point, fit.model)[index],
-        maximum.curvature.axes,
-    )
+    gradient = jacobian_at(coordinates, maximum.point, fit.model)[index]
+    axes = maximum.curvature.axes
     determined = np.isfinite(variances[index])
     # The line along which the others are expected to follow it.
     line = axes @ (gradient @ axes) / np.sqrt(variances[index]) if determined else np.sign(gradient)
@@ -116,10 +114,8 @@ def profile_of(fit: Any, name: str, values: Any) -> Profile:
                 last = np.asarray(vector_of(coordinates, in_float64(found.model)))
             point = last if np.all(np.isfinite(last)) else point
     places, ordered = zip(*sorted(fits.items()), strict=True)
-    log_likelihoods, errors = np.transpose(
-        [(a.log_likelihood, a.log_likelihood_error) for a in ordered]
-    )
-    return Profile(name, np.array(places), log_likelihoods, errors, ordered)
+    rows = np.transpose([(a.log_likelihood, a.log_likelihood_error) for a in ordered])
+    return Profile(name, np.array(places), rows[0], rows[1], ordered)
 
 
 def _moved_to(value: float, entry_at: Callable[[Point], float], point: Point, line: Point) -> Point:

@@ -43,10 +43,3 @@ class Progress:
         self.bar.set_postfix_str(f"log-likelihood {log_likelihood:.1f}", refresh=False)
         if self.only_evaluates:
             raise Stopped("Nothing is free")
-
-
-def fired(name):
-    import os
-
-    with open("/tmp/w/fired.log", "a") as f:
-        print(name, "|", os.environ.get("PYTEST_CURRENT_TEST", os.environ.get("CASE")), file=f)

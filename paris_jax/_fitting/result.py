@@ -89,14 +89,13 @@ class Fit:
     @property
     def bic(self) -> float:
         """Schwarz's criterion, with the logarithm of `num_observations` for Akaike's 2."""
-        return (
-            self.num_parameters * math.log(max(self.num_observations, 1)) - 2 * self.log_likelihood
-        )
+        penalty = math.log(max(self.num_observations, 1))
+        return penalty * self.num_parameters - 2 * self.log_likelihood
 
     def confidence_intervals(self, level: float = 0.95) -> tuple[StateSpaceModel, StateSpaceModel]:
         """The low and the high ends, each shaped like the model.
 
-        They are Wald's on the log or logit scale of a logs entry, and so stay inside its range.
+        They are Wald's on the log or logit scale of a bounded entry, and so stay inside its range.
         An entry with an infinite standard error gets its whole range: use `profile` for it.
         """
         constraint_of = self.internals.coordinates.constraint_of
@@ -135,18 +134,10 @@ class Fit:
         for name, row in zip(self.names, rows, strict=True):
             word = "edge" if name in self.edge else "flat" if self.flat else "   ?"
             lines.append(row[: -len(word)] + word if row.endswith(" flat") else row)
-        error = (
-            f" ± {self.log_likelihood_error:.2f}"
-            if 0 < self.log_likelihood_error < math.inf
-            else ""
-        )
-        return "\n".join(
-            [
-                f"{type(self.model).__name__}, {self.num_observations:,} observations, "
-                + self.method,
-                *lines,
-                f"log-likelihood {self.log_likelihood:.2f}{error}   "
-                f"AIC {self.aic:.1f}   BIC {self.bic:.1f}",
-                self.message if self.converged else f"NOT converged. {self.message}",
-            ]
-        )
+        is_noisy = 0 < self.log_likelihood_error < math.inf
+        error = f" ± {self.log_likelihood_error:.2f}" if is_noisy else ""
+        title = f"{type(self.model).__name__}, {self.num_observations:,} observations"
+        criteria = f"AIC {self.aic:.1f}   BIC {self.bic:.1f}"
+        lines.append(f"log-likelihood {self.log_likelihood:.2f}{error}   {criteria}")
+        lines.append(self.message if self.converged else f"NOT converged. {self.message}")
+        return "\n".join([f"{title}, {self.method}", *lines])

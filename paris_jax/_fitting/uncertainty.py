@@ -20,7 +20,7 @@ from paris_jax._modelling.parameters import Leaf, describe_leaves, with_leaves
 
 Entries = Float[np.ndarray, " entries"]
 
-# An entry is on an edge if this move along it, in logarithms, changes its distance from that by half as much.
+# A move toward an edge, in logarithms. An entry is on that edge if its log moves by half as much.
 _OUTWARD = 4.0
 
 jacobians: Any = eqx.filter_jit(Coordinates.jacobians)
@@ -109,9 +109,8 @@ def with_entries(model: StateSpaceModel, entries: Entries) -> StateSpaceModel:
     def value(leaf: Leaf) -> Any:
         return jnp.asarray(next(pieces).astype(leaf.value.dtype).reshape(leaf.value.shape))
 
-    return with_leaves(
-        model, [value(leaf) if leaf.is_parameter else leaf.value for leaf in describe_leaves(model)]
-    )
+    leaves = describe_leaves(model)
+    return with_leaves(model, [value(leaf) if leaf.is_parameter else leaf.value for leaf in leaves])
 
 
 def _on_edge(

@@ -25,7 +25,7 @@ _NOT_FINITE = (
     "The likelihood or its gradient is not finite at the start. Check the model's methods for a "
     "root or log of zero, even in a branch of jnp.where that is not taken."
 )
-_STILL_CLIMBING = (
+_STILL_RISING = (
     "The search stopped while still climbing. Pass this result to fit as its `model`. If that does "
     "not help, the likelihood may have no maximum, as when a variance can shrink onto a few "
     "observations: bound it from below, or try another start."
@@ -43,7 +43,7 @@ def _failure(maximum: Maximum) -> str | None:
     if not np.isfinite(maximum.log_likelihood):
         return _NOT_FINITE
     if not maximum.has_arrived:
-        return _STILL_CLIMBING
+        return _STILL_RISING
     if maximum.error > maximum.tolerance:
         return _NOISY
     return _ROUNDED if maximum.rounding_loss > maximum.tolerance else None

@@ -50,9 +50,7 @@ class _FilterPlan(FixedPlan):
 
     def summarize(self, state: State, rows: Rows) -> FilterResult:
         steps, (mean, variance, quantiles, ess) = rows
-        return FilterResult(
-            mean=mean, variance=variance, quantiles=quantiles, ess=ess, steps=steps, state=state
-        )
+        return FilterResult(mean, variance, quantiles, ess, steps, state)
 
 
 def online_filter(
@@ -67,27 +65,19 @@ def online_filter(
     proposal: str = "bootstrap",
     record_every: int = 1,
 ) -> Estimator[FilterResult]:
-    """`filter`, one observation at a time. The other arguments are those of `filter`.
+    """`filter`, one observation at a time. It also resumes the state of `filter`.
+
+    The other arguments are those of `filter`.
 
     Args:
         record_every: The number of observations between two rows.
-
-    Returns:
-        An `Estimator`. Its runs give what `filter` does, with `.steps` for the observations seen by
-        each row. It also resumes the state of `filter`, and works with `stream` and `save`.
 
     Example:
         >>> live = pj.online_filter(model)
         >>> state, info = live.step(live.init(key, 0.3), -1.2)
     """
     model, every = prepare_model(model), check_count("record_every", record_every)
-    smoother = chosen_smoother(
-        smoother,
-        num_particles=num_particles,
-        resampling=resampling,
-        ess_threshold=ess_threshold,
-        proposal=proposal,
-    )
+    smoother = chosen_smoother(smoother, num_particles, resampling, ess_threshold, proposal)
     engine = Engine.build(model, smoother, None)
     return Estimator(_FilterPlan(engine, model, every, Summary.build(function, quantiles)))
 
@@ -124,10 +114,6 @@ def filter(
         function: A function of one state, such as `lambda x: x == 1`, to report on in place of the
             state. It may return a pytree, and its values are made floats.
         quantiles: Levels, such as (0.05, 0.95).
-
-    Returns:
-        A result with `.mean`, `.variance`, `.quantiles` (on a last axis) and `.ess` for each step;
-        and `.log_likelihood`, `.log_likelihood_error`, `.status` and `.state`.
 
     Example:
         >>> pj.filter(key, model, ys, quantiles=(0.05, 0.95)).quantiles.shape

@@ -100,9 +100,7 @@ def _value_and_tangent(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
         )
     layout: Any = jax.tree.structure(model)
     leaves, changes = describe_leaves(model), layout.flatten_up_to(tangents[0])
-    still = tuple(
-        (a.name, None) for a, change in zip(leaves, changes, strict=True) if change is None
-    )
+    still = tuple((a.name, None) for a, da in zip(leaves, changes, strict=True) if da is None)
     coordinates = Coordinates(Frozen(parts=still), unconstrained=False)
     state = _sweep(ScoreSum(coordinates), trees.map_floats(_not_differentiable, model), *rest)
     whole = state.status.not_finite + state.status.no_density + state.status.moving_support == 0
@@ -112,9 +110,7 @@ def _value_and_tangent(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
             return None
         return jnp.sum(jnp.where(whole, score, jnp.nan) * tangent)
 
-    terms = jax.tree.map(
-        term, tangents[0], state.internals.memory.value, is_leaf=lambda x: x is None
-    )
+    terms = jax.tree.map(term, tangents[0], state.value, is_leaf=lambda x: x is None)
     change = sum(jax.tree.leaves(terms), jnp.zeros_like(state.log_likelihood))
     return _outputs(state), (change, jax.tree.map(lambda _: None, state.status))
 

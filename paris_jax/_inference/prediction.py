@@ -54,12 +54,8 @@ def _prediction(state: State, step: Step) -> PyTree:
         for k, (part, y) in enumerate(zip(parts, ys, strict=True))
     ]
     mean, variance, residuals = (jax.tree.unflatten(layout, a) for a in zip(*mixed, strict=True))
-    return (
-        mean,
-        variance,
-        jnp.where(step.filtered.impossible, -jnp.inf, step.log_likelihood),
-        residuals,
-    )
+    log_density = jnp.where(step.filtered.impossible, -jnp.inf, step.log_likelihood)
+    return mean, variance, log_density, residuals
 
 
 def _mix(each: Marginals, weights: Array, y: Array, uniform: Array) -> tuple[Array, Array, Array]:
@@ -70,11 +66,8 @@ def _mix(each: Marginals, weights: Array, y: Array, uniform: Array) -> tuple[Arr
     # The smaller tail keeps its digits. Beyond all draws, it counts as half of one.
     least = jnp.maximum(whole.grain / (2 * len(weights)), jnp.finfo(y.dtype).tiny)
     size = special.ndtri(jnp.maximum(jnp.minimum(below, above), least))
-    return (
-        whole.mean,
-        variance,
-        jnp.where(jnp.isnan(y), jnp.nan, jnp.where(below < above, size, -size)),
-    )
+    residual = jnp.where(jnp.isnan(y), jnp.nan, jnp.where(below < above, size, -size))
+    return whole.mean, variance, residual
 
 
 def predict(
@@ -93,26 +86,14 @@ def predict(
 
         residual = Φ⁻¹(P(Y ≤ y | earlier ys))
 
-    Residuals are standard normal and independent if the model is right. They are randomised for
-    counts, and by coordinate for a vector. For a law that is not built in, they and the moments
-    come from eight draws a particle, so with 500 particles they stop at ±3.7. The arguments are
-    those of `filter`.
-
-    Returns:
-        A result with the `.mean`, `.variance`, `.log_density` and `.residuals` of each observation,
-        and a `.status`. Where y is missing, the residual is NaN and the log density 0.
+    For a law that is not built in, they and the moments come from eight draws a particle, so with
+    500 particles they stop at ±3.7. The arguments are those of `filter`.
 
     Example:
         >>> pj.predict(key, model, ys).residuals.shape
         (200,)
     """
-    smoother = chosen_smoother(
-        smoother,
-        num_particles=num_particles,
-        resampling=resampling,
-        ess_threshold=ess_threshold,
-        proposal=proposal,
-    )
+    smoother = chosen_smoother(smoother, num_particles, resampling, ess_threshold, proposal)
     engine, key, model, series = prepare_sweep(smoother, key, model, ys, inputs)
     state, rows = driver.sweep(engine, key, model, series, driver.Recorder(_prediction))
     report(state.status)

@@ -13,10 +13,12 @@ from paris_jax._sweeping.engine import Engine
 from paris_jax._sweeping.reading import read_series
 from paris_jax._sweeping.series import Series
 
+_OPTIONS = "num_particles", "resampling", "ess_threshold", "proposal", "backward"
 
-def chosen_smoother(smoother: Smoother | None, **options: Any) -> Smoother:
-    """The one that is given, or else `PaRIS` with these options."""
-    given = PaRIS(**options)
+
+def chosen_smoother(smoother: Smoother | None, *values: Any) -> Smoother:
+    """The one that is given, or else `PaRIS` with these values of `_OPTIONS`."""
+    given = PaRIS(**(options := dict(zip(_OPTIONS, values, strict=False))))
     if smoother is None:
         return given
     for name in options:

@@ -115,9 +115,8 @@ def _forecast(
     starts = state.particles.draw(seed_from(start_key), num_paths)
     last = state.internals.last_u
     past = last.next_past() if isinstance(last, Lagged) else None
-    return jax.vmap(lambda key, x: _draw_path(key, state.model, x, past, num_steps, us))(
-        jax.random.split(path_key, num_paths), starts
-    )
+    keys = jax.random.split(path_key, num_paths)
+    return jax.vmap(lambda k, x: _draw_path(k, state.model, x, past, num_steps, us))(keys, starts)
 
 
 @eqx.filter_jit

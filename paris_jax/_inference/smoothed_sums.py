@@ -69,9 +69,6 @@ def online_smoother(
 ) -> Estimator[Smoothed]:
     """`smooth`, one observation at a time. The arguments are those of `smooth`.
 
-    Returns:
-        An `Estimator`, whose runs give what `smooth` does. The sum so far is `state.value`.
-
     Example:
         >>> live = pj.online_smoother(model, lambda x_prev, x, y, u: x_prev * x)
         >>> state, info = live.step(live.init(key, 0.3), -1.2)
@@ -103,10 +100,6 @@ def smooth(
         functional: It may return any pytree. Where `y` is missing it sees NaN, and the entries that
             come out NaN add nothing.
         smoother: `PaRIS`, `Exact` or any other.
-
-    Returns:
-        A result with the sum as `.value`; and `.log_likelihood`, `.log_likelihood_error`, `.status`
-        and `.state`.
 
     Example:
         >>> steps_above_one = pj.smooth(key, model, ys, lambda x_prev, x, y, u: x > 1).value

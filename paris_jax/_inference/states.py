@@ -61,19 +61,10 @@ def smooth_states(
     With particles, it summarises as many paths of `sample_paths`. The arguments are those of
     `filter`.
 
-    Returns:
-        A result with `.mean`, `.variance` and `.quantiles` for each step, and a `.status`.
-
     Example:
         >>> chance_above_one = pj.smooth_states(key, model, ys, function=lambda x: x > 1).mean
     """
-    smoother = chosen_smoother(
-        smoother,
-        num_particles=num_particles,
-        resampling=resampling,
-        ess_threshold=ess_threshold,
-        proposal=proposal,
-    )
+    smoother = chosen_smoother(smoother, num_particles, resampling, ess_threshold, proposal)
     summary = Summary.build(function, quantiles)
     moments, status = _summarize(summary, *prepare_sweep(smoother, key, model, ys, inputs))
     report(status)
@@ -112,14 +103,8 @@ def sample_paths(
         (10, 200)
     """
     num_paths = check_count("num_paths", num_paths, 1, MAX_PARTICLES)
-    smoother = chosen_smoother(
-        smoother,
-        num_particles=num_particles,
-        resampling=resampling,
-        ess_threshold=ess_threshold,
-        backward=backward,
-        proposal=proposal,
-    )
+    options = num_particles, resampling, ess_threshold, proposal, backward
+    smoother = chosen_smoother(smoother, *options)
     paths, status = _draw(num_paths, *prepare_sweep(smoother, key, model, ys, inputs))
     report(status)
     return paths
@@ -135,9 +120,8 @@ def _summarize(summary: Summary, *sweep: Any) -> tuple[tuple, Status]:
 @eqx.filter_jit
 def _draw(num_paths: int, *sweep: Any) -> tuple[PyTree, Status]:
     smoother, history, status = _go_forward(*sweep)
-    size = len(history.seeds) * trees.num_elements(
-        trees.take(history.beliefs, jnp.int32(0)).example()
-    )
+    x = trees.take(history.beliefs, jnp.int32(0)).example()
+    size = len(history.seeds) * trees.num_elements(x)
     check_storage("The paths", num_paths * size, "Lower `num_paths`.")
     paths, counts = smoother.paths(history, num_paths)
     return jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), paths), _with_counts(status, counts)

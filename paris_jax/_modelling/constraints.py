@@ -164,9 +164,8 @@ class Covariance(Constraint):
     def to_free(self, value: Float[Array, "d d"]) -> Float[Array, " free"]:
         factor = linalg.cholesky(value)
         scales = jnp.diag(factor)
-        return jnp.concatenate(
-            [jnp.log(scales), (factor / scales)[np.tril_indices(len(value), -1)]]
-        )
+        below = (factor / scales)[np.tril_indices(len(value), -1)]
+        return jnp.concatenate([jnp.log(scales), below])
 
     def from_free(self, free: Float[Array, " free"]) -> Float[Array, "d d"]:
         size = math.isqrt(2 * len(free))

@@ -29,21 +29,17 @@ class Coordinates(eqx.Module):
     unconstrained: bool = eqx.field(static=True, default=True)
 
     def of(self, model: StateSpaceModel) -> PyTree:
-        return with_leaves(
-            model,
-            [self._to_free(a) if self.frozen.frees(a) else None for a in describe_leaves(model)],
-        )
+        free = [self._to_free(a) if self.frozen.frees(a) else None for a in describe_leaves(model)]
+        return with_leaves(model, free)
 
     def model_at(self, free: PyTree, frame: StateSpaceModel) -> StateSpaceModel:
         """`frame` with its free parameters taken from the coordinates."""
         values = iter(jax.tree.leaves(free))
-        return with_leaves(
-            frame,
-            [
-                self._from_free(next(values), leaf) if self.frozen.frees(leaf) else leaf.value
-                for leaf in describe_leaves(frame)
-            ],
-        )
+        frees, leaves = self.frozen.frees, describe_leaves(frame)
+        new = [
+            self._from_free(next(values), leaf) if frees(leaf) else leaf.value for leaf in leaves
+        ]
+        return with_leaves(frame, new)
 
     def vector_of(self, model: StateSpaceModel) -> Float[Array, " D"]:
         return ravel_pytree(self.of(model))[0]

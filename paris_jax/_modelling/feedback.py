@@ -44,11 +44,8 @@ class Lagged(NamedTuple):
     latest: PyTree
 
     def next_past(self) -> PyTree:
-        return jax.tree.map(
-            lambda past, y: _library(past, y).concatenate([y[None], past[:-1]]),
-            self.past,
-            self.latest,
-        )
+        join = _library(self.past, self.latest).concatenate
+        return jax.tree.map(lambda past, y: join([y[None], past[:-1]]), self.past, self.latest)
 
 
 def first_lagged(model: StateSpaceModel, u: PyTree) -> PyTree:

@@ -27,9 +27,6 @@ def real(**options: Any) -> Any:
     Args:
         options: Those of `equinox.field`, such as `default`.
 
-    Returns:
-        A field, to assign in the body of a model's class.
-
     Example:
         >>> class Regression(pj.StateSpaceModel):
         ...     coefficients: jax.Array = pj.real()
@@ -44,9 +41,6 @@ def persistence(**options: Any) -> Any:
 
     The options are those of `real`.
 
-    Returns:
-        A field.
-
     Example:
         >>> class Autoregression(pj.StateSpaceModel):
         ...     phi: float = pj.persistence()
@@ -56,9 +50,6 @@ def persistence(**options: Any) -> Any:
 
 def positive(**options: Any) -> Any:
     """Declare a field whose entries are all above zero. The options are those of `real`.
-
-    Returns:
-        A field.
 
     Example:
         >>> class Walk(pj.StateSpaceModel):
@@ -74,9 +65,6 @@ def bounded(low: float, high: float, **options: Any) -> Any:
         low: The lower end, which is excluded.
         high: The upper end, likewise. One of the two may be infinite.
 
-    Returns:
-        A field.
-
     Example:
         >>> class Colony(pj.StateSpaceModel):
         ...     survival: float = pj.bounded(0, 1)
@@ -91,9 +79,6 @@ def bounded(low: float, high: float, **options: Any) -> Any:
 def covariance(**options: Any) -> Any:
     """Declare a field that is a covariance matrix. The options are those of `real`.
 
-    Returns:
-        A field.
-
     Example:
         >>> class Tracker(pj.StateSpaceModel):
         ...     noise: jax.Array = pj.covariance()
@@ -105,9 +90,6 @@ def probabilities(**options: Any) -> Any:
     """Declare a field whose last axis holds probabilities that sum to one.
 
     The options are those of `real`.
-
-    Returns:
-        A field.
 
     Example:
         >>> class Regimes(pj.StateSpaceModel):

@@ -80,7 +80,9 @@ def restore_frozen(new: Module, old: Module, frozen: Frozen) -> Module:
                 f"`maximize` gave `{leaf.name}` the shape {jnp.shape(value)}. "
                 f"Keep its shape, {leaf.value.shape}."
             )
-        values.append(jnp.asarray(value, leaf.value.dtype) if frozen.frees(leaf) else leaf.value)
+        value = jnp.asarray(value, leaf.value.dtype) if frozen.frees(leaf) else leaf.value
+        partly = frozen.frees(leaf) and (held := frozen.held(leaf)).any()
+        values.append(jnp.where(held, leaf.value, value) if partly else value)
     return with_leaves(old, values)
 
 

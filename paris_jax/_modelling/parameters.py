@@ -67,10 +67,8 @@ def with_float_parameters(model: Module) -> Module:
     arrays = [leaf.value for leaf in leaves if trees.is_float(leaf.value)]
     dtype = jnp.promote_types(jnp.result_type(float, *arrays), jnp.float32)
     with eagerly():
-        values = [
-            jnp.asarray(value, dtype) if leaf.is_parameter else value
-            for leaf, value in zip(leaves, values, strict=True)
-        ]
+        pairs = zip(leaves, values, strict=True)
+        values = [jnp.asarray(value, dtype) if a.is_parameter else value for a, value in pairs]
     return with_leaves(model, values)
 
 

@@ -31,7 +31,7 @@ def unconstrain(
 
     Returns:
         `(vector, rebuild)`. `rebuild` takes any real vector to a valid model, under `jit`, `vmap`
-        and `grad`. A value that would overflow, or round onto the end of its range, stays just inside.
+        and `grad`. A value that would overflow, or round onto an end of its range, stays inside.
 
     Example:
         >>> vector, rebuild = pj.unconstrain(model, frozen="a")
@@ -44,20 +44,16 @@ def unconstrain(
     (coordinates := Coordinates(held)).check_interior(frame)
     start, unravel = ravel_pytree(coordinates.of(frame))
     largest = float(jnp.finfo(start.dtype).max) ** 0.9
-    limits = [
-        a.constraint.limits(held.held(a), largest) for a in describe_leaves(frame) if held.frees(a)
-    ]
+    estimated = filter(held.frees, describe_leaves(frame))
+    limits = [leaf.constraint.limits(held.held(leaf), largest) for leaf in estimated]
 
     def rebuild(vector: ArrayLike) -> Model:
         if (vector := jnp.asarray(vector, start.dtype)).shape != start.shape:
-            raise ValueError(
-                f"`vector` has shape {vector.shape}. Give one of shape {start.shape}, or use jax.vmap."
-            )
+            raise ValueError(f"`vector` has shape {vector.shape}. Give it shape {start.shape}.")
         parts = zip(jax.tree.leaves(unravel(vector)), limits, strict=True)
         free = [jnp.clip(part, -limit, limit).astype(start.dtype) for part, limit in parts]
         leaves = describe_leaves(coordinates.model_at(free, frame))
-        return with_leaves(
-            frame, [a.constraint.inside(a.value) if held.frees(a) else a.value for a in leaves]
-        )
+        values = [a.constraint.inside(a.value) if held.frees(a) else a.value for a in leaves]
+        return with_leaves(frame, values)
 
     return start, rebuild

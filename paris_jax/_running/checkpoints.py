@@ -19,6 +19,7 @@ from paris_jax._running.checkpoint_format import VERSION, Entries, entries_of, m
 from paris_jax._sweeping.state import State
 
 FORMAT = "paris_jax checkpoint"
+_DAMAGED_ARCHIVE = zipfile.BadZipFile, zlib.error, EOFError, OSError, NotImplementedError
 
 
 def save(path: str | os.PathLike[str], state: State) -> None:
@@ -34,9 +35,7 @@ def save(path: str | os.PathLike[str], state: State) -> None:
     _check_concrete("state", state)
     path = Path(path)
     if not path.parent.is_dir():
-        raise FileNotFoundError(
-            f"`path` is in {path.parent}, which does not exist. Create it first."
-        )
+        raise FileNotFoundError(f"`path` is in {path.parent}, which does not exist. Create it.")
     if path.is_dir():
         raise IsADirectoryError(f"`path` is the folder {path}. Give the name of a file.")
     manifest = {"format": FORMAT, "version": VERSION, "model": type(state.model).__name__}
@@ -52,9 +51,6 @@ def load(path: str | os.PathLike[str], like: State) -> State:
         like: Any state of the same estimator, such as one from `init` with any observation, and
             any input if the model takes one.
 
-    Returns:
-        The `State`.
-
     Example:
         >>> estimator = pj.online_em(model)
         >>> pj.save("run.npz", estimator.run(key, ys).state)
@@ -69,9 +65,8 @@ def load(path: str | os.PathLike[str], like: State) -> State:
             f"`path` {path} has format version {manifest['version']}, and this release reads up "
             f"to {VERSION}. Install a newer paris_jax."
         )
-    if difference := _first_difference(
-        manifest["model"], arrays, type(like.model).__name__, expected
-    ):
+    model = type(like.model).__name__
+    if difference := _first_difference(manifest["model"], arrays, model, expected):
         raise ValueError(
             f"The checkpoint {path} does not match `like`: {difference}. Build `like` with the "
             "model, estimator, `num_particles`, `frozen` and precision of the saved run."
@@ -100,16 +95,7 @@ def _read(path: Path, like: Entries) -> tuple[dict[str, Any], dict[str, np.ndarr
             if manifest["format"] != FORMAT or operator.index(manifest["version"]) < 1:
                 raise ValueError("its manifest is not ours")
             arrays = migrate(arrays, manifest["version"], like)
-        except (
-            zipfile.BadZipFile,
-            zlib.error,
-            EOFError,
-            KeyError,
-            TypeError,
-            ValueError,
-            OSError,
-            NotImplementedError,
-        ) as error:
+        except (*_DAMAGED_ARCHIVE, KeyError, TypeError, ValueError) as error:
             raise ValueError(
                 f"`path` {path} is truncated, damaged or not a checkpoint ({error}). "
                 "Use an intact file that pj.save wrote."

@@ -78,9 +78,8 @@ def stream(
             "`chunks` must be an iterable of pieces of a series. For one array, pass [ys]."
         )
     history = _History(estimator.internals.record_every, check_count("max_history", max_history, 2))
-    feed = _Feed(
-        estimator, start, history, checkpoint, check_count("checkpoint_every", checkpoint_every)
-    )
+    save_every = check_count("checkpoint_every", checkpoint_every)
+    feed = _Feed(estimator, start, history, checkpoint, save_every)
     try:
         interrupted = _consume(feed, _pairs(chunks, inputs), progress)
         if feed.state is None:
@@ -219,10 +218,7 @@ def _pairs(chunks: Iterable[Any], inputs: Iterable[Any] | None) -> Iterator[tupl
         if us is None and inputs is not None:
             raise ValueError("`inputs` ended before `chunks`. Give one piece of inputs a chunk.")
         parts = jax.tree.leaves(ys, is_leaf=lambda node: isinstance(node, list))
-        if not all(
-            getattr(part, "shape", ())[:1] == (0,) or (isinstance(part, list) and not part)
-            for part in parts
-        ):
+        if any(part if isinstance(part, list) else np.shape(part)[:1] != (0,) for part in parts):
             yield ys, us
 
 

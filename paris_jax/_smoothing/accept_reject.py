@@ -1,4 +1,4 @@
-"""Backward draws by accept-reject (Douc, Garivier, Moulines and Olsson 2011): line 7 of Algorithm 2.
+"""Backward draws by accept-reject (Douc and others 2011): line 7 of Algorithm 2.
 
 To draw J with probability ∝ w[J] q(x[J], x') without summing over all N predecessors, repeat
 
@@ -78,8 +78,7 @@ class AcceptReject(CountingKernel):
         bounded = jnp.all(at_ancestors <= log_bound + _BOUND_ROUNDING * (1 + jnp.abs(log_bound)))
 
         otherwise = jnp.where(no_density, law.ancestors, PENDING)
-        draws, num_trials, fallbacks = repeat_trials(
-            Request(seed, law, trials, num_draws, cap, bounded & ~no_density, otherwise)
-        )
+        request = Request(seed, law, trials, num_draws, cap, bounded & ~no_density, otherwise)
+        draws, num_trials, fallbacks = repeat_trials(request)
         counts = BackwardCounts(num_trials, fallbacks, ~bounded & ~no_density, no_density)
         return draws.reshape(num_draws, -1), counts

@@ -111,9 +111,8 @@ def stands_still(law: BackwardLaw) -> Bool[Array, ""]:
     def is_near(new: Array, old: Array) -> Array:
         if not trees.is_float(new):
             return new == old
-        return jnp.abs(new - old) <= _ROUNDINGS * jnp.finfo(new.dtype).eps * jnp.max(
-            jnp.abs(old), 0
-        )
+        rounding = jnp.finfo(new.dtype).eps * jnp.max(jnp.abs(old), 0)
+        return jnp.abs(new - old) <= _ROUNDINGS * rounding
 
     return trees.everywhere(is_near, law.targets, trees.take(law.previous.values, law.ancestors))
 
@@ -145,9 +144,8 @@ def gumbel_draws(seed: Seed, law: BackwardLaw, rows: Int[Array, " m"]) -> Int[Ar
     perturbed = jnp.where(jnp.isnan(perturbed), -jnp.inf, perturbed)
     # Where no predecessor is possible, the ancestor wins.
     is_ancestor = jnp.arange(size) == served.ancestors[:, None]
-    perturbed = jnp.where(
-        is_ancestor, jnp.maximum(perturbed, jnp.finfo(perturbed.dtype).min), perturbed
-    )
+    lowest = jnp.finfo(perturbed.dtype).min
+    perturbed = jnp.where(is_ancestor, jnp.maximum(perturbed, lowest), perturbed)
     return jnp.argmax(perturbed, axis=1).astype(jnp.int32)
 
 

@@ -41,9 +41,8 @@ def mean_over_all(
         return trees.weighted_sum(masses / jnp.sum(masses), taus)
 
     size = len(law.ancestors)
-    return jax.lax.map(
-        row, (law.targets, jnp.arange(size)), batch_size=max(1, _BLOCK_PAIRS // size)
-    )
+    targets = law.targets, jnp.arange(size)
+    return jax.lax.map(row, targets, batch_size=max(1, _BLOCK_PAIRS // size))
 
 
 def centred(taus: PyTree, particles: Particles, counts: BackwardCounts) -> Sums:

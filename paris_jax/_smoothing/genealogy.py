@@ -90,9 +90,8 @@ class Forgetful(PathSpace):
         return f"{super().describe()}, memory {self.memory:g}"
 
     def packed(self, deviations: PyTree) -> PyTree:
-        return (
-            deviations if isinstance(deviations, SumsWithTangents) else super().packed(deviations)
-        )
+        has_tangents = isinstance(deviations, SumsWithTangents)
+        return deviations if has_tangents else super().packed(deviations)
 
     def zero_sums(self, functional: AdditiveFunctional, belief: Belief) -> PyTree:
         sums = super().zero_sums(functional, belief)

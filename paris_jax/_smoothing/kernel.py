@@ -84,6 +84,5 @@ def draw_backward(
     # A particle that was not resampled may have a parent without weight.
     bad = ~no_density & jnp.any(~valid & (draws != law.ancestors))
     draws = jnp.where(valid & ~no_density, draws, law.ancestors).astype(jnp.int32)
-    return materialize(draws), BackwardCounts.none()._replace(
-        no_density=no_density, bad_indices=bad
-    )
+    counts = BackwardCounts.none()._replace(no_density=no_density, bad_indices=bad)
+    return materialize(draws), counts

@@ -29,9 +29,8 @@ class Metropolis(CountingKernel):
         self, seed: Seed, law: BackwardLaw, num_draws: int
     ) -> tuple[Draws, BackwardCounts]:
         table = SlotTable.build(law.previous.weights)
-        slot_bits, accept_bits = (
-            random_bits(seed, (num_draws, len(law.ancestors)), stream) for stream in (0, 1)
-        )
+        shape = num_draws, len(law.ancestors)
+        slot_bits, accept_bits = (random_bits(seed, shape, stream) for stream in (0, 1))
         proposals = table.propose(slot_bits)
         proposed = proposals, law.log_densities(proposals), open_uniform(accept_bits)
 
@@ -44,7 +43,6 @@ class Metropolis(CountingKernel):
 
         at_ancestors = law.log_densities(law.ancestors)
         _, draws = jax.lax.scan(advance, (law.ancestors, at_ancestors), proposed, unroll=4)
-        counts = BackwardCounts.none()._replace(
-            trials=jnp.int32(proposals.size), no_density=lacks_density(at_ancestors)
-        )
+        trials, no_density = jnp.int32(proposals.size), lacks_density(at_ancestors)
+        counts = BackwardCounts.none()._replace(trials=trials, no_density=no_density)
         return materialize_on_cpu(draws), counts

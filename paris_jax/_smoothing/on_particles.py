@@ -44,8 +44,8 @@ class ParticleSmoother(ParticleFilter, Smoother):
         # A user's scheme may be written for one number of particles.
         resampling = self.resampling if isinstance(self.resampling, str) else "systematic"
         size = max(self.num_particles // _REPLICA_SHARE, 2)
-        changes = {"num_particles": size, "resampling": resampling}
-        return ParticleFilter(**self.filter_options() | changes)
+        plain = ParticleFilter(**self.filter_options())
+        return dataclasses.replace(plain, num_particles=size, resampling=resampling)
 
     def packed(self, deviations: PyTree) -> PyTree:
         return Columns.of(deviations) if has_many_entries(deviations) else deviations

@@ -107,9 +107,8 @@ class Smoother(eqx.Module):
 
     def filter(self, step: Step) -> Filtered:
         values, log_weights = _checked(self.predict(step), step)
-        return reweight(
-            (PointMasses if self.deterministic else Particles)(values, log_weights), step
-        )
+        kind = PointMasses if self.deterministic else Particles
+        return reweight(kind(values, log_weights), step)
 
     def add_up(self, step: Step, carried: PyTree, functional: AdditiveFunctional) -> Sums:
         """Take a sum through the step, given its deviations before it."""
@@ -148,7 +147,7 @@ class Smoother(eqx.Module):
         times = jnp.arange(1, len(seeds), dtype=jnp.int32)
         first, (later, counts) = jax.lax.scan(step_back, last, times, reverse=True)
         paths = jax.tree.map(
-            lambda cloud, rest: jnp.concatenate([cloud[:1, first], rest]), clouds.values, later
+            lambda xs, rest: jnp.concat([xs[:1, first], rest]), clouds.values, later
         )
         return paths, counts
 

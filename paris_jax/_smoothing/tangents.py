@@ -3,7 +3,7 @@
 Write each state as x' = loc(x, θ) + root(x, θ) · z, with z standard noise. Let z change with θ by
 any rule, and add the change of its log density: the mean derivative of log p(xs, ys) is still the
 score. Here z changes so that the coordinates which have noise stay where they are, which is
-Fisher's identity for those. Each particle has_tangents dx / dθ of the others, its tangent.
+Fisher's identity for those. Each particle carries dx / dθ of the others, its tangent.
 
 In a trend that tangent would grow without bound. So z also pulls it back, by the linear feedback
 that adds least variance to the score. That is a linear-quadratic regulator (Kalman 1960), whose
@@ -58,9 +58,8 @@ def propagate_tangents(step: Step, carried: SumsWithTangents, score: Parametriza
     """Each new particle's term of the score and its tangent, from those of its parent."""
     y, u, previous, filtered = step.y, step.u, step.previous, step.filtered
     (point, as_point), particles = ravel_pytree(score.point), filtered.particles
-    parents, tangents = trees.take(
-        (previous and previous.values, carried.tangents), filtered.ancestors
-    )
+    before = previous and previous.values, carried.tangents
+    parents, tangents = trees.take(before, filtered.ancestors)
 
     def model_at(change: Array) -> Any:
         return score.model_at(as_point(point + change))
@@ -89,11 +88,9 @@ def _move(
 ) -> tuple[Array, ...]:
     """Only the derivatives matter: of the two log densities, the state, and its unsteered move."""
     own = noise_form(prior_of(model, u)(parent), x, drift.dtype)
-    whole = (
-        own
-        if parent is None
-        else noise_form(model.transition(shifted(parent, drift), u), x, drift.dtype)
-    )
+    whole = own
+    if parent is not None:
+        whole = noise_form(model.transition(shifted(parent, drift), u), x, drift.dtype)
     loc, root, whitener = jax.lax.stop_gradient((own.loc, own.root, own.whitener))
     gain, lead = steering
     noise = apply(whitener, floats_of(x, drift.dtype) - loc)
@@ -113,7 +110,7 @@ def _move(
 
 
 def _emission_cost(step: Step, model_at: Any, like: Array) -> Float[Array, "d d+D"]:
-    """E[∇ₓ log g · (∇ₓ log g, ∇θ log g)ᵀ]: the variance that a tangent adds through the emission."""
+    """E[∇ₓ log g · (∇ₓ log g, ∇θ log g)ᵀ]: the variance that a tangent adds by the emission."""
     model, y, u = step.model, step.y, step.u
     particles, size = step.filtered.particles, len(like)
     leads = is_smooth_in_state(model, particles.example(), u)

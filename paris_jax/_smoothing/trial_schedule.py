@@ -68,9 +68,7 @@ def repeat_trials(request: Request) -> Outcome:
 def _in_rounds(request: Request) -> Outcome:
     opening = materialize(request.opening(_OPENING_TRIALS))
     draws = jnp.where(request.trusted, _first_accepted(opening), request.otherwise).ravel()
-    spare = jnp.where(request.trusted, min(request.cap, _MAX_TRIALS) - len(opening), 0).astype(
-        jnp.int32
-    )
+    spare = jnp.int32(min(request.cap, _MAX_TRIALS) - len(opening)) * request.trusted
     queue, num_trials = _share_lanes(request, DrawQueue.of(draws), spare)
     draws = _fall_back(request.seed, request.law, queue)
     return draws, count_up(num_trials, opening.size), queue.length

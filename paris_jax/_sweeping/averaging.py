@@ -1,4 +1,4 @@
-"""Polynomial-decay averaging of a rule's estimates (Polyak and Juditsky 1992; Shamir and Zhang 2013).
+"""Polynomial-decay averaging of estimates (Polyak and Juditsky 1992; Shamir and Zhang 2013).
 
     average += 4 / (k + 3) · (estimate - average)    at the k-th update
 
@@ -35,10 +35,8 @@ class Averages(NamedTuple):
     def have_stopped(self, start: StateSpaceModel, latest: StateSpaceModel) -> Bool[Array, ""]:
         """Whether the estimate has moved, and its average has caught up with it."""
         now = _numbers(latest)
-        way, lag = (
-            jnp.abs(now - _numbers(start)),
-            jnp.abs(now - _numbers(self.average.value.arrays)),
-        )
+        way = jnp.abs(now - _numbers(start))
+        lag = jnp.abs(now - _numbers(self.average.value.arrays))
         limits = _NEGLIGIBLE_LAG * jnp.minimum(way, jnp.abs(now))
         return (self.num_updates > 1) & jnp.any(way > 0) & jnp.all(lag <= limits)
 
@@ -68,7 +66,7 @@ class Averaged(Wrapper):
         changes = trees.map_floats(change, Packed(update.model), memory.average.value)
         move = jnp.where(update.due, _numbers(update.model) - _numbers(model), 0)
         decay = jnp.where(update.due, 1 - _POWER / (count + float(_POWER)), 1).astype(move.dtype)
-        drift = memory.drift.add(move, decay, update.due)
+        drift = memory.drift.add(move, decay, jnp.asarray(update.due))
         return Averages(memory.inner, memory.average.add(changes), count, drift), update
 
 

@@ -36,23 +36,14 @@ def with_diagnostics(state: State, step: Step, replicas: Replicas | None) -> Sta
         no_density=sums.counts.no_density,
         bad_indices=filtered.bad_indices | sums.counts.bad_indices,
     )
-    return replace(state, status=status).with_internals(
-        replicas=replicas,
-        last_y=trees.select(step.observed, step.y, inner.last_y),
-        last_u=trees.cast_like(step.u, inner.last_u),
-    )
+    y, u = trees.select(step.observed, step.y, inner.last_y), trees.cast_like(step.u, inner.last_u)
+    return replace(state, status=status).with_internals(replicas=replicas, last_y=y, last_u=u)
 
 
 def step_info(state: State, step: Step) -> StepInfo:
     particles, counts = state.particles, _sums_of(step).counts
-    return StepInfo(
-        particles.ess(),
-        step.log_likelihood,
-        particles.mean(),
-        counts.trials,
-        counts.fallbacks,
-        step.filtered.ancestors,
-    )
+    work = counts.trials, counts.fallbacks, step.filtered.ancestors
+    return StepInfo(particles.ess(), step.log_likelihood, particles.mean(), *work)
 
 
 def _sums_of(step: Step) -> Sums:

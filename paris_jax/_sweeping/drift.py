@@ -15,8 +15,8 @@ from paris_jax._core.linalg import matmul, outer_like
 
 # With more parameters, the correlations of their moves are not tracked.
 _LARGEST_FULL_MATRIX = 64
-# n moves that all go one way give a statistic of n, which passes the test if n is small, as in batch
-# EM. So that of each entry must also stay below this share of n.
+# n moves that all go one way give a statistic of n, which passes the test if n is small, as in
+# batch EM. So that of each entry must also stay below this share of n.
 _ALIGNED = 0.4
 
 

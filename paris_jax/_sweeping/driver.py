@@ -43,13 +43,8 @@ class Recorder(NamedTuple):
 
     def write(self, rows: PyTree, t: Array, entry: PyTree) -> PyTree:
         row = jax.lax.div(t, jnp.asarray(self.every, t.dtype))
-        return jax.tree.map(
-            lambda buffer, leaf: jax.lax.dynamic_update_index_in_dim(
-                buffer, leaf, row, 0, allow_negative_indices=False
-            ),
-            rows,
-            entry,
-        )
+        put = functools.partial(jax.lax.dynamic_update_index_in_dim, allow_negative_indices=False)
+        return jax.tree.map(lambda buffer, leaf: put(buffer, leaf, row, 0), rows, entry)
 
     def entry(self, state: State, step: Step) -> PyTree:
         """A model's fields are joined into one row, which takes one write."""

@@ -66,9 +66,8 @@ class Engine(eqx.Module):
         state = with_diagnostics(state, step, self._replicas(inner.replicas, given, step))
         total = inner.log_likelihood.add(step.log_likelihood)
         state = state.with_internals(seed=seeds.next, log_likelihood=total)
-        return replace(
-            state, particles=step.filtered.particles, position=count_up(step.position)
-        ), step
+        position = count_up(step.position)
+        return replace(state, particles=step.filtered.particles, position=position), step
 
     def init(self, key: PRNGKeyArray, model: StateSpaceModel, y: PyTree, u: PyTree) -> State:
         """Line 1: a state that has seen nothing. `y` and `u` give only shapes."""
@@ -101,7 +100,7 @@ class Engine(eqx.Module):
     def build(
         cls, model: StateSpaceModel, smoother: Smoother, rule: Rule | None, estimates: bool = False
     ) -> "Engine":
-        """An estimator runs no replicate filters: it must be fast, and its first models are poor."""
+        """An estimator runs no replicate filters: its first models are poor, and they take time."""
         check_smoother(smoother, model)
         # Here the parameters' values can still be seen, but only a model without inputs can be run.
         if rule is not None and needs_no_inputs(model):

@@ -63,9 +63,8 @@ def _along_first_axis(tree: Any) -> list | None:
     arrays = all(isinstance(leaf, np.ndarray | jax.Array) and leaf.ndim > 1 for leaf in leaves)
     if not arrays or len(set(map(len, leaves))) != 1:
         return None
-    return [
-        jax.tree.unflatten(layout, rows) for rows in zip(*map(np.asanyarray, leaves), strict=True)
-    ]
+    each = zip(*map(np.asanyarray, leaves), strict=True)
+    return [jax.tree.unflatten(layout, rows) for rows in each]
 
 
 def _has_rows(item: Any) -> bool:

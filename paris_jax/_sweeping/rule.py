@@ -152,11 +152,8 @@ class Constrained(Wrapper):
         return self._checked(memory, self.inner.finish(memory.inner, model), model)
 
     def _checked(self, old: Inner, result: Any, model: Any) -> tuple[Inner, Update | None]:
-        if (
-            type(result) is not tuple
-            or len(result) != 2
-            or not isinstance(result[1], Update | None)
-        ):
+        is_pair = type(result) is tuple and len(result) == 2
+        if not (is_pair and isinstance(result[1], Update | None)):
             raise TypeError("`rule` must return (memory, pj.Update(model)), or (memory, None).")
         memory, update = result
         if trees.layout(memory) != trees.layout(old.inner):
@@ -167,7 +164,7 @@ class Constrained(Wrapper):
         memory = Inner(jax.tree.map(_same_type, memory, old.inner))
         if update is None:
             return memory, None
-        if jax.tree.structure(update.model) != jax.tree.structure(model):
+        if len({jax.tree.structure(update.model), jax.tree.structure(model)}) > 1:
             raise TypeError("The Update of `rule` holds no model like `step.model`. Give it one.")
         candidate = restore_frozen(update.model, model, self.frozen)
         rejected = update.rejected | (update.due & ~is_valid(candidate, self.frozen))

@@ -70,11 +70,8 @@ class ScoreRule(Rule):
         return self.as_sum(trees.select(step.observed, both, of_move))
 
     def _parametrization(self, memory: Any, step: Step) -> Parametrization:
-        return Parametrization(
-            self.point(memory, step),
-            lambda at: self.coordinates.model_at(at, step.model),
-            self.as_sum,
-        )
+        model_at = functools.partial(self.coordinates.model_at, frame=step.model)
+        return Parametrization(self.point(memory, step), model_at, self.as_sum)
 
 
 class ScoreSum(ScoreRule):

@@ -71,9 +71,9 @@ class Status(eqx.Module):
             nothing else.
         fallbacks: Backward draws that reached the cap on trials. Not a problem: they are exact.
         impossible: Observations that no particle explained. They are treated as missing.
-        collapsed: Steps in which one particle took all the weight.
+        collapsed: Steps in which one particle took over 99.99% of the weight.
         not_finite: Steps in which a state, density or statistic was NaN or infinite.
-        unresolved: Steps in which the noise of the state or the data was lost in rounding.
+        unresolved: Steps in which the noise of the state or the data spanned under eight floats.
         unreliable: Steps in which independent filters disagreed. Estimators do not check this.
         moving_support: Passes whose score is wrong, as a law's support moves with the parameters.
         rejected_updates: Updates that were not finite or left the parameter space.
@@ -114,9 +114,8 @@ class Status(eqx.Module):
     def first_problem(self) -> Count:
         """The index in the series of the first problem, or -1."""
         uninformative = (self.missing == self.steps) | self._constant
-        return jnp.where(
-            (self.first_troubled_step < 0) & uninformative, 0, self.first_troubled_step
-        )
+        first = self.first_troubled_step
+        return jnp.where((first < 0) & uninformative, 0, first)
 
     @property
     def message(self) -> str:
@@ -149,9 +148,8 @@ def clean_status() -> Status:
 def record(status: Status, index: Count, **events: ArrayLike) -> Status:
     """Add the events of the step at `index` to their counts."""
     troubled = ~trees.everywhere(jnp.logical_not, [events[c] for c in _ADVICE if c in events])
-    first = jnp.where(
-        (status.first_troubled_step < 0) & troubled, index, status.first_troubled_step
-    )
+    first = status.first_troubled_step
+    first = jnp.where((first < 0) & troubled, index, first)
     counts = {cause: count_up(getattr(status, cause), by) for cause, by in events.items()}
     return dataclasses.replace(status, **counts, first_troubled_step=first)
 

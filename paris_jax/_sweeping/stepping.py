@@ -1,4 +1,4 @@
-"""Steps of an engine, and loops of them, arranged for speed. The results are those of plain ones."""
+"""Steps of an engine, and loops of them, arranged for speed. That changes no result."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -37,9 +37,8 @@ def advance(
 
 def rewound(state: State) -> State:
     """Ready for the first observation again, with its estimate and its rule's memory."""
-    total, deviations = trees.zeros_like(
-        (state.internals.log_likelihood, state.internals.deviations)
-    )
+    sums = state.internals.log_likelihood, state.internals.deviations
+    total, deviations = trees.zeros_like(sums)
     state = state.with_internals(log_likelihood=total, deviations=deviations)
     return replace(state, position=zero_count())
 

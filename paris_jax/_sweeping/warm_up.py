@@ -39,7 +39,7 @@ class FirstSteps(NamedTuple):
 
 
 class WarmUp(Wrapper):
-    """It must be the outermost wrapper. Unless it is `active`, it only holds its place in the state."""
+    """It must be the outermost wrapper. Unless `active`, it only holds its place in the state."""
 
     active: bool = eqx.field(static=True, default=True)
 
@@ -66,9 +66,8 @@ class WarmUp(Wrapper):
             return advance(engine, state, *series.at(t), replayed=True)
 
         def replay(carry: tuple[State, Array]) -> tuple[State, Array]:
-            begun = rewound(carry[0]).with_internals(
-                memory=self.inner.rewind(carry[0].internals.memory)
-            )
+            memory = self.inner.rewind(carry[0].internals.memory)
+            begun = rewound(carry[0]).with_internals(memory=memory)
             begun, _ = advance(engine, begun, *series.at(0), first=True, replayed=True)
             return loop(engine, jnp.int32(1), kept.length, again, begun, None)[0], jnp.array(False)
 
@@ -88,6 +87,5 @@ def warm_up_of(engine: Engine) -> WarmUp | None:
 
 
 def _has_kept_all(state: State) -> Bool[Array, ""]:
-    return (state.internals.memory.length == state.position) & (
-        state.status.steps == state.position
-    )
+    length = state.internals.memory.length
+    return (length == state.position) & (state.status.steps == state.position)

@@ -97,10 +97,8 @@ def marginals(law: Any, y: PyTree, key: PRNGKeyArray) -> PyTree:
 
     def estimate(value: Array, draws: Array) -> Marginals:
         draws = draws.astype(value.dtype)
-        below, at, above = (
-            jnp.mean(test, 0, value.dtype)
-            for test in (draws < value, draws == value, draws > value)
-        )
+        tests = draws < value, draws == value, draws > value
+        below, at, above = (jnp.mean(test, 0, value.dtype) for test in tests)
         return Marginals(draws.mean(0), draws.var(0), below, at, above, 1 / len(draws))
 
     keys = jax.random.split(portable_key(key), _FOREIGN_DRAWS)

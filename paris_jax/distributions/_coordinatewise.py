@@ -21,9 +21,8 @@ class Coordinatewise(BuiltIn):
         check_shape(self, x, self._mode().shape)
         missing = jnp.isnan(x)
         # Filling the gaps first keeps NaN out of the gradient too.
-        return jnp.sum(
-            jnp.where(missing, 0, self._log_probs(jnp.where(missing, self._filler(), x)))
-        )
+        filled = jnp.where(missing, self._filler(), x)
+        return jnp.sum(jnp.where(missing, 0, self._log_probs(filled)))
 
     def max_log_prob(self) -> Float[Array, ""]:
         return self.complete_log_prob(self._mode())

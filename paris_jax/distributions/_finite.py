@@ -106,9 +106,8 @@ class Binomial(Coordinatewise):
             self.shares = jnp.stack([given, 1 - given])
             log_rest = jnp.where(given == 1, -jnp.inf, jnp.log1p(-jnp.where(given == 1, 0, given)))
             self.log_shares = jnp.stack([_log(given), log_rest])
-        self.largest = (
-            None if trees.is_traced(total_count) else int(np.max(np.asarray(total_count)))
-        )
+        is_known = not trees.is_traced(total_count)
+        self.largest = int(np.max(np.asarray(total_count))) if is_known else None
         self.dtype = dtype
 
     def sample(self, key: PRNGKeyArray) -> Counts:

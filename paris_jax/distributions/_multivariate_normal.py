@@ -93,10 +93,10 @@ def _by_elimination(residual: Array, covariance: Array) -> Any:
         pivot = left[j][j] * jnp.where(left[j][j] > rounding, 1, jnp.nan)
         result += rest[j] / pivot * rest[j] + jnp.log(pivot)
         for i in range(j + 1, size):
-            slope = left[i][j] / pivot
-            rest[i] -= slope * rest[j]
+            multiplier = left[i][j] / pivot
+            rest[i] -= multiplier * rest[j]
             for k in range(j + 1, i + 1):
-                left[i][k] -= slope * left[k][j]
+                left[i][k] -= multiplier * left[k][j]
     return result
 
 

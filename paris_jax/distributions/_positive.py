@@ -55,11 +55,8 @@ class Gamma(Coordinatewise):
         value = jnp.where(inside, x, self._filler())
         quotient = ratio(rate * value, a)
         small = quotient < jnp.finfo(quotient.dtype).eps  # the product may have underflowed
-        log_quotient = jnp.where(
-            small,
-            jnp.log(rate) + jnp.log(value) - jnp.log(a),
-            jnp.log(jnp.where(small, 1, quotient)),
-        )
+        in_logs = jnp.log(rate) + jnp.log(value) - jnp.log(a)
+        log_quotient = jnp.where(small, in_logs, jnp.log(jnp.where(small, 1, quotient)))
         log_density = log_poisson_peak(a) - deviance(a, rate * value - a, log_quotient)
         log_density += jnp.log(a) - jnp.log(value)
         # Below a concentration of 1, a zero would make the likelihood infinite.

@@ -21,9 +21,8 @@ _NEGLIGIBLE_MASS = 1e-9
 
 def draw_gamma(key: PRNGKeyArray, shape: Values) -> Values:
     """With a rate of 1."""
-    small = jax.random.gamma(
-        portable_key(key), jnp.minimum(shape, _NORMAL_SHAPE), dtype=shape.dtype
-    )
+    capped = jnp.minimum(shape, _NORMAL_SHAPE)
+    small = jax.random.gamma(portable_key(key), capped, dtype=shape.dtype)
     z = jax.random.normal(key, shape.shape, shape.dtype)
     step = z / (3 * jnp.sqrt(shape)) - 1 / (9 * shape)
     return jnp.where(shape > _NORMAL_SHAPE, shape + shape * step * (3 + step * (3 + step)), small)
@@ -57,9 +56,8 @@ def _invert(uniform: Values, trials: Values, p: Values) -> Values:
 
     def going(carry: tuple[Array, Array, Array]) -> Array:
         count, mass, left = carry
-        return (
-            (left >= mass) & (count < trials) & ((count < trials * p) | (mass > _NEGLIGIBLE_MASS))
-        )
+        matters = (count < trials * p) | (mass > _NEGLIGIBLE_MASS)
+        return (left >= mass) & (count < trials) & matters
 
     def step(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         (count, mass, left), on = carry, going(carry)

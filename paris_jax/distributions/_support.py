@@ -48,6 +48,5 @@ def _declared(law: Any) -> Any:
         support = getattr(law, "support", None)
     except NotImplementedError:
         return None
-    return (
-        support if hasattr(support, "check") and "Dependent" not in type(support).__name__ else None
-    )
+    is_known = hasattr(support, "check") and "Dependent" not in type(support).__name__
+    return support if is_known else None

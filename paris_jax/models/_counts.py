@@ -3,12 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from paris_jax import (
-    StateSpaceModel,
-    persistence,
-    positive,
-    real,
-)
+from paris_jax import StateSpaceModel, persistence, positive, real
 from paris_jax.distributions import Normal, Poisson
 
 from . import _autoregression as autoregression

@@ -6,13 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
-from paris_jax import (
-    StateSpaceModel,
-    Statistics,
-    positive,
-    probabilities,
-    real,
-)
+from paris_jax import StateSpaceModel, Statistics, positive, probabilities, real
 from paris_jax.distributions import Categorical, Normal
 
 from ._updates import significant, updated
@@ -85,6 +79,5 @@ class FiniteChain(StateSpaceModel):
         visits, first, second = statistics.emission
         squares = second - 2 * self.means * first + visits * self.means**2
         emission = -(visits * jnp.log(self.variances) + squares / self.variances) / 2
-        return jnp.sum(moves * jnp.log(jnp.where(moves > 0, self.transition_matrix, 1))) + jnp.sum(
-            emission
-        )
+        log_moves = jnp.log(jnp.where(moves > 0, self.transition_matrix, 1))
+        return jnp.sum(moves * log_moves) + jnp.sum(emission)

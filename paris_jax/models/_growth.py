@@ -6,12 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from paris_jax import (
-    StateSpaceModel,
-    Statistics,
-    positive,
-    real,
-)
+from paris_jax import StateSpaceModel, Statistics, positive, real
 from paris_jax.distributions import Normal
 
 from ._autoregression import Scalar

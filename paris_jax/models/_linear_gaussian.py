@@ -5,12 +5,7 @@ from collections.abc import Collection
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from paris_jax import (
-    StateSpaceModel,
-    Statistics,
-    persistence,
-    positive,
-)
+from paris_jax import StateSpaceModel, Statistics, persistence, positive
 from paris_jax.distributions import Normal
 
 from . import _autoregression as autoregression

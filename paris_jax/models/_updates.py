@@ -22,6 +22,5 @@ def significant(variance: Array, second_moment: Array) -> Array:
 def updated(model: Module, frozen: Collection[str], **values: Array) -> Module:
     """The model with new values in those of the named fields that are not frozen."""
     names = [name for name in values if name not in frozen]
-    return eqx.tree_at(
-        lambda m: [getattr(m, name) for name in names], model, [values[name] for name in names]
-    )
+    new = [values[name] for name in names]
+    return eqx.tree_at(lambda m: [getattr(m, name) for name in names], model, new)

@@ -6,12 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from paris_jax import (
-    StateSpaceModel,
-    Statistics,
-    covariance,
-    real,
-)
+from paris_jax import StateSpaceModel, Statistics, covariance, real
 from paris_jax.distributions import MultivariateNormal
 
 from ._matrices import apply, divide, matmul, restrict, symmetrize
@@ -114,10 +109,9 @@ class VectorLinearGaussian(StateSpaceModel):
         C, R, P = self.C * seen[:, None], restrict(self.R, seen), prior.covariance
         gain = divide(matmul(P, C.T), matmul(C, P, C.T) + R)
         kept = jnp.eye(len(P), dtype=P.dtype) - matmul(gain, C)
-        return MultivariateNormal(
-            prior.loc + apply(gain, jnp.where(seen, y, 0) - apply(C, prior.loc)),
-            symmetrize(matmul(kept, P, kept.T) + matmul(gain, R, gain.T)),
-        )
+        mean = prior.loc + apply(gain, jnp.where(seen, y, 0) - apply(C, prior.loc))
+        spread = symmetrize(matmul(kept, P, kept.T) + matmul(gain, R, gain.T))
+        return MultivariateNormal(mean, spread)
 
     def _initial_covariance(self) -> Float[Array, "n n"]:
         def doubled(A: Array) -> tuple[Array, Array]:

@@ -6,14 +6,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from paris_jax import (
-    FeedbackModel,
-    StateSpaceModel,
-    Statistics,
-    bounded,
-    persistence,
-    positive,
-)
+from paris_jax import FeedbackModel, StateSpaceModel, Statistics, bounded, persistence, positive
 from paris_jax.distributions import Normal, StudentT
 
 from . import _autoregression as autoregression

@@ -67,7 +67,7 @@ def joint_law(scale, us):
     return reach @ us["b"].ravel() + us["d"].ravel(), covariance
 
 
-VALUE_AND_SLOPE = jax.jit(
+VALUE_AND_SCORE = jax.jit(
     jax.value_and_grad(lambda s, ys, us: pj.log_likelihood(KEY, Varying(s), ys, EXACT, inputs=us))
 )
 
@@ -87,9 +87,9 @@ def test_any_linear_model_has_the_likelihood_of_its_joint_law(seed, rank, share_
         mean, covariance = joint_law(scale, us)
         return stats.multivariate_normal.logpdf(ys[seen], mean[seen], covariance[seen][:, seen])
 
-    value, slope = VALUE_AND_SLOPE(1.0, np.where(seen, ys, np.nan).reshape(6, 2), us)
+    value, score = VALUE_AND_SCORE(1.0, np.where(seen, ys, np.nan).reshape(6, 2), us)
     assert value == pytest.approx(exact(1), abs=2e-3)
-    assert slope == pytest.approx((exact(1.0001) - exact(0.9999)) / 2e-4, abs=5e-3)
+    assert score == pytest.approx((exact(1.0001) - exact(0.9999)) / 2e-4, abs=5e-3)
 
 
 @slow
@@ -210,7 +210,7 @@ def test_two_readings_at_one_time_have_both_derivatives():
         covariance = 1 + rate * np.minimum(times, times[:, None]) + np.eye(5)
         return stats.multivariate_normal.logpdf(ys, cov=covariance)
 
-    slope = jax.grad(lambda rate: pj.log_likelihood(KEY, Irregular(rate), ys, EXACT, inputs=gaps))
+    score = jax.grad(lambda rate: pj.log_likelihood(KEY, Irregular(rate), ys, EXACT, inputs=gaps))
     low, middle, high = map(exact, (0.699, 0.7, 0.701))
-    assert slope(0.7) == pytest.approx((high - low) / 2e-3, rel=1e-3)
-    assert jax.grad(slope)(0.7) == pytest.approx((high - 2 * middle + low) / 1e-6, rel=1e-3)
+    assert score(0.7) == pytest.approx((high - low) / 2e-3, rel=1e-3)
+    assert jax.grad(score)(0.7) == pytest.approx((high - 2 * middle + low) / 1e-6, rel=1e-3)

@@ -13,8 +13,8 @@ from scipy import optimize
 from tqdm import tqdm
 
 import paris_jax as pj
+from paris_jax._fitting.progress import Progress
 from paris_jax._fitting.uncertainty import intervals
-from paris_jax._fitting.watch import Watch
 from paris_jax.distributions import StudentT
 
 matplotlib.use("Agg")
@@ -38,10 +38,10 @@ def test_a_limit_returns_the_best_point_and_a_fit_goes_on():
 
 
 def test_the_best_point_is_the_highest_not_the_last():
-    watch = Watch(tqdm(disable=True))
-    for point, height in enumerate([-5.0, -2.0, -9.0]):
-        watch.reached(point, height)
-    assert watch.best == (1, -2.0)
+    progress = Progress(tqdm(disable=True))
+    for point, log_likelihood in enumerate([-5.0, -2.0, -9.0]):
+        progress.reached(point, log_likelihood)
+    assert progress.best == (1, -2.0)
 
 
 def test_ctrl_c_does_the_same_and_the_bar_shows_the_stage(monkeypatch, capsys):
@@ -50,11 +50,11 @@ def test_ctrl_c_does_the_same_and_the_bar_shows_the_stage(monkeypatch, capsys):
         if self.stage == "measuring the curvature":
             raise KeyboardInterrupt
 
-    monkeypatch.setattr(Watch, "swept", swept)
+    monkeypatch.setattr(Progress, "swept", swept)
     with pytest.warns(pj.StatusWarning, match="interrupted while measuring"):
         early = fit([START, START], progress=True)
     assert not early.converged and early.log_likelihood > THEIRS.loglike(flat(START))
-    assert "fit: climbing" in capsys.readouterr().err
+    assert "fit: maximising" in capsys.readouterr().err
 
 
 def test_the_covariance_and_the_table_match_statsmodels():

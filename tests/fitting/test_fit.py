@@ -60,14 +60,14 @@ def test_fit_reports_a_flat_direction(smoother):
         (lambda: cases.panel(200), {}, "quadrature"),
     ],
 )
-def test_fit_arrives_from_afar(case, options, method):
+def test_fit_arrives_from_far_off(case, options, method):
     case = case()
     fitted = pj.fit(KEY, case.start, case.ys, progress=False, **options)
     assert fitted.converged and method in fitted.method
-    height = case.height_of(fitted.model)
-    assert case.maximum() - height < 0.1
+    reached = case.log_likelihood_of(fitted.model)
+    assert case.maximum() - reached < 0.1
     assert fitted.log_likelihood == pytest.approx(
-        height, abs=0.01 + 4 * fitted.log_likelihood_error
+        reached, abs=0.01 + 4 * fitted.log_likelihood_error
     )
 
 

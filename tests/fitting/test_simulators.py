@@ -10,7 +10,7 @@ from exact import outbreak
 from helpers import KEY, assert_unbiased, flat, over_keys, seeded, series
 
 import paris_jax as pj
-from paris_jax._fitting.simulated.surface import Quadratic, design
+from paris_jax._fitting.searches.quadratic import Quadratic, design
 from paris_jax.distributions import Normal, Simulator
 
 slow = pytest.mark.slow
@@ -52,11 +52,11 @@ class Product(Opaque):
 @hypothesis.given(st.integers(1, 6), st.integers(0, 100))
 def test_a_quadratic_is_recovered(size, seed):
     rng = np.random.default_rng(seed)
-    root, top = np.eye(size) + 0.05 * rng.normal(size=(size, size)), 0.3 * rng.normal(size=size)
+    root, best = np.eye(size) + 0.05 * rng.normal(size=(size, size)), 0.3 * rng.normal(size=size)
     points = design(rng, np.zeros(size), np.eye(size))
-    heights = -np.sum(((points - top) @ root) ** 2, axis=1) / 2
-    surface = Quadratic.through(points, heights, np.zeros(size), np.eye(size), 1e-3)
-    np.testing.assert_allclose(surface.top(), top, atol=1e-6)
+    values = -np.sum(((points - best) @ root) ** 2, axis=1) / 2
+    surface = Quadratic.through(points, values, np.zeros(size), np.eye(size), 1e-3)
+    np.testing.assert_allclose(surface.maximum(), best, atol=1e-6)
     axes = surface.unit_axes()
     np.testing.assert_allclose(axes @ axes.T, np.linalg.inv(root @ root.T), atol=1e-6)
 

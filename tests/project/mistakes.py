@@ -135,6 +135,29 @@ def fixed_m_step(self, statistics):
     return LinearGaussian.maximize(self, statistics)
 
 
+def method(maximize):
+    return type("Method", (pj.FitMethod,), {"maximize": staticmethod(maximize)})()
+
+
+def at_the_maximum(problem, information=((1.0,),)):
+    return problem.maximum(problem.start, 0, [0], information, "none")
+
+
+def rule(update, first=0.0):
+    methods = {"init": lambda *_: first, "term": lambda self, memory, step, x_prev, x: x}
+    methods["update"] = lambda self, memory, step, increment: update(memory, step.model)
+    return type("Own", (pj.Rule,), methods)()
+
+
+def own(rule):
+    return pj.online_estimator(LG, rule, EXACT).run(KEY, YS)
+
+
+def predicting(kind):
+    predict = {"predict": lambda self, step: kind(jnp.linspace(-2, 2, 9), jnp.full(9, -np.log(9)))}
+    return type("Own", (pj.Smoother,), predict | {"deterministic": True})()
+
+
 PANEL = np.stack([series(VECTOR, 20), -series(VECTOR, 20)])
 COMPLEX = YS + 1j * YS[::-1]
 SEEN_TWICE = emitting(lambda x: Normal(jnp.stack([x, x]), 1))
@@ -202,12 +225,26 @@ MISTAKES = [
     (lambda s: filtered(emitting(Law), smoother=s), EXACT, SMALL, "is neither.*PaRIS"),
     (lambda s: filtered(LG, smoother=s, function=jnp.exp), EXACT, SMALL, "only a linear `function`"),
     (lambda s: pj.smooth(KEY, LG, YS, lambda a, b, y, u: a * b**2, s), EXACT, SMALL, "at most quadratic"),
+    (lambda name: fit(YS, method=name), "exakt", "exact", "`method` has no option"),
+    (lambda name: fit(YS, emitting(Law), method=name), "exact", None, "neither finite nor linear Gaussian.*Leave `method` out"),
+    (lambda name: fit(YS, CHAIN, ("transition_matrix", "variances"), method=name), "quadrature", None, "not one real number"),
+    (lambda n: fit(YS, method="exact", num_particles=n), 500, None, "no use for this `num_particles`"),
+    (lambda f: fit(YS, method=method(f)), lambda p: p.start, at_the_maximum, "Return problem.maximum"),
+    (lambda f: fit(YS, method=method(f)), lambda p: at_the_maximum(p, [1.0]), at_the_maximum, "`information` is"),
+    (lambda size: pj.unconstrain(LG)[1](np.zeros(size)), 2, 3, "`vector` has shape"),
+    (lambda r: pj.online_estimator(LG, r), pj.Rule, rule(lambda m, model: (m, None)), "`rule` is"),
+    (lambda f: own(rule(f)), lambda m, model: (m, model), lambda m, model: (m, pj.Update(model)), "must return"),
+    (lambda f: own(rule(f)), lambda m, model: (m[None], None), lambda m, model: (m, None), "same shapes"),
+    (lambda f: own(rule(f)), lambda m, model: (m, pj.Update(m)), lambda m, model: (m, pj.Update(model)), "no model like"),
+    (lambda first: own(rule(lambda m, model: (m + 0.5, None), first)), 0, 0.0, "Use floats in `init`"),
+    (lambda s: filtered(LG, smoother=s), pj.Smoother(), predicting(pj.Particles), "lacks predict"),
+    (lambda kind: filtered(LG, smoother=predicting(kind)), lambda *both: both, pj.Particles, "Return pj.Particles"),
     # States, streams and files
     (lambda f: ESTIMATOR.resume(f(run()), YS), lambda r: r, lambda r: r.state, "`state` is Result"),
     (lambda f: f(lambda s: ESTIMATOR.resume(s, YS))(several().state), lambda f: f, jax.vmap, "several runs"),
     (lambda s: pj.online_em(LG, s).resume(state(), YS), pj.PaRIS(65), SMALL, "same `num_particles`"),
-    (lambda s: pj.online_em(LG, s).resume(state(), YS), EXACT, SMALL, "holds particles"),
-    (lambda s: pj.online_filter(LG, smoother=s).resume(filtered(LG, smoother=EXACT).state, YS), SMALL, EXACT, "with that smoother"),
+    (lambda s: pj.online_em(LG, s).resume(state(), YS), EXACT, SMALL, "holds the filter Particles"),
+    (lambda s: pj.online_filter(LG, smoother=s).resume(filtered(LG, smoother=EXACT).state, YS), SMALL, EXACT, "the same smoother"),
     (lambda method: method(LG, SMALL).resume(state(), YS), pj.recursive_ml, pj.online_em, "same method"),
     (lambda f: pj.replicate(f, KEY, YS, 3), ESTIMATOR, ESTIMATOR.run, "`run`"),
     (lambda e: stream([YS], e), ESTIMATOR.run, ESTIMATOR, "`estimator`"),

@@ -36,8 +36,8 @@ def test_the_cure_of_an_error_works(call, wrong, cure, words, tmp_path, monkeypa
 PRECISE = pj.models.LinearGaussian(0.8, 1, 1e-6)
 
 
-def bounded_by(height):
-    return with_methods(log_transition_bound=lambda self, x, u: np.float32(height))
+def bounded_by(bound):
+    return with_methods(log_transition_bound=lambda self, x, u: np.float32(bound))
 
 
 @pytest.mark.parametrize(

@@ -87,6 +87,7 @@ def test_what_users_hold_has_an_exported_type():
         (result.state, pj.State),
         (result.status, pj.Status),
         (estimator.step(result.state, 0.3)[1], pj.StepInfo),
+        (result.state.particles, pj.Particles),
         (pj.PaRIS(), pj.Smoother),
         (pj.FFBSm(), pj.Smoother),
         (pj.Metropolis(), pj.BackwardKernel),

@@ -46,9 +46,8 @@ class ExactLikelihood(Likelihood):
         return self.panel.status(jax.device_get(self._sweep(point)[3]))
 
     def _sweep(self, point: Point) -> tuple:
-        return _sweep(
-            self.engine, point, self.problem.frame, self.problem.coordinates, self.panel.stacks
-        )
+        problem = self.problem
+        return _sweep(self.engine, point, problem.frame, problem.coordinates, self.panel.stacks)
 
 
 @eqx.filter_jit

@@ -30,14 +30,14 @@ _NUM_GROUPS, _PAIRS, _BUDGET = 8, (8, 128), 5e5
 _NEAR = 0.01
 # In standard errors: the half-width of the differences.
 _WIDTH = 0.5
-# The one Newton step counts as wrong by this share of its gain, and may change curvatures by so much.
+# The Newton step counts as wrong by this share of its gain, and may change curvatures by so much.
 _DOUBTED_SHARE, _MOST_BENDING = 0.05, 0.3
 # Nats a step that Laplace's method may miss. Volatilities and counts stay under half of this. Heavy
 # tails and other modes, which the draws see only in part, give over twice as much.
 _MOST_A_STEP = 0.012
 # The particle filters that check the result, and the standard errors by which they may be higher.
 _NUM_FILTERS, _NUM_ERRORS = 6, 4
-# By Markov's inequality, an unbiased likelihood is too high by so many nats once in 50 times at most.
+# By Markov's inequality, an unbiased likelihood is so many nats too high at most 1 time in 50.
 _MARKOV = 4.0
 
 
@@ -71,13 +71,9 @@ def corrected(likelihood: LaplaceLikelihood, found: Maximum) -> Maximum:
     # The draws stay near one mode. Other likely paths would raise a particle filter's likelihood.
     problem.progress.begin("checking by filters")
     filters = ParticleLikelihood(problem, PaRIS(), scored=False)(found.point, count=_NUM_FILTERS)
-    doubt = min(
-        _NUM_ERRORS * np.std(filters.log_likelihoods, ddof=1) / np.sqrt(_NUM_FILTERS), _MARKOV
-    )
-    if (
-        log_mean(filters.log_likelihoods)
-        > value + np.hypot(doubt, _NUM_ERRORS * missed.error) + TOLERANCE
-    ):
+    spread = np.std(filters.log_likelihoods, ddof=1) / np.sqrt(_NUM_FILTERS)
+    doubt = np.hypot(min(_NUM_ERRORS * spread, _MARKOV), _NUM_ERRORS * missed.error)
+    if log_mean(filters.log_likelihoods) > value + doubt + TOLERANCE:
         raise Unsuitable("the states have several modes given the data")
     return found._replace(
         point=found.point + axes @ (missed.scores / curvatures),
@@ -91,15 +87,11 @@ def corrected(likelihood: LaplaceLikelihood, found: Maximum) -> Maximum:
 
 def correction(likelihood: LaplaceLikelihood, point: Point, axes: Axes) -> Correction:
     offsets = _WIDTH * np.vstack([np.zeros_like(point), axes.T, -axes.T])
-    found = likelihood.problem.each(
-        lambda _, at: _log_weight(likelihood, at), list(point + offsets)
-    )
+    found = likelihood.problem.each(lambda _, at: _log_weight(likelihood, at), [*point + offsets])
     centre, (above, below) = found[0], np.reshape(found[1:], (2, -1, 1 + _NUM_GROUPS))
     scores, curvatures = (above - below) / (2 * _WIDTH), (2 * centre - above - below) / _WIDTH**2
     variance, spreads = ((_NUM_GROUPS - 1) * np.var(a[..., 1:], axis=-1) for a in (centre, scores))
-    return Correction(
-        centre[0], scores[:, 0], curvatures[:, 0], np.sqrt(variance), spreads.sum() / 2
-    )
+    return Correction(centre[0], scores[:, 0], curvatures[:, 0], variance**0.5, spreads.sum() / 2)
 
 
 def _log_weight(likelihood: LaplaceLikelihood, point: Point) -> Float[np.ndarray, " 1+groups"]:

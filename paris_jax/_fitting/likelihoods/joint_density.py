@@ -90,9 +90,8 @@ def expand(joint: JointDensity, point: Any, path: Any) -> Expansion:
     with_gradient = jax.value_and_grad(lambda path: joint.terms(point, path).sum())
     colours = columns % (_PERIOD * size)
     seeds = (colours == jnp.arange(_PERIOD * size)[:, None]).astype(path.dtype)
-    (value, gradient), (_, products) = jax.vmap(
-        lambda seed: jax.jvp(with_gradient, (path,), (seed,)), out_axes=(None, 0)
-    )(seeds)
+    along = jax.vmap(lambda seed: jax.jvp(with_gradient, (path,), (seed,)), out_axes=(None, 0))
+    (value, gradient), (_, products) = along(seeds)
     rows = columns + jnp.arange(2 * size)[:, None]
     near = (rows // size <= columns // size + 1) & (rows < len(path))
     return Expansion(value, gradient, jnp.where(near, -products[colours, rows], 0))
@@ -123,5 +122,5 @@ def inverse_band(factor: Float[Any, "width n"]) -> Float[Array, "width n"]:
         found = jnp.append(column[0] ** -2 - jnp.sum(ratios * side), side)
         return jnp.vstack([found, jnp.column_stack([side, below])])[:-1, :-1], found
 
-    blank = jnp.zeros((len(factor) - 1,) * 2, factor.dtype)
-    return jax.lax.scan(step, blank, factor.T, reverse=True)[1].T
+    zeros = jnp.zeros((len(factor) - 1,) * 2, factor.dtype)
+    return jax.lax.scan(step, zeros, factor.T, reverse=True)[1].T

@@ -28,7 +28,7 @@ from paris_jax._modelling.densities import jumps_with_state, lacks_density
 from paris_jax._modelling.linearity import prior_of, why_not_gaussian
 from paris_jax._modelling.probe import state_like
 
-# In nats. The determinant changes with the path at first order, so Newton's method goes on to rounding.
+# In nats. The determinant changes with the path at first order, so the mode must be precise.
 _FOUND = 1e-15
 # From this gain on, a whole step is safe, and rounding hides what it gains.
 _QUADRATIC = 1e-6
@@ -63,11 +63,11 @@ def _check_suits(problem: FitProblem) -> None:
 
 
 class LaplaceLikelihood(Likelihood):
-    def __init__(self, problem: FitProblem, start: Point):
+    def __init__(self, problem: FitProblem):
         super().__init__(problem)
         _check_suits(problem)
         self.joint = JointDensity.of(problem)
-        self.path = np.asarray(constant_path(self.joint, start))
+        self.path = np.asarray(constant_path(self.joint, problem.start))
 
     def describe(self) -> str:
         return "Laplace's method and importance sampling"
@@ -83,11 +83,8 @@ class LaplaceLikelihood(Likelihood):
         whole = direct._replace(gradient=_solve(mode.factor, pull))
         if mode.log_likelihood > self.highest:
             self.path = mode.path
-        return Value(
-            point,
-            mode.log_likelihood,
-            np.asarray(pull_back(self.joint, point, mode.path, whole)[0]),
-        )
+        score = np.asarray(pull_back(self.joint, point, mode.path, whole)[0])
+        return Value(point, mode.log_likelihood, score)
 
     def mode_at(self, point: Point) -> Mode | None:
         """By Newton's method, from the path of the best point so far."""

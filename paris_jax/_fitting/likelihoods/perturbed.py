@@ -49,9 +49,8 @@ class RandomWalk(NamedTuple):
     @classmethod
     def unperturbed(cls, point: Point, size: int) -> "RandomWalk":
         even: Any = np.full(size, -np.log(size))
-        return cls(
-            Particles(np.tile(point, (size, 1)), even), *np.zeros((2, len(point), len(point)))
-        )
+        zeros = np.zeros((len(point), len(point)))
+        return cls(Particles(np.tile(point, (size, 1)), even), zeros, zeros)
 
 
 def penalized(sweeps: list[Sweep]) -> Float[np.ndarray, " sweeps"]:
@@ -68,18 +67,18 @@ def run_passes(
     def one(number: Any, walk: RandomWalk) -> tuple[Particles, Sweep]:
         walk, panel = jax.tree.map(lambda a: np.asarray(a, dtype), walk), problem.panel
         number = np.zeros_like(number) if alike else number
-        swarm, rows, statuses = jax.device_get(
-            _sweep(problem.key, number, problem.frame, problem.coordinates, walk, panel.stacks)
+        results = _sweep(
+            problem.key, number, problem.frame, problem.coordinates, walk, panel.stacks
         )
+        swarm, rows, statuses = jax.device_get(results)
         return swarm, Sweep(panel.rows(rows).astype(float), panel.status(statuses))
 
     return problem.each(one, walks)
 
 
 def filters_at(problem: FitProblem, points: list[Point], size: int) -> list[Sweep]:
-    return [
-        sweep for _, sweep in run_passes(problem, [RandomWalk.unperturbed(a, size) for a in points])
-    ]
+    walks = [RandomWalk.unperturbed(point, size) for point in points]
+    return [sweep for _, sweep in run_passes(problem, walks)]
 
 
 class _Perturbed(StateSpaceModel):

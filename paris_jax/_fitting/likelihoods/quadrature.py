@@ -16,7 +16,6 @@ from paris_jax._fitting.likelihoods.trapezoid import Integral, integrate, moves_
 from paris_jax._fitting.maximum import Point
 from paris_jax._fitting.panel import Panel
 from paris_jax._fitting.problem import FitProblem, Unsuitable
-from paris_jax._fitting.progress import fired
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.probe import state_like
 from paris_jax.distributions import StudentT
@@ -42,14 +41,13 @@ _FIRST_STRETCH, _NUM_DRAWS = 2.0, 64
 
 
 class QuadratureLikelihood(Likelihood):
-    def __init__(self, problem: FitProblem, start: Point):
-        """The first grid covers the first state of the model at `start`."""
+    def __init__(self, problem: FitProblem):
         super().__init__(problem)
         _check_suits(problem.frame, problem.first_input)
         self.panel, self.sizes = Panel(problem.data, _FREE_PADDING), _sizes(problem)
         if not self.sizes:
             raise Unsuitable("the series are too long to hold a grid for every step")
-        low, high = map(float, _first_range(problem.model_at(start), problem.first_input))
+        low, high = map(float, _first_range(problem.frame, problem.first_input))
         self.grid = Grid(low, high, self.sizes[0]).stretched(_FIRST_STRETCH)
 
     def describe(self) -> str:
@@ -57,11 +55,8 @@ class QuadratureLikelihood(Likelihood):
 
     def evaluate(self, point: Point, distant: bool) -> Value:
         integral = self._integrate(point, self.grid)
-        if (
-            not distant
-            and self.highest > -np.inf
-            and not integral.log_likelihood > self.highest - _CLEARLY_LOWER
-        ):
+        is_lower = not integral.log_likelihood > self.highest - _CLEARLY_LOWER
+        if is_lower and not distant and self.highest > -np.inf:
             return Value(point, float(integral.log_likelihood), integral.score)
         # A mere try is not worth compiling another size.
         found = self._place(point, self.grid, integral, [self.grid.size] if distant else self.sizes)
@@ -69,26 +64,15 @@ class QuadratureLikelihood(Likelihood):
             return self.failed(point, distant, "no grid resolves the state")
         grid, integral = found
         if integral.log_likelihood > self.highest:
-            self.grid = self._thinned(grid, integral)
+            self.grid = grid
         return Value(point, float(integral.log_likelihood), integral.score)
 
     def other_grids_agree(self, point: Point, log_likelihood: float) -> bool:
         """A wide one may find states that this one never saw."""
         coarser, wide = self.grid.stretched(_COARSER), self.grid.stretched(_WIDER)
         anew = self._place(point, wide, self._integrate(point, wide), self.sizes)
-        log_likelihoods = (
-            self._integrate(point, coarser).log_likelihood,
-            anew[1].log_likelihood if anew else log_likelihood,
-        )
-        return bool(np.all(np.abs(np.subtract(log_likelihoods, log_likelihood)) < _AGREEMENT))
-
-    def _thinned(self, grid: Grid, integral: Integral) -> Grid:
-        """With half the nodes or fewer, if those will do. Near the maximum, it stays as it is."""
-        if grid.size < 2 * self.sizes[0] or integral.log_likelihood < self.highest + _AGREEMENT:
-            return grid
-        fewer = grid.refitted(integral, [size for size in self.sizes if 2 * size <= grid.size])
-        fewer and fired("thinned")
-        return fewer or grid
+        integrals = [self._integrate(point, coarser), *([anew[1]] if anew else [])]
+        return all(abs(a.log_likelihood - log_likelihood) < _AGREEMENT for a in integrals)
 
     def _place(
         self, point: Point, grid: Grid, integral: Integral, sizes: list[int]
@@ -104,10 +88,8 @@ class QuadratureLikelihood(Likelihood):
         return None
 
     def _integrate(self, point: Point, grid: Grid) -> Integral:
-        problem = self.problem
-        return jax.device_get(
-            integrate(point, grid.nodes, problem.frame, problem.coordinates, self.panel.stacks)
-        )
+        frame, coordinates = self.problem.frame, self.problem.coordinates
+        return jax.device_get(integrate(point, grid.nodes, frame, coordinates, self.panel.stacks))
 
 
 def _check_suits(model: StateSpaceModel, u: PyTree) -> None:
@@ -130,9 +112,7 @@ def _sizes(problem: FitProblem) -> list[int]:
     # The smallest grid beats particles at any length that it can hold.
     cheap, largest = np.maximum(np.sqrt(np.divide(pairs, problem.num_steps)), sizes[0])
     first = max(size for size in sizes if size <= cheap)
-    return [
-        size for size in sizes if first <= size <= min(largest, _MOST_NODES / problem.num_steps)
-    ]
+    return [a for a in sizes if first <= a <= min(largest, _MOST_NODES / problem.num_steps)]
 
 
 @eqx.filter_jit

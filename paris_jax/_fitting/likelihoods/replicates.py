@@ -119,7 +119,7 @@ class Replicates(NamedTuple):
 
 
 def log_mean(values: Float[np.ndarray, " sweeps"]) -> float:
-    """The estimates of the likelihood are unbiased, so they are averaged before the log is taken."""
+    """The estimates of the likelihood are unbiased, so they are averaged before the log."""
     return float(np.logaddexp.reduce(values) - np.log(len(values)))
 
 
@@ -136,9 +136,8 @@ def error_and_status(sweeps: Sequence[Sweep]) -> tuple[float, Status]:
     status = min((sweep.status for sweep in sweeps), key=lambda s: not s.ok)
     if alarms.any():
         firsts = [index for index in (status.first_troubled_step, alarms.argmax()) if index >= 0]
-        status = dataclasses.replace(
-            status, unreliable=jnp.int32(alarms.sum()), first_troubled_step=jnp.int32(min(firsts))
-        )
+        unreliable, first = jnp.int32(alarms.sum()), jnp.int32(min(firsts))
+        status = dataclasses.replace(status, unreliable=unreliable, first_troubled_step=first)
     return float(error_from(of_mean)), status
 
 

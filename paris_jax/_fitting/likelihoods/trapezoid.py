@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
-from paris_jax._exact.invariance import if_constant
+from paris_jax._core.degrees import if_constant
 from paris_jax._fitting.panel import map_series
 from paris_jax._modelling.coordinates import Coordinates
 from paris_jax._modelling.interface import StateSpaceModel
@@ -37,7 +37,7 @@ class Integral(NamedTuple):
     Attributes:
         visits: The expected number of steps at each node, given all observations.
         jumps: That of the steps which only `_FLOOR` made possible.
-        curvatures: For each step, the curvature of the log densities at its likeliest node, in units of
+        curvatures: For each step, that of the log densities at its likeliest node, in units of
             the spacing.
     """
 
@@ -59,20 +59,13 @@ def integrate(
     constant = if_constant(chain_at(point).moves, u, fixed=True)
     one = functools.partial(_forward_backward, chain_at, point, constant)
     parts = [map_series(one, stack, _BLOCK_PAIRS // len(nodes) ** 2) for stack in stacks]
-    log_likelihood, score, visits, jumps = (
-        sum(part[0][k].sum(0) for part in parts) for k in range(4)
-    )
+    log_likelihood, score, visits, jumps = (sum(a[k].sum(0) for a, _ in parts) for k in range(4))
     if constant is not None:
         # One product over all steps is far cheaper than one in each.
         pairs = sum(jnp.einsum("sti,stj->ij", *factors) for _, factors in parts)
         score += jax.grad(lambda point: jnp.sum(chain_at(point).moves(u) * pairs))(point)
-    return Integral(
-        log_likelihood,
-        score,
-        visits,
-        jumps,
-        jnp.concatenate([a.curvatures.ravel() for a, _ in parts]),
-    )
+    curvatures = jnp.concatenate([a.curvatures.ravel() for a, _ in parts])
+    return Integral(log_likelihood, score, visits, jumps, curvatures)
 
 
 def _forward_backward(
@@ -122,10 +115,8 @@ def _forward_backward(
         jnp.where(valid, chain.curvatures(series, laws), 0),
     )
     scales = shares[:-1] * valid[1:]
-    return integral, (
-        filtered[:-1] * scales[:, None],
-        weighted_betas / weighted_betas.sum(1, keepdims=True),
-    )
+    weighted_betas /= weighted_betas.sum(1, keepdims=True)
+    return integral, (filtered[:-1] * scales[:, None], weighted_betas)
 
 
 def moves_are_constant(model: StateSpaceModel, u: PyTree) -> bool:
@@ -160,10 +151,8 @@ class _Chain(NamedTuple):
 
         first = curvature(lambda x: self._log_move(None, x, series.at(0)[1]), path[0])
         moves = jax.vmap(of_move)(path[:-1], path[1:], series.at(slice(1, None))[1])
-        fits = jax.vmap(lambda x, y, u: curvature(lambda x: self._fit(x, y, u), x))(
-            path, *series[:2]
-        )
-        return jnp.append(first, moves) + fits
+        of_fit = jax.vmap(lambda x, y, u: curvature(lambda x: self._fit(x, y, u), x))
+        return jnp.append(first, moves) + of_fit(path, series.ys, series.us)
 
     @property
     def _spacing(self) -> Float[Array, ""]:

@@ -31,14 +31,12 @@ _ONE_SIDED = 0.4
 _BY_CHANCE = 3.0
 
 
-class Level(list): ...
-
-
-class Flip(list): ...
-
-
 def approach(likelihood: ParticleLikelihood, start: Point) -> Replicates:
     problem, here = likelihood.problem, likelihood(start)
+
+    def rays_and_flips(at: Replicates) -> list[list[Point]]:
+        return rays_from(problem, at) + [[point] for point in sign_flips(problem, at.point)]
+
     problem.progress.reached(start, here.log_likelihood)
     problem.progress.begin("finding the scale")
     # The bootstrap filter's states cannot make up for a level that is off, as a guided one's would.
@@ -48,10 +46,7 @@ def approach(likelihood: ParticleLikelihood, start: Point) -> Replicates:
         if choose_proposal(likelihood, here):
             here = likelihood(here.point)
         elif done:
-            flips = lambda at: (
-                rays_from(problem, at) + [Flip([a]) for a in sign_flips(problem, at.point)]
-            )
-            if (there := search_scales(likelihood, here, flips)) is here:
+            if (there := search_scales(likelihood, here, rays_and_flips)) is here:
                 break
             here = there
         here = bhhh(likelihood, here, _MAX_STEPS, _NEAR)
@@ -82,22 +77,13 @@ def bhhh(
 
 def trusted(problem: FitProblem, step: Point, point: Point) -> Point:
     """The step, cut to the trust region."""
-    reach = _REACH + np.abs(point) * np.where(problem.logs, _SHARE_OF_A_LOG, _SHARE_OF_A_NUMBER)
+    reach = _REACH + np.abs(point) * np.where(problem.is_log, _SHARE_OF_A_LOG, _SHARE_OF_A_NUMBER)
     return step / max(1, np.max(np.abs(step) / reach))
 
 
 def rays_from(problem: FitProblem, here: Replicates) -> list[list[Point]]:
-    """Along the coordinates that are far off, and the logarithms that lie on a plateau."""
-    first, second = (sweep.increments for sweep in here.sweeps[:2])
-    squares, steps = np.sum(first**2, axis=0), len(first)
-    far = np.abs(here.score) > max(_ONE_SIDED * np.sqrt(steps), _BY_CHANCE) * np.sqrt(squares)
-    # The products of two sweeps' g give the information, free of their noise.
-    level = problem.logs & (
-        np.sum(first * second, axis=0) < 1 + _BY_CHANCE * squares / np.sqrt(steps)
-    )
-    rays = [
-        ray(problem, here.point, k, np.sign(here.score[k])) for k in np.flatnonzero(far).tolist()
-    ]
-    for k in np.flatnonzero(level & ~far).tolist():
-        rays += [Level(ray(problem, here.point, k, way)[1:]) for way in (-1, 1)]
-    return rays
+    """Along the coordinates that are far off."""
+    scores = here.sweeps[0].increments
+    limit = max(_ONE_SIDED * np.sqrt(len(scores)), _BY_CHANCE) * np.linalg.norm(scores, axis=0)
+    far = np.flatnonzero(np.abs(here.score) > limit).tolist()
+    return [ray(problem, here.point, k, np.sign(here.score[k])) for k in far]

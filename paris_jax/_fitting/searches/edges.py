@@ -10,7 +10,6 @@ from jaxtyping import Float
 from paris_jax._fitting.likelihoods.deterministic import Likelihood, Value
 from paris_jax._fitting.maximum import Matrix, Point
 from paris_jax._fitting.problem import FitProblem
-from paris_jax._fitting.progress import fired
 from paris_jax._fitting.uncertainty import jacobians
 from paris_jax._modelling.constraints import Probabilities
 from paris_jax._modelling.parameters import describe_leaves
@@ -26,7 +25,7 @@ _NOTICED, _LONGEST_MOVE = 1e-3, 512
 def edge_candidates(problem: FitProblem, information: Matrix) -> Float[np.ndarray, "lines D"]:
     """The directions that take one entry alone toward an end, and have next to no curvature."""
     size, frame = len(information), problem.frame
-    lines = [np.eye(size)[problem.logs]]
+    lines = [np.eye(size)[problem.is_log]]
     parameters = [leaf for leaf in describe_leaves(frame) if leaf.is_parameter]
     blocks = jacobians(problem.coordinates, np.zeros(size), frame)
     for leaf, block in zip(parameters, blocks, strict=True):
@@ -45,25 +44,20 @@ def examine(likelihood: Likelihood, here: Value, line: Point) -> tuple[Value, Po
     if best.log_likelihood > here.log_likelihood + _NOTICED:
         return best, None
     for value, outward in sorted(sides, key=lambda side: -side[0].log_likelihood):
-        if (
-            value.log_likelihood > here.log_likelihood - _NO_LOSS
-            and here.point @ outward > -_LONGEST_MOVE
-        ):
+        is_level = value.log_likelihood > here.log_likelihood - _NO_LOSS
+        if is_level and here.point @ outward > -_LONGEST_MOVE:
             inner = first_change(likelihood, here, -outward)
-            if inner is not None and inner.log_likelihood > here.log_likelihood:
+            if inner is not None and here.is_below(inner):
                 return inner, None
             if inner is not None and np.isfinite(inner.log_likelihood):
                 beyond = first_change(likelihood, here, outward)
-                if beyond is not None and beyond.log_likelihood > here.log_likelihood:
-                    fired("beyond")
-                    return beyond, None
                 if beyond is None or not np.isfinite(beyond.log_likelihood):
                     return here, outward
     return here, None
 
 
 def first_change(likelihood: Likelihood, here: Value, direction: Point) -> Value | None:
-    """The nearest whole step at which the likelihood has noticeably changed, or the end of its rise."""
+    """The nearest whole step at which the likelihood has changed, or the end of its rise there."""
 
     def at(steps: int) -> Value:
         return likelihood(here.point + steps * direction)
@@ -81,10 +75,8 @@ def first_change(likelihood: Likelihood, here: Value, direction: Point) -> Value
             near = middle
         else:
             far, found = middle, value
-    while (
-        found.log_likelihood > here.log_likelihood
-        and (value := at(far + 1)).log_likelihood > found.log_likelihood + _NOTICED
-    ):
-        fired("rise")
+    while here.is_below(found):
+        if not (value := at(far + 1)).log_likelihood > found.log_likelihood + _NOTICED:
+            break
         far, found = far + 1, value
     return found

@@ -43,15 +43,14 @@ def curvature_at(
     likelihood: Likelihood, here: Value, information: Matrix, edges: Axes
 ) -> Curvature:
     """Of the likelihood with the directions `edges` held."""
-    curvatures, directions = principal_axes(information, likelihood.problem.logs, edges)
+    curvatures, directions = principal_axes(information, likelihood.problem.is_log, edges)
     axes = directions / np.sqrt(np.maximum(np.abs(curvatures), NO_CURVATURE))
 
     def is_curved(curvature: float, axis: Point) -> bool:
         if curvature < NO_CURVATURE:
             return False
-        if curvature > WEAK_CURVATURE and np.all(
-            np.abs(axis) < _FAR * np.maximum(np.abs(here.point), 1)
-        ):
+        is_near = np.all(np.abs(axis) < _FAR * np.maximum(np.abs(here.point), 1))
+        if curvature > WEAK_CURVATURE and is_near:
             return True
         sides = (likelihood(here.point + sign * _PROBE * axis).log_likelihood for sign in (-1, 1))
         return bool(0.5 < (2 * here.log_likelihood - sum(sides)) / _PROBE**2 < 2)

@@ -47,20 +47,14 @@ def iterated_filtering(problem: FitProblem, num_particles: int | None) -> list[C
     at_start = penalized(filters_at(problem, [problem.start] * 2, size))
     problem.progress.reached(problem.start, log_mean(at_start))
     problem.progress.begin("iterated filtering")
-    unperturbed, initial_only = (
-        RandomWalk.unperturbed(problem.start, size),
-        acts_only_at_first(problem, size, units),
-    )
+    unperturbed = RandomWalk.unperturbed(problem.start, size)
+    initial_only = acts_only_at_first(problem, size, units)
     chains = [Chain(problem.start, np.zeros_like(unperturbed.first))] * _NUM_CHAINS
     swarms, history = [unperturbed.swarm] * _NUM_CHAINS, []
     for share, floor in np.geomspace(_HOT, _COLD, _NUM_PASSES):
-        walks = [
-            RandomWalk(
-                swarm,
-                *_steps(problem, share * chain.spread + np.diag(floor * units) ** 2, initial_only),
-            )
-            for swarm, chain in zip(swarms, chains, strict=True)
-        ]
+        added = (share * chain.spread + np.diag(floor * units) ** 2 for chain in chains)
+        roots = (_steps(problem, covariance, initial_only) for covariance in added)
+        walks = [RandomWalk(swarm, *pair) for swarm, pair in zip(swarms, roots, strict=True)]
         swarms, sweeps = map(list, zip(*run_passes(problem, walks), strict=True))
         chains = [_learn(chain, swarm, units) for chain, swarm in zip(chains, swarms, strict=True)]
         values = penalized(sweeps)
@@ -72,7 +66,7 @@ def iterated_filtering(problem: FitProblem, num_particles: int | None) -> list[C
 
 def units_of(problem: FitProblem) -> Point:
     """The coordinates' largest sensible standard deviations."""
-    return np.where(problem.logs | (problem.start == 0), 1, np.abs(problem.start))
+    return np.where(problem.is_log | (problem.start == 0), 1, np.abs(problem.start))
 
 
 def acts_only_at_first(problem: FitProblem, size: int, units: Point) -> Bool[np.ndarray, " D"]:

@@ -50,17 +50,8 @@ class Quadratic(NamedTuple):
         upper[rows, columns] = found[1 + size :]
         curvatures, turn = np.linalg.eigh(-upper - upper.T)
         of_curvatures = 2 * (turn[rows] * turn[columns]).T @ solver[1 + size :]
-        score_errors, curvature_errors = (
-            np.linalg.norm(part, axis=1) for part in (turn.T @ solver[1 : 1 + size], of_curvatures)
-        )
-        return cls(
-            centre,
-            axes @ turn,
-            found[1 : 1 + size] @ turn,
-            curvatures,
-            score_errors,
-            curvature_errors,
-        )
+        errors = (np.linalg.norm(a, axis=1) for a in (turn.T @ solver[1 : 1 + size], of_curvatures))
+        return cls(centre, axes @ turn, found[1 : 1 + size] @ turn, curvatures, *errors)
 
     @property
     def _trusted(self) -> Point:
@@ -86,9 +77,7 @@ class Quadratic(NamedTuple):
 def design(rng: np.random.Generator, centre: Point, axes: Axes) -> Float[np.ndarray, "n D"]:
     """Opposite pairs along random right angles: about twice as many as a quadratic has terms."""
     size = len(centre)
-    frames = [
-        np.linalg.qr(rng.normal(size=(size, size))).Q * _RADII[k % 2]
-        for k in range(max(4, size // 2 + 2, -(-8 // size)))
-    ]
+    radii = np.resize(_RADII, max(4, size // 2 + 2, -(-8 // size)))
+    frames = [np.linalg.qr(rng.normal(size=(size, size))).Q * radius for radius in radii]
     offsets = np.concatenate(frames) @ axes.T
     return centre + np.concatenate([offsets, -offsets])

@@ -10,7 +10,6 @@ from scipy import optimize
 
 from paris_jax._fitting.likelihoods.deterministic import Likelihood, Value
 from paris_jax._fitting.maximum import Axes, Maximum, Point, newton_gain
-from paris_jax._fitting.progress import fired
 from paris_jax._fitting.searches.edges import edge_candidates, examine, first_change
 from paris_jax._fitting.searches.information import curvature_at, information_at
 from paris_jax._fitting.searches.scales import ray, search_scales, sign_flips
@@ -21,7 +20,7 @@ _AIM, _TOLERANCE = 1e-7, 1e-3
 _MAX_ROUNDS = 20
 # Steps of BFGS in a round, beside as many as five for each coordinate. Its memory then goes stale.
 _ROUND_STEPS = 60
-# The score a step of the logarithm of a variance that is off by a factor of two or so.
+# A score of this much for each step is that of a log variance that is off by a factor of two.
 _FAR_OFF = 0.3
 
 
@@ -29,10 +28,10 @@ def quasi_newton(likelihood: Likelihood, start: Point) -> Maximum:
     problem, units = likelihood.problem, np.eye(len(start))
 
     def rays_from(here: Value) -> list[list[Point]]:
-        if np.all(np.abs(here.score[problem.logs]) < _FAR_OFF * problem.num_steps):
+        if np.all(np.abs(here.score[problem.is_log]) < _FAR_OFF * problem.num_steps):
             return []
         return [
-            ray(problem, here.point, k, np.sign(way)) for k, way in enumerate(here.score) if way
+            ray(problem, here.point, k, way) for k, way in enumerate(np.sign(here.score)) if way
         ]
 
     problem.progress.begin("finding the scale")
@@ -48,26 +47,19 @@ def quasi_newton(likelihood: Likelihood, start: Point) -> Maximum:
             outward += [] if edge is None else [edge]
         edges = np.reshape(outward, (-1, len(start))).T
         curvature = curvature_at(likelihood, here, information, edges)
-        b0 = best
         for direction in (*curvature.flat.T, *-curvature.flat.T):
             best = _higher(best, first_change(likelihood, best, direction))
-        b1 = best
         for point in sign_flips(problem, here.point):
             best = _higher(best, likelihood(point))
-        b1.log_likelihood > b0.log_likelihood + 1e-3 and fired("flat directions")
-        best.log_likelihood > b1.log_likelihood + 1e-3 and fired("sign flip bfgs")
-        gain = max(
-            newton_gain(here.score, curvature.axes), best.log_likelihood - here.log_likelihood
-        )
+        found = best.log_likelihood - here.log_likelihood
+        gain = max(newton_gain(here.score, curvature.axes), found)
         if gain < _AIM or (rounds and best.log_likelihood - before.log_likelihood < _AIM):
             break
         # A quadratic says little of a move of more than 1 in a logarithm.
-        axes = curvature.axes / np.max(np.abs(curvature.axes[problem.logs]), axis=0, initial=1)
+        axes = curvature.axes / np.max(np.abs(curvature.axes[problem.is_log]), axis=0, initial=1)
         units = np.hstack([axes, curvature.flat, *[edges] * (gain > _TOLERANCE)])
     status, method = likelihood.status_at(here.point), likelihood.describe()
-    return Maximum(
-        here.point, here.log_likelihood, curvature, status, method, gain, tolerance=_TOLERANCE
-    )
+    return Maximum(*here[:2], curvature, status, method, gain, tolerance=_TOLERANCE)
 
 
 def _higher(value: Value, other: Value | None) -> Value:

@@ -32,7 +32,7 @@ _SHORT_AXIS, _FAR, _LEAST_DROP = 0.15, 2.0, 0.7
 
 
 def place_maximum(problem: FitProblem, chains: list[Chain], num_particles: int | None) -> Maximum:
-    logs, size, units = problem.logs, num_particles or NUM_PARTICLES, units_of(problem)
+    is_log, size, units = problem.is_log, num_particles or NUM_PARTICLES, units_of(problem)
     problem.progress.begin("placing the maximum")
     ends = [penalized(filters_at(problem, [chain.point] * _REPEATS, size)) for chain in chains]
     best = int(np.argmax(list(map(log_mean, ends))))
@@ -42,15 +42,14 @@ def place_maximum(problem: FitProblem, chains: list[Chain], num_particles: int |
 
     centre, spread = chains[best]
     problem.progress.reached(centre, log_mean(ends[best]))
-    axes = _within_reach(np.linalg.cholesky(4 * spread + np.diag(1e-6 * units) ** 2), logs)
+    axes = _within_reach(np.linalg.cholesky(4 * spread + np.diag(1e-6 * units) ** 2), is_log)
     surface = _explore(problem, centre, axes, size, noise)
     sweeps = filters_at(problem, [surface.maximum()] * _REPEATS, size)
     maximum = _as_maximum(surface, sweeps, ends[best], f"iterated filtering, {size:,} particles")
     problem.progress.reached(maximum.point, maximum.log_likelihood)
     problem.progress.begin("looking for a ridge")
-    return maximum._replace(
-        curvature=_with_ridge(problem, maximum, np.mean(penalized(sweeps)), size)
-    )
+    curvature = _with_ridge(problem, maximum, np.mean(penalized(sweeps)), size)
+    return maximum._replace(curvature=curvature)
 
 
 def _explore(problem: FitProblem, centre: Point, axes: Axes, size: int, noise: float) -> Quadratic:
@@ -58,15 +57,12 @@ def _explore(problem: FitProblem, centre: Point, axes: Axes, size: int, noise: f
     points, values = np.zeros((0, len(centre))), np.zeros(0)
     for done in range(1, _MOST_ROUNDS + 1):
         new = design(rng, centre, axes)
-        points, values = (
-            np.r_[points, new],
-            np.r_[values, penalized(filters_at(problem, list(new), size))],
-        )
+        points = np.r_[points, new]
+        values = np.r_[values, penalized(filters_at(problem, list(new), size))]
         surface = Quadratic.through(points, values, centre, axes, noise)
-        centre, axes = surface.maximum(), _within_reach(surface.unit_axes(), problem.logs)
-        in_scale = np.all(
-            np.abs(np.log(np.linalg.svdvals(np.linalg.solve(surface.axes, axes)))) < 0.5
-        )
+        centre, axes = surface.maximum(), _within_reach(surface.unit_axes(), problem.is_log)
+        stretches = np.linalg.svdvals(np.linalg.solve(surface.axes, axes))
+        in_scale = np.all(np.abs(np.log(stretches)) < 0.5)
         if done >= _LEAST_ROUNDS and in_scale and surface.gain() + surface.error() < _TOLERANCE:
             break
     return surface
@@ -96,16 +92,14 @@ def _as_maximum(
 
 def _with_ridge(problem: FitProblem, maximum: Maximum, highest: float, size: int) -> Curvature:
     """Along a straight line, a ridge that curves looks like a peak."""
-    curvature, logs = maximum.curvature, problem.logs
-    squares, turn = np.linalg.eigh(curvature.axes[logs].T @ curvature.axes[logs])
+    curvature, is_log = maximum.curvature, problem.is_log
+    squares, turn = np.linalg.eigh(curvature.axes[is_log].T @ curvature.axes[is_log])
     if len(squares) < 2 or squares[-1] < _SHORT_AXIS**2:
         return curvature
     others, longest = np.hsplit(curvature.axes @ turn, [-1])
     offsets = np.vstack([others.T, -others.T, 0 * others.T] * 2)
     for side in (-_FAR, _FAR):
-        values = penalized(
-            filters_at(problem, list(maximum.point + side * longest.T + offsets), size)
-        )
+        values = penalized(filters_at(problem, [*maximum.point + side * longest.T + offsets], size))
         above, below, middle = values.reshape(2, 3, -1).mean(axis=0)
         curvatures = np.maximum(2 * middle - above - below, 1)
         if highest - middle.mean() - np.sum((above - below) ** 2 / curvatures) / 8 < _LEAST_DROP:
@@ -113,7 +107,7 @@ def _with_ridge(problem: FitProblem, maximum: Maximum, highest: float, size: int
     return curvature
 
 
-def _within_reach(axes: Axes, logs: np.ndarray) -> Axes:
+def _within_reach(axes: Axes, is_log: np.ndarray) -> Axes:
     """The same ellipsoid, with its long axes cut to `_LONGEST_AXIS` in the logarithms."""
-    squares, turn = np.linalg.eigh(axes[logs].T @ axes[logs])
+    squares, turn = np.linalg.eigh(axes[is_log].T @ axes[is_log])
     return axes @ turn / np.sqrt(np.maximum(squares / _LONGEST_AXIS**2, 1))

@@ -11,7 +11,6 @@ import numpy as np
 
 from paris_jax._fitting.maximum import Point
 from paris_jax._fitting.problem import FitProblem
-from paris_jax._fitting.progress import fired
 
 # What a move adds to a coordinate, and what it multiplies a plain number by. Each spans 1e4.
 _SHIFTS, _FACTORS = np.array([1.0, 3, 6, 9]), np.array([1e-4, 1e-2, 0.3, 3, 1e2, 1e4])
@@ -25,17 +24,15 @@ def search_scales(likelihood: Any, here: Any, rays_from: Callable[[Any], list[li
     It serves a `Likelihood` and its `Value`, or a `ParticleLikelihood` and its `Replicates`.
     """
     for _ in range(_MAX_MOVES):
-        best, tag = here, None
-        for k, points in enumerate(rays := rays_from(here)):
+        best = here
+        for points in rays_from(here):
             last = here
             for point in points:
                 if (value := likelihood(point, distant=True)).is_below(last):
                     break
-                tag = type(points).__name__ if best.is_below(value) else tag
                 best, last = value if best.is_below(value) else best, value
         if best is here:
             break
-        fired(f"scales {type(here).__name__} {tag}")
         here = best
         likelihood.problem.progress.reached(here.point, here.log_likelihood)
     return here
@@ -44,7 +41,7 @@ def search_scales(likelihood: Any, here: Any, rays_from: Callable[[Any], list[li
 def ray(problem: FitProblem, point: Point, index: int, way: float) -> list[Point]:
     """Ever further along one coordinate, but never toward an end of a range that has two."""
     values = point[index] + way * _SHIFTS
-    if not problem.logs[index]:
+    if not problem.is_log[index]:
         values = np.append(values, point[index] * _FACTORS)
     if np.all(np.isfinite(problem.ranges[:, index])):
         values = values[np.abs(values) <= max(abs(point[index]), 1)]

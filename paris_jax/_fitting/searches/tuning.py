@@ -24,9 +24,8 @@ def particles_needed(likelihood: ParticleLikelihood, here: Replicates) -> int:
     variance = np.var([a.log_densities for a in here.sweeps], axis=0, ddof=1).sum()
     factor = max(here.noise(here.axes()) / _SWEEP_NOISE, variance / _SWEEP_VARIANCE)
     wanted = likelihood.num_particles * min(factor, _cheapness(likelihood))
-    return _FINE_PARTICLES[0] * 2 ** round(
-        np.log2(np.clip(wanted, *_FINE_PARTICLES) / _FINE_PARTICLES[0])
-    )
+    least = _FINE_PARTICLES[0]
+    return least * 2 ** round(np.log2(np.clip(wanted, *_FINE_PARTICLES) / least))
 
 
 def affordable(likelihood: ParticleLikelihood, least: int, most: int) -> int:
@@ -53,10 +52,8 @@ def choose_proposal(likelihood: ParticleLikelihood, here: Replicates) -> bool:
         return False
     likelihood.change(proposal="bootstrap")
     bootstrap = (here.sweeps if before == "bootstrap" else likelihood.sweeps([here.point]))[0]
-    if (
-        np.mean(likelihood.num_particles / bootstrap.ess) > _MOST_WASTE
-        or bootstrap.status.collapsed
-    ):
+    waste = np.mean(likelihood.num_particles / bootstrap.ess)
+    if waste > _MOST_WASTE or bootstrap.status.collapsed:
         likelihood.change(proposal="automatic")
     return likelihood.smoother.proposal != before
 

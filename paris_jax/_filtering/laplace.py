@@ -92,7 +92,7 @@ class Laplace(NamedTuple):
         # In turns, from a random one on: each draw is from the mixture, and the counts do not vary.
         turns = (jnp.arange(count, dtype=jnp.uint32) + random_bits(seed, ())) % sum(_SHARES)
         multimodal = jnp.mean(self.found.met_convex) > _MANY_PARENTS
-        shares = jnp.where(multimodal, *jnp.array([_MULTIMODAL_SHARES, _SHARES], noise.dtype))
+        shares = jnp.array([_SHARES, _MULTIMODAL_SHARES], noise.dtype)[multimodal.astype(int)]
 
         def one(parent: PyTree, found: Approximation, noise: Array, turn: Array) -> tuple:
             z, log_density = (

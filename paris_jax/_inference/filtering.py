@@ -50,7 +50,9 @@ class _FilterPlan(FixedPlan):
 
     def summarize(self, state: State, rows: Rows) -> FilterResult:
         steps, (mean, variance, quantiles, ess) = rows
-        return FilterResult(mean, variance, quantiles, ess, steps, state)
+        return FilterResult(
+            mean=mean, variance=variance, quantiles=quantiles, ess=ess, steps=steps, state=state
+        )
 
 
 def online_filter(

@@ -56,6 +56,33 @@ def test_a_rule_gets_steps_streams_checkpoints_and_vmap(tmp_path):
     )
 
 
+def test_the_gradient_term_adds_up_to_the_score_of_the_later_observations():
+    class Total(pj.Rule):
+        def init(self, step, x):
+            return jnp.zeros(3)
+
+        def term(self, total, step, x_prev, x):
+            return from_manual(PAGE, "score_term")(step, x_prev, x)
+
+        def update(self, total, step, increment):
+            return total + increment, None
+
+    ys = np.r_[np.full(60, np.nan), GAPPY]  # across this gap, the first state is forgotten
+    total = pj.online_estimator(LG, Total(), pj.Exact()).run(KEY, ys).state.internals.memory
+    np.testing.assert_allclose(
+        total.inner.inner, kalman.score(flat(LG), ys) * [1, 0.16, 0.81], 0.01
+    )
+
+
+def test_weights_that_are_no_probabilities_are_reported():
+    class Heavy(pj.Smoother):
+        def predict(self, step):
+            return pj.Particles(jnp.linspace(-2, 2, 50), jnp.zeros(50))
+
+    with pytest.warns(pj.StatusWarning, match="sum to 1"):
+        pj.filter(KEY, LG, GAPPY, smoother=Heavy())
+
+
 def test_a_rule_cannot_move_a_frozen_entry():
     estimator = pj.online_estimator(CHAIN, RULE, pj.Exact(), frozen="means[1]")
     means = estimator.run(KEY, series(CHAIN, 70)).model.means

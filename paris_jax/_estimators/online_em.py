@@ -5,8 +5,8 @@ The sum along a path is a fading average of the sufficient statistics s, as in e
     line 9     τ' = (1 - γ) τ + γ s(x, x', y)
     line 10    θ = Λ(S'),    S' = Σ w' τ'
 
-The particles hold τ - S, and the rule holds S. So the term is γ (s - S), and the smoother returns
-S' - S. Small differences keep their digits in float32, where (1 - γ) S would round back to S.
+With γ s as its term, a rule gets the increment S' - (1 - γ) S. This one subtracts γ S in the term,
+and so gets S' - S. That keeps its digits in float32, where (1 - γ) S would round back to S.
 Block EM and batch EM are this rule with γ = 1 / t, and a rarer M-step Λ.
 """
 
@@ -28,7 +28,7 @@ from paris_jax._modelling.parameters import working_dtype
 from paris_jax._sweeping.rule import Rule, Update
 
 
-class Weights(NamedTuple):
+class Terms(NamedTuple):
     """How many terms an average holds, and the sum of their weights."""
 
     num_terms: Int[Array, ""]
@@ -36,11 +36,11 @@ class Weights(NamedTuple):
 
 
 class EMMemory(NamedTuple):
-    """S, and its weights: the emission's statistics are averaged over the observed steps only."""
+    """S, and its terms: the emission's statistics are averaged over the observed steps only."""
 
     statistics: Total
-    all_steps: Weights
-    observed_steps: Weights
+    all_steps: Terms
+    observed_steps: Terms
     num_blocks: Int[Array, ""]
 
 
@@ -50,7 +50,7 @@ class OnlineEM(Rule):
     burn_in: int = eqx.field(static=True, default=0)
 
     def init(self, step: Step, x: PyTree) -> EMMemory:
-        none = Weights(zero_count(), jnp.zeros((), working_dtype(step.model)))
+        none = Terms(zero_count(), jnp.zeros((), working_dtype(step.model)))
         zeros = zero_statistics(step.model, x, step.y, step.u)
         return EMMemory(Total.starting_at(zeros), none, none, zero_count())
 
@@ -76,27 +76,27 @@ class OnlineEM(Rule):
     def _add(self, memory: EMMemory, step: Step, increment: PyTree) -> EMMemory:
         return memory._replace(
             statistics=memory.statistics.add(increment),
-            all_steps=self._next(memory.all_steps, True)[1],
-            observed_steps=self._next(memory.observed_steps, step.observed)[1],
+            all_steps=self._gamma(memory.all_steps, True)[1],
+            observed_steps=self._gamma(memory.observed_steps, step.observed)[1],
         )
 
     def _gammas(self, memory: EMMemory, step: Step) -> PyTree:
         """γ for each of the statistics."""
         statistics = memory.statistics.value
-        gammas: PyTree = self._next(memory.observed_steps, step.observed)[0]
+        gammas: PyTree = self._gamma(memory.observed_steps, step.observed)[0]
         if isinstance(statistics, Statistics):
-            gammas = Statistics(self._next(memory.all_steps, True)[0], gammas)
+            gammas = Statistics(self._gamma(memory.all_steps, True)[0], gammas)
         return jax.tree.broadcast(gammas, statistics)
 
-    def _next(self, weights: Weights, counted: ArrayLike) -> tuple[Float[Array, ""], Weights]:
-        """γ of a new term. Dividing by the mass, which is 1 if γ₁ is, undoes the start at zero."""
-        count = count_up(weights.num_terms, counted)
-        gamma = jnp.where(counted, evaluate(self.step_size, count), 0).astype(weights.mass.dtype)
-        mass = weights.mass + gamma * (1 - weights.mass)
+    def _gamma(self, terms: Terms, counted: ArrayLike) -> tuple[Float[Array, ""], Terms]:
+        """γ of a new term, rescaled so that the terms' weights sum to 1, as they do if γ₁ = 1."""
+        count = count_up(terms.num_terms, counted)
+        gamma = jnp.where(counted, evaluate(self.step_size, count), 0).astype(terms.mass.dtype)
+        mass = terms.mass + gamma * (1 - terms.mass)
         # A step size out of range spoils the step's statistics, which the status then reports.
         gamma = jnp.where((gamma > 0) & (gamma <= 1), gamma / mass, jnp.nan)
-        mass = jnp.where(gamma > 0, mass, weights.mass)
-        return jnp.where(counted, gamma, 0), Weights(count, mass)
+        mass = jnp.where(gamma > 0, mass, terms.mass)
+        return jnp.where(counted, gamma, 0), Terms(count, mass)
 
 
 class BlockEM(OnlineEM):
@@ -121,7 +121,7 @@ class BlockEM(OnlineEM):
     def _end_block(
         self, memory: EMMemory, model: StateSpaceModel, due: Array
     ) -> tuple[EMMemory, Update]:
-        weights = memory.all_steps, memory.observed_steps
-        all_steps, observed = trees.select(due, trees.zeros_like(weights), weights)
+        terms = memory.all_steps, memory.observed_steps
+        all_steps, observed = trees.select(due, trees.zeros_like(terms), terms)
         new = EMMemory(memory.statistics, all_steps, observed, count_up(memory.num_blocks, due))
         return new, Update(m_step(model, memory.statistics.value, self.frozen, due), due)

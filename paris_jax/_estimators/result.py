@@ -97,12 +97,6 @@ class Result(eqx.Module):
         if settled.ndim:
             title += f", median of {settled.size} runs"
             verdict = f"{settled.sum()} of {settled.size} settled"
-        return "\n".join(
-            [
-                title,
-                *table(columns, settled.ndim),
-                f"log-likelihood {np.median(self.log_likelihood):.2f}",
-                f"status: {self.status.message}",
-                verdict,
-            ]
-        )
+        lines = [title, *table(columns, settled.ndim)]
+        lines.append(f"log-likelihood {np.median(self.log_likelihood):.2f}")
+        return "\n".join([*lines, f"status: {self.status.message}", verdict])

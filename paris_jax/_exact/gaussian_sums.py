@@ -108,7 +108,7 @@ def _check_quadratic(extend: Extend, zeros: PyTree, x: PyTree) -> None:
     if cause := excess_degree(term, (x, x), 2):
         raise ValueError(
             "`smoother`=pj.Exact() can sum only what is at most quadratic in the states of a "
-            "linear Gaussian model. The `functional` or `statistics` is not, because of "
+            "linear Gaussian model. The `functional`, `statistics` or `term` is not, because of "
             f"{cause}. Use pj.PaRIS(), or average it over pj.sample_paths."
         )
 

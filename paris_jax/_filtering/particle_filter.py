@@ -65,7 +65,7 @@ class ParticleFilter(eqx.Module):
 
     def filter(self, step: Step) -> Filtered:
         log_lookahead, move = proposal_for(self.proposal, step)
-        plain = guided = self._resample(step, None)
+        plain = guided = self._resample(step, None)  # they differ only in an auxiliary filter
         if log_lookahead is not None:
             guided = self._resample(step, log_lookahead)
         return _move_and_weigh(step, move, plain, guided)
@@ -94,12 +94,12 @@ def _move_and_weigh(step: Step, move: Move | None, plain: _Parents, guided: _Par
     # Only one of the two sets of draws is kept, so they can share a seed.
     unguided = draw_children(seed, prior_of(model, u), plain.values, len(plain.indices), dtype)
     values, log_ratios = move(seed, guided.values, guided.indices) if move else (unguided, 0.0)
-    fits = jax.vmap(lambda x: observed_log_prob(model.emission(x, u), y))(values)
-    fits = jnp.asarray(fits + log_ratios if move else fits, dtype)
+    log_g = jax.vmap(lambda x: observed_log_prob(model.emission(x, u), y))(values)
+    log_g = jnp.asarray(log_g + log_ratios if move else log_g, dtype)
 
     finite = jax.vmap(trees.all_finite)
-    broken = ~finite(values) | ~(fits < jnp.inf)
-    joint = materialize(jnp.where(broken, -jnp.inf, guided.log_weights + fits))
+    broken = ~finite(values) | ~(log_g < jnp.inf)
+    joint = materialize(jnp.where(broken, -jnp.inf, guided.log_weights + log_g))
     missing, peak = trees.everywhere(jnp.isnan, y), jnp.max(joint)
     observed = ~missing & jnp.isfinite(peak)
     log_weights = jnp.where(observed, joint - peak, plain.log_weights)

@@ -14,6 +14,9 @@ from paris_jax._filtering.particles import Particles
 from paris_jax._filtering.step import Filtered, Step
 from paris_jax.distributions._any_law import is_unresolved, observed_log_prob
 
+# Predicted weights that sum to 1 on average stay within this many logs of it.
+_MOST_LOG_MASS = 2.0
+
 
 def reweight(predicted: Particles, step: Step) -> Filtered:
     model, y, u, states, prior = step.model, step.y, step.u, predicted.values, predicted.log_weights
@@ -36,7 +39,7 @@ def reweight(predicted: Particles, step: Step) -> Filtered:
         link=own_indices,
         missing=missing,
         impossible=~missing & ~observed,
-        not_finite=~jnp.isfinite(log_sum(prior)) | (~missing & jnp.any(broken)),
+        not_finite=~(jnp.abs(log_sum(prior)) < _MOST_LOG_MASS) | (~missing & jnp.any(broken)),
         unresolved=observed & is_unresolved(model.emission(likeliest, u), y),
     )
 

@@ -67,7 +67,7 @@ def fit(
         ys: One series; a list of independent series of any lengths; or an array of such series.
         inputs: The inputs, or those of each series.
         frozen: What to hold at its start: fields, nested fields or entries, such as "A[1, 0]".
-            An earlier `Fit` keeps its own, unless this names any.
+            An earlier `Fit` keeps its own unless this names any, and its `.model` keeps none.
         method: "exact", "quadrature", "laplace", "score", "iterated_filtering", or your own
             `FitMethod`. One that does not suit the model raises. None takes the first that does.
         smoother: One whose likelihood to maximise, as it is.

@@ -106,6 +106,7 @@ class FitProblem:
 
     def evaluated(self, point: ArrayLike, log_likelihood: ArrayLike) -> None:
         """Report one pass over the data: for the progress bar, `max_sweeps` and Ctrl-C."""
+        self.progress.begin("maximising")
         self.progress.allow(1)
         self.progress.swept()
         self.progress.reached(np.array(point, float), float(np.fmax(log_likelihood, -np.inf)))
@@ -127,6 +128,8 @@ class FitProblem:
             shape = self.start.shape * (2 if part is matrix else 1)
             if part.shape != shape or not np.isfinite(part).all():
                 raise ValueError(f"`{name}` is {part}. Give finite numbers, of shape {shape}.")
+        if np.all(np.diag(matrix) < 0):
+            raise ValueError("`information` is negative. Give minus the Hessian.")
         curvatures, directions = principal_axes((matrix + matrix.T) / 2, self.is_log, matrix[:, :0])
         curved = curvatures > WEAK_CURVATURE
         axes = directions[:, curved] / np.sqrt(curvatures[curved])

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float
 
+from paris_jax._modelling.constraints import Covariance
 from paris_jax._modelling.coordinates import Coordinates
 from paris_jax._modelling.frozen import check_frozen, with_structural_zeros
 from paris_jax._modelling.interface import StateSpaceModel
-from paris_jax._modelling.parameters import describe_leaves, with_leaves
+from paris_jax._modelling.parameters import Leaf, describe_leaves, with_leaves
 from paris_jax._modelling.probe import prepare_model
 
 Model = TypeVar("Model", bound=StateSpaceModel)
@@ -23,7 +24,8 @@ def unconstrain(
     """The free parameters as one unconstrained vector, and the way back, as `ravel_pytree` gives.
 
     A positive field becomes its log, a bounded one its logit, probabilities their log odds against
-    the last, and a covariance its log-Cholesky factor. A probability of 0 stays so.
+    the last, and a covariance its log-Cholesky factor. A probability of 0 stays so; if the model is
+    traced, name it in `frozen`.
 
     Args:
         model: The model, which also supplies what is frozen.
@@ -42,7 +44,7 @@ def unconstrain(
     frame: Any = prepare_model(model)
     held = with_structural_zeros(check_frozen(frame, frozen), frame)
     (coordinates := Coordinates(held)).check_interior(frame)
-    start, unravel = ravel_pytree(coordinates.of(frame))
+    (start, unravel), old = ravel_pytree(coordinates.of(frame)), jax.tree.leaves(frame)
     largest = float(jnp.finfo(start.dtype).max) ** 0.9
     estimated = filter(held.frees, describe_leaves(frame))
     limits = [leaf.constraint.limits(held.held(leaf), largest) for leaf in estimated]
@@ -52,8 +54,17 @@ def unconstrain(
             raise ValueError(f"`vector` has shape {vector.shape}. Give it shape {start.shape}.")
         parts = zip(jax.tree.leaves(unravel(vector)), limits, strict=True)
         free = [jnp.clip(part, -limit, limit).astype(start.dtype) for part, limit in parts]
-        leaves = describe_leaves(coordinates.model_at(free, frame))
-        values = [a.constraint.inside(a.value) if held.frees(a) else a.value for a in leaves]
-        return with_leaves(frame, values)
+        pairs = zip(describe_leaves(coordinates.model_at(free, frame)), old, strict=True)
+        return with_leaves(frame, [_inside(a, b) if held.frees(a) else b for a, b in pairs])
 
     return start, rebuild
+
+
+def _inside(leaf: Leaf, start: Array) -> Array:
+    """A covariance that is not positive definite is mixed with a little of its start."""
+    if not isinstance(leaf.constraint, Covariance):
+        return leaf.constraint.inside(leaf.value)
+    way = jnp.nan_to_num(start - leaf.value, posinf=0, neginf=0)
+    value = jnp.where(jnp.isfinite(leaf.value), leaf.value, start)
+    mixes = jnp.stack([*(value + share * way for share in (0, 1e-6, 1e-3, 0.1, 0.5, 0.9)), start])
+    return mixes[jnp.argmax(jax.vmap(leaf.constraint.contains)(jax.lax.stop_gradient(mixes)))]

@@ -14,12 +14,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
 from paris_jax._core import trees
-from paris_jax._core.columns import Columns, unpacked
-from paris_jax._core.fusion import materialize
-from paris_jax._filtering.particles import Particles
 from paris_jax._smoothing.backward_law import BackwardLaw
-from paris_jax._smoothing.kernel import BackwardCounts
-from paris_jax._smoothing.sums import AdditiveFunctional, Sums
+from paris_jax._smoothing.sums import AdditiveFunctional
 
 # Pairs of a state and a predecessor that are held at once.
 _BLOCK_PAIRS = 2**16
@@ -43,28 +39,3 @@ def mean_over_all(
     size = len(law.ancestors)
     targets = law.targets, jnp.arange(size)
     return jax.lax.map(row, targets, batch_size=max(1, _BLOCK_PAIRS // size))
-
-
-def centred(taus: PyTree, particles: Particles, counts: BackwardCounts) -> Sums:
-    """Σ w' τ', and each state's deviation from it."""
-    taus = trees.select(particles.possible(), taus, trees.zeros_like(taus))
-    means, deviations = jax.lax.platform_dependent(
-        particles.weights, taus, cpu=_centre_on_cpu, default=_centre_in_one_launch
-    )
-    return unpacked(Sums.of(means, deviations, counts))
-
-
-def _centre_on_cpu(weights: Float[Array, " N"], taus: PyTree) -> tuple[PyTree, PyTree]:
-    if isinstance(taus, Columns):
-        means = taus.holding(weights @ taus.table)
-    else:
-        means = trees.weighted_sum(weights, taus)
-    return means, jax.tree.map(jnp.subtract, taus, means)
-
-
-def _centre_in_one_launch(weights: Float[Array, " N"], taus: PyTree) -> tuple[PyTree, PyTree]:
-    if not jax.tree.leaves(taus):
-        return taus, taus
-    columns = materialize(Columns.of(taus))
-    means = trees.weighted_sum(weights, columns)
-    return means.unpack(), columns.holding(columns.table - means.table).unpack()

@@ -18,11 +18,10 @@ from paris_jax._modelling.densities import jumps_with_state, lacks_density, thre
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._smoothing.backward_law import BackwardLaw
 from paris_jax._smoothing.draw_means import has_many_entries, mean_as_table
-from paris_jax._smoothing.forward_smoothing import centred
 from paris_jax._smoothing.kernel import BackwardCounts
 from paris_jax._smoothing.on_particles import ParticleSmoother
 from paris_jax._smoothing.smoother import Smoother
-from paris_jax._smoothing.sums import AdditiveFunctional, Sums
+from paris_jax._smoothing.sums import AdditiveFunctional, Sums, mean_and_deviations
 from paris_jax._smoothing.tangents import SumsWithTangents, propagate_tangents
 from paris_jax.distributions._noise import floats_of
 
@@ -38,7 +37,7 @@ class PathSpace(ParticleSmoother):
         >>> paths = pj.sample_paths(key, model, ys, 10, smoother=pj.PathSpace(2000))
     """
 
-    def suited_to(self, model: StateSpaceModel, u: PyTree, scored: bool) -> Smoother:
+    def substitute_for(self, model: StateSpaceModel, u: PyTree, scored: bool) -> Smoother:
         lacking = scored and lacks_density(model, u, scored)
         return Forgetful(memory=math.inf, **self.filter_options()) if lacking else self
 
@@ -83,7 +82,7 @@ class Forgetful(PathSpace):
 
     memory: Any = eqx.field(default=20, converter=_as_memory)
 
-    def suited_to(self, model: StateSpaceModel, u: PyTree, scored: bool) -> Smoother:
+    def substitute_for(self, model: StateSpaceModel, u: PyTree, scored: bool) -> Smoother:
         return self
 
     def describe(self) -> str:
@@ -115,7 +114,9 @@ class Forgetful(PathSpace):
         x = filtered.particles.example()
         wrong = has_tangents & jumps_with_state(model, x, u)
         wrong |= threshold_moves(score.model_at, score.point, x, u)
-        sums = centred(new, filtered.particles, BackwardCounts.none()._replace(no_density=wrong))
+        sums = mean_and_deviations(
+            new, filtered.particles, BackwardCounts.none()._replace(no_density=wrong)
+        )
         return sums._replace(deviations=SumsWithTangents(sums.deviations, tangents, cost))
 
     def _faded(self, deviations: PyTree) -> PyTree:

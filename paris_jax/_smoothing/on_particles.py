@@ -31,6 +31,8 @@ _MOST_REJECTED_DIMENSIONS = 2
 
 
 class ParticleSmoother(ParticleFilter, Smoother):
+    """Its `filter` is that of `ParticleFilter`."""
+
     def check_suits(self, model: StateSpaceModel) -> None:
         check_offered(model, self.proposal)
 

@@ -5,9 +5,9 @@ Each particle carries τ, the expected sum along its past. For each new particle
     line 7    draw K predecessors J, each with probability ∝ w[J] q(x[J], x')
     line 9    set τ' = the mean over them of  decay · τ[J] + term(x[J], x')
 
-The update rule says what `decay` and `term` are: 1 and s in equation (3), and 1 - γ and γ s in
-online EM. `accept_reject.py` makes the draws. `Smoother.add_up` then takes Σ w' τ' for line 10, and
-subtracts it from every τ', so the τ here are deviations from the smoothed sum.
+The update rule says what `decay` and `term` are: 1 and s in equation (3). `accept_reject.py` makes
+the draws. `sums.py` then takes S' = Σ w' τ' for line 10, and subtracts it from every τ'. So the
+particles hold deviations τ - S, and online EM's term is γ (s - S) where the paper has γ s.
 """
 
 import equinox as eqx
@@ -73,14 +73,14 @@ class PaRIS(ParticleSmoother):
                 "with time. Use 2 or more."
             )
 
-    def suited_to(self, model: StateSpaceModel, u: PyTree, scored: bool) -> Smoother:
+    def substitute_for(self, model: StateSpaceModel, u: PyTree, scored: bool) -> Smoother:
         lacking = lacks_density(model, u, scored)
         return Forgetful(**self.filter_options()) if lacking else self
 
     def average(
-        self, seed: Seed, law: BackwardLaw, carried: PyTree, functional: AdditiveFunctional
+        self, seed: Seed, law: BackwardLaw, deviations: PyTree, functional: AdditiveFunctional
     ) -> tuple[PyTree, BackwardCounts]:
-        """`carried` is τ. `law` holds the particles before the step, and the new `targets`."""
+        """`law` holds the particles before the step, and the new `targets`."""
         # Line 7. A particle's parent is itself such a draw.
         draws, counts = [law.ancestors] if self.reuse_ancestor else [], BackwardCounts.none()
         if num_fresh := self.num_backward - len(draws):
@@ -88,13 +88,13 @@ class PaRIS(ParticleSmoother):
             draws += list(fresh)
 
         # Line 9.
-        def through(indices: Int[Array, " N"]) -> PyTree:
-            taus, predecessors = trees.take((carried, law.previous.values), indices)
+        def tau_via(indices: Int[Array, " N"]) -> PyTree:
+            taus, predecessors = trees.take((deviations, law.previous.values), indices)
             return jax.vmap(functional.extend)(taus, predecessors, law.targets)
 
-        if has_many_entries(carried):  # the same mean, but faster
-            return mean_as_table(draws, law, carried, functional), counts
-        return mean_over(draws, through), counts
+        if has_many_entries(deviations):  # the same mean, but faster
+            return mean_as_table(draws, law, deviations, functional), counts
+        return mean_over(draws, tau_via), counts
 
     def kernel(self, law: BackwardLaw) -> BackwardKernel:
         return super().kernel(law) if self.backward is None else self.backward

@@ -27,9 +27,9 @@ from paris_jax._smoothing.backward_law import (
     law_of,
     log_backward_kernel,
 )
-from paris_jax._smoothing.forward_smoothing import centred, mean_over_all
+from paris_jax._smoothing.forward_smoothing import mean_over_all
 from paris_jax._smoothing.kernel import BackwardCounts
-from paris_jax._smoothing.sums import AdditiveFunctional, Sums
+from paris_jax._smoothing.sums import AdditiveFunctional, Sums, mean_and_deviations
 
 
 class History(NamedTuple):
@@ -82,7 +82,7 @@ class Smoother(eqx.Module):
     def check_suits(self, model: StateSpaceModel) -> None:
         """Raise if the model lacks something that this smoother needs."""
 
-    def suited_to(self, model: StateSpaceModel, u: PyTree, scored: bool) -> "Smoother":
+    def substitute_for(self, model: StateSpaceModel, u: PyTree, scored: bool) -> "Smoother":
         """The smoother that adds up sums in its place, or the score if `scored`."""
         return self
 
@@ -115,9 +115,9 @@ class Smoother(eqx.Module):
         particles = step.filtered.particles
         if step.previous is None:
             taus = jax.vmap(functional.term)(None, particles.values)
-            return centred(taus, particles, BackwardCounts.none())
+            return mean_and_deviations(taus, particles, BackwardCounts.none())
         taus, counts = self.average(step.seeds.backward, law_of(step), carried, functional)
-        return centred(taus, particles, counts)
+        return mean_and_deviations(taus, particles, counts)
 
     def average(
         self, seed: Seed, law: BackwardLaw, carried: PyTree, functional: AdditiveFunctional
@@ -187,6 +187,6 @@ def _checked(predicted: Any, step: Step) -> tuple[PyTree, Array]:
             log_weights = jnp.asarray(predicted.log_weights, working_dtype(step.model))
             return trees.cast_like(predicted.values, x), log_weights
     raise TypeError(
-        f"The `predict` of `smoother` returned {predicted!r}. Return pj.Particles of N states of "
-        f"shape {trees.shapes(x)} on a leading axis, and N log weights, with one N at every step."
+        f"The `predict` of `smoother` returned {trees.layout(predicted)}. Return pj.Particles of "
+        f"N states of shape {trees.shapes(x)} on a leading axis, and N log weights, with one N."
     )

@@ -5,9 +5,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from paris_jax._core import trees
+from paris_jax._core.columns import Columns, unpacked
+from paris_jax._core.fusion import materialize
+from paris_jax._filtering.particles import Particles
 from paris_jax._filtering.step import Flag
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._smoothing.kernel import BackwardCounts
@@ -83,3 +86,28 @@ class Sums(NamedTuple):
 
         increment, deviations = (jax.tree.map(kept, part, means) for part in (means, deviations))
         return cls(increment, deviations, trees.all_finite(means), counts)
+
+
+def mean_and_deviations(taus: PyTree, particles: Particles, counts: BackwardCounts) -> Sums:
+    """Σ w' τ' for line 10 of Algorithm 2, and each state's deviation from it."""
+    taus = trees.select(particles.possible(), taus, trees.zeros_like(taus))
+    means, deviations = jax.lax.platform_dependent(
+        particles.weights, taus, cpu=_centre_on_cpu, default=_centre_in_one_launch
+    )
+    return unpacked(Sums.of(means, deviations, counts))
+
+
+def _centre_on_cpu(weights: Float[Array, " N"], taus: PyTree) -> tuple[PyTree, PyTree]:
+    if isinstance(taus, Columns):
+        means = taus.holding(weights @ taus.table)
+    else:
+        means = trees.weighted_sum(weights, taus)
+    return means, jax.tree.map(jnp.subtract, taus, means)
+
+
+def _centre_in_one_launch(weights: Float[Array, " N"], taus: PyTree) -> tuple[PyTree, PyTree]:
+    if not jax.tree.leaves(taus):
+        return taus, taus
+    columns = materialize(Columns.of(taus))
+    means = trees.weighted_sum(weights, columns)
+    return means.unpack(), columns.holding(columns.table - means.table).unpack()

@@ -7,7 +7,8 @@
 
 A smoother does lines 4 to 9, and the mean in line 10. An update rule says what to add up in line
 9, and what to do with that mean. With another smoother or rule, this is every other estimator and
-filter of the package. `driver.py` is the loop of line 3.
+filter of the package. `driver.py` is the loop of line 3. Online EM's rule is wrapped, as
+Averaged(Constrained(OnlineEM)). docs/method.md says how the defaults differ from the paper's.
 """
 
 from dataclasses import replace
@@ -104,14 +105,14 @@ class Engine(eqx.Module):
         check_smoother(smoother, model)
         # Here the parameters' values can still be seen, but only a model without inputs can be run.
         if rule is not None and needs_no_inputs(model):
-            smoother = smoother.suited_to(model, None, rule.adds_score)
+            smoother = smoother.substitute_for(model, None, rule.adds_score)
         return cls(smoother, rule, estimates, measures_error=not estimates)
 
     def prepared(self, model: StateSpaceModel, u: PyTree) -> "Engine":
         """The engine for steps of this model, with what they share worked out once."""
         smoother = self.smoother
         if self.rule is not None and u is not None:
-            smoother = smoother.suited_to(model, u, self.rule.adds_score)
+            smoother = smoother.substitute_for(model, u, self.rule.adds_score)
         return replace(self, smoother=smoother.prepared(model, u, fixed=not self.estimates))
 
     def _replicas(self, replicas: Replicas | None, given: Step, step: Step) -> Replicas | None:

@@ -18,23 +18,16 @@ from paris_jax._sweeping.status import Status
 
 
 class Internals(NamedTuple):
-    """The part of a state that only the library reads.
-
-    Attributes:
-        deviations: Of each particle's sum from the smoothed sum.
-        memory: The rule's.
-        last_y: The last observation that was not missing.
-        replicas: The filters that measure the Monte Carlo error, if the sweep has any.
-    """
+    """The part of a state that only the library reads."""
 
     seed: Seed
     model: Packed
     log_likelihood: Total
-    deviations: PyTree
-    memory: PyTree
-    last_y: PyTree
+    deviations: PyTree  # of each particle's sum from the smoothed sum
+    memory: PyTree  # the rule's
+    last_y: PyTree  # the last that was not missing
     last_u: PyTree
-    replicas: Replicas | None
+    replicas: Replicas | None  # the filters that measure the Monte Carlo error
 
 
 class State(eqx.Module):

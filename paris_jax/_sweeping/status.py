@@ -27,7 +27,8 @@ _ADVICE = {
     "inputs, and the model's methods for overflow or the root or log of a negative number, "
     "a covariance that is none, or a missing value in `u.past`. A "
     "law of your own must fill in missing coordinates before it takes their density. For "
-    "counts past 2.1e9, use Poisson(rate, dtype=float).",
+    "counts past 2.1e9, use Poisson(rate, dtype=float). Your own Rule must leave out a y that is "
+    "not `step.observed`, and your own Smoother must give log weights, whose weights sum to 1.",
     "unresolved": "The noise of the state or of the data is lost in rounding at their level. "
     "Subtract the level from the data and from the model, or enable float64 with "
     "jax.config.update('jax_enable_x64', True) before you build the model.",

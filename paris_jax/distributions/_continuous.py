@@ -64,6 +64,8 @@ class Normal(Coordinatewise):
     def _mode(self) -> Array:
         return jnp.broadcast_arrays(self.loc, self.scale)[0]
 
+    _filler = _mode  # with no stop_gradient, so that `Exact` sees a quadratic
+
 
 class StudentT(Coordinatewise):
     """A shifted and scaled Student's t.

@@ -15,6 +15,7 @@ CASES = [
     (LG, ()),
     (VECTOR, ("A", "C")),
     (VECTOR, ("Q[0, 0]", "R[1, 0]")),
+    (VECTOR, "Q[1]"),
     (CHAIN, "means[0]"),
     (pj.models.LeverageVolatility(0.9, 0.1, 1, -0.6), "phi"),
 ]

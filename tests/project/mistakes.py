@@ -231,6 +231,7 @@ MISTAKES = [
     (lambda n: fit(YS, method="exact", num_particles=n), 500, None, "no use for this `num_particles`"),
     (lambda f: fit(YS, method=method(f)), lambda p: p.start, at_the_maximum, "Return problem.maximum"),
     (lambda f: fit(YS, method=method(f)), lambda p: at_the_maximum(p, [1.0]), at_the_maximum, "`information` is"),
+    (lambda f: fit(YS, method=method(f)), lambda p: at_the_maximum(p, [[-1.0]]), at_the_maximum, "minus the Hessian"),
     (lambda size: pj.unconstrain(LG)[1](np.zeros(size)), 2, 3, "`vector` has shape"),
     (lambda r: pj.online_estimator(LG, r), pj.Rule, rule(lambda m, model: (m, None)), "`rule` is"),
     (lambda f: own(rule(f)), lambda m, model: (m, model), lambda m, model: (m, pj.Update(model)), "must return"),

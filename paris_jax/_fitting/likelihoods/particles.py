@@ -80,7 +80,7 @@ def likelihood_with_score(problem: FitProblem, given: Smoother | None) -> Partic
     if given is None and (reason := why_no_score(*chart, u)):
         raise Unsuitable(f"the model has no score, as {reason}")
     first = given or _first_smoother(model)
-    likelihood = ParticleLikelihood(problem, first.suited_to(model, u, scored=True))
+    likelihood = ParticleLikelihood(problem, first.substitute_for(model, u, scored=True))
     problem.progress.begin("compiling")
     status = likelihood.sweeps([problem.start])[0].status
     if given is not None:

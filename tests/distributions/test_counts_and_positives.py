@@ -93,7 +93,6 @@ LARGE = [(0, (200, 0.75)), (0, (3e7, 1e-6)), (0, (1e9, 0.25)), (2, (3e6, 5e4)), 
 CASES += [(CASES[k][0], parameters, CASES[k][2]) for k, parameters in LARGE]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("ours", "parameters", "theirs"), CASES)
 def test_draws_tails_peaks_and_gaps(ours, parameters, theirs):
     law, exact = ours(*parameters), theirs(*parameters)

@@ -3,7 +3,6 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pytest
 from exact import grid
 from helpers import KEY, assert_unbiased, from_manual, over_keys, series
 from scipy import stats
@@ -14,7 +13,6 @@ from paris_jax.distributions import Distribution, Joint, Normal
 Logistic = from_manual("docs/extending.md", "Logistic")
 
 
-@pytest.mark.slow
 def test_the_manuals_law_matches_a_grid():
     model = from_manual("docs/extending.md", "Robust")(0.7, 0.3)
     ys, x = series(model, 15, gaps=[0, 6]), np.linspace(-8, 8, 401)

@@ -57,7 +57,6 @@ class Shrinking(pj.StateSpaceModel):
 
 
 @pytest.mark.parametrize("smoother", [pj.PaRIS(1000), pj.FFBSm(200)], ids=["PaRIS", "FFBSm"])
-@pytest.mark.slow
 def test_no_impossible_move_is_smoothed(smoother):
     model, x = Shrinking(0.9, 0.5), np.arange(0.005, 6, 0.01)
     ys, tops = series(model, 20), 0.9 * x[:, None] + 1
@@ -81,7 +80,7 @@ def test_no_impossible_move_is_smoothed(smoother):
         (lambda: Joint((dist.Uniform(0.0, 1.0, validate_args=False),)), 0.5, 2.0),
     ],
 )
-@pytest.mark.slow
+@pytest.mark.integration
 def test_an_observation_outside_is_impossible(law, inside, outside):
     class Model(pj.models.LinearGaussian):
         def emission(self, x, u):
@@ -96,7 +95,7 @@ def test_an_observation_outside_is_impossible(law, inside, outside):
     assert result.log_likelihood == pytest.approx(float(law().log_prob(wrap(ys[0]))), abs=1e-5)
 
 
-@pytest.mark.slow
+@pytest.mark.integration
 def test_a_score_through_a_moving_support_is_reported_and_freezing_cures_it():
     model, smoother = Shrinking(0.9, 0.5), pj.PaRIS(100)
     ys = series(model, 20)

@@ -60,7 +60,6 @@ class WithQ(WithoutMStep):
         )
 
 
-@pytest.mark.slow
 def test_numerical_m_step_matches_the_closed_form():
     ys = series(LG, 40)
     numerical, closed = (

@@ -21,7 +21,7 @@ SMALL = pj.PaRIS(64)
     [
         pj.online_em,
         *(
-            pytest.param(method, marks=pytest.mark.slow)
+            pytest.param(method, marks=pytest.mark.integration)
             for method in (pj.block_online_em, pj.batch_em, pj.recursive_ml)
         ),
     ],
@@ -70,7 +70,6 @@ def test_estimators_reach_the_truth(estimator):
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
-@pytest.mark.slow
 def test_export_has_no_callback(platform):
     run = jax.vmap(lambda key, ys: pj.online_em(SV).run(key, ys).model.phi, (0, None))
     exported = jax.export.export(jax.jit(run), platforms=[platform])(
@@ -81,7 +80,7 @@ def test_export_has_no_callback(platform):
     assert not re.findall(r"custom_call @\w*callback|stablehlo\.(?:send|outfeed)", text)
 
 
-@pytest.mark.slow
+@pytest.mark.integration
 def test_scratch_memory_is_linear_under_vmap():
     def scratch(size):
         run = jax.jit(jax.vmap(pj.online_em(SV, pj.PaRIS(size)).run, (0, None)))

@@ -62,7 +62,6 @@ def test_sums_and_states_match_all_paths(seed):
     np.testing.assert_allclose(means, shares @ PATHS, atol=1e-4)
 
 
-@pytest.mark.slow
 def test_paths_and_the_score_match_all_paths():
     moves, ys, joint = example(1)
     shares = joint / joint.sum()
@@ -94,7 +93,6 @@ def cappe(model, ys, burn_in):
     return flat((moves, means, variances))
 
 
-@pytest.mark.slow
 def test_online_em_is_that_of_cappe():
     start, ys = pj.models.FiniteChain(np.full((2, 2), 0.5), [-1, 1], [2, 2]), series(CHAIN, 500)
     result = pj.online_em(start, EXACT).run(KEY, ys)
@@ -115,7 +113,6 @@ class Lagged(textbook.Switching):
         return Normal(self.means[x].mean(), 0.3)
 
 
-@pytest.mark.slow
 def test_a_regime_with_its_lags_has_hundreds_of_states():
     model, codes = Lagged([0.9, 0.7], [0, 2], [1, 1]), np.arange(256)
     ys, moves = series(model, 200), np.zeros((256, 256))
@@ -126,7 +123,6 @@ def test_a_regime_with_its_lags_has_hundreds_of_states():
     assert pj.log_likelihood(KEY, model, ys, EXACT) == pytest.approx(exact, abs=2e-3)
 
 
-@pytest.mark.slow
 def test_a_state_far_behind_can_still_win():
     model, ys = pj.models.FiniteChain(np.eye(2), [0, 10], [1, 1]), np.repeat([0.0, 10], [5, 8])
     exact = np.log(0.5) + stats.norm.logpdf(ys, 10).sum()

@@ -16,14 +16,13 @@ import paris_jax as pj
 from paris_jax.distributions import Joint, MultivariateNormal, Normal
 
 EXACT, YS = pj.Exact(), series(LG, 200, gaps=[0, 7, 8])
-slow = pytest.mark.slow
 
 
 @pytest.mark.parametrize(
     "make",
     [
-        pytest.param(textbook.local_level, marks=slow),
-        pytest.param(textbook.arma, marks=slow),
+        pytest.param(textbook.local_level, marks=pytest.mark.integration),
+        pytest.param(textbook.arma, marks=pytest.mark.integration),
         textbook.structural,
     ],
 )
@@ -72,7 +71,6 @@ VALUE_AND_SCORE = jax.jit(
 )
 
 
-@slow
 @seeded(60)
 @given(st.integers(0, 2**32 - 1), st.integers(0, 3), st.floats(0, 0.8))
 def test_any_linear_model_has_the_likelihood_of_its_joint_law(seed, rank, share_missing):
@@ -92,7 +90,6 @@ def test_any_linear_model_has_the_likelihood_of_its_joint_law(seed, rank, share_
     assert score == pytest.approx((exact(1.0001) - exact(0.9999)) / 2e-4, abs=5e-3)
 
 
-@slow
 def test_a_start_far_wider_than_the_noise_keeps_its_digits_in_float32():
     class Wide(textbook.Structural):
         def initial(self, u):
@@ -110,7 +107,7 @@ def test_a_start_far_wider_than_the_noise_keeps_its_digits_in_float32():
     np.testing.assert_allclose(states.variance[:, 0], exact.smoothed_state_cov[0, 0], rtol=0.02)
 
 
-@slow
+@pytest.mark.integration
 @pytest.mark.parametrize("ma", [-0.826, -0.3, 0.71])
 def test_states_that_become_known_exactly_can_be_smoothed_and_drawn(ma):
     class Innovations(textbook.Arma):
@@ -137,7 +134,6 @@ def test_states_that_become_known_exactly_can_be_smoothed_and_drawn(ma):
     assert_unbiased((paths - slopes @ ys[seen]) ** 2, variances)
 
 
-@slow
 def test_every_call_matches_the_scalar_filter():
     exact = kalman.smooth(flat(LG), YS)
     filtered = pj.filter(KEY, LG, YS, smoother=EXACT, function=lambda x: 2 * x, quantiles=[0.9])
@@ -166,7 +162,7 @@ def test_online_em_is_the_exact_recursion():
     np.testing.assert_allclose(np.stack(jax.tree.leaves(history), 1), exact, rtol=1e-3)
 
 
-@slow
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [textbook.arma, textbook.switching])
 def test_recursive_ml_reaches_the_maximum_in_one_pass(make):
     ys = textbook.simulated(make, 6000)
@@ -177,7 +173,7 @@ def test_recursive_ml_reaches_the_maximum_in_one_pass(make):
     np.testing.assert_allclose(flat(result.standard_errors), best.bse, rtol=0.3)
 
 
-@slow
+@pytest.mark.integration
 def test_a_stream_resumes_from_its_checkpoint(tmp_path):
     estimator = pj.online_em(pj.models.LinearGaussian(0.3, 1, 2), EXACT, accelerate=True)
     path = tmp_path / "run.npz"
@@ -201,7 +197,6 @@ class Irregular(pj.StateSpaceModel):
         return dist.Normal(x["x"], 1.0)
 
 
-@slow
 def test_two_readings_at_one_time_have_both_derivatives():
     gaps, ys = np.array([0, 0.5, 0, 2, 0]), np.array([0.3, 1, 1.4, -1, -0.2])
     times = np.cumsum(gaps)

@@ -10,15 +10,13 @@ from scipy import optimize, stats
 import paris_jax as pj
 from paris_jax.distributions import Normal, Poisson, StudentT
 
-slow = pytest.mark.slow
-
 
 def likelihoods(model, ys, proposal="automatic", size=500, runs=32):
     smoother = pj.PaRIS(size, proposal=proposal)
     return np.asarray(over_keys(lambda key: pj.log_likelihood(key, model, ys, smoother), runs))
 
 
-@slow
+@pytest.mark.slow
 def test_it_matches_the_optimum_of_a_linear_model():
     model = pj.models.LinearGaussian(0.8, 1, 1e-4)
     ys = series(model, 100, gaps=[9])
@@ -27,7 +25,7 @@ def test_it_matches_the_optimum_of_a_linear_model():
     assert np.mean(ours**2) < 1.5 * np.mean(best**2)
 
 
-@slow
+@pytest.mark.slow
 def test_large_counts_with_a_singular_transition():
     model = lagged_counts.TwoLags(5.5, [0.9, -0.85], 0.2)
     ys = series(model, 100)
@@ -67,7 +65,8 @@ def seen_through(name, length):
 
 
 @pytest.mark.parametrize(
-    "name", ["two modes", *(pytest.param(n, marks=slow) for n in ("counts", "heavy tails"))]
+    "name",
+    ["two modes", *(pytest.param(n, marks=pytest.mark.slow) for n in ("counts", "heavy tails"))],
 )
 def test_the_weights_are_exact_however_poor_the_approximation(name):
     model, ys, chain = seen_through(name, 6)
@@ -75,7 +74,7 @@ def test_the_weights_are_exact_however_poor_the_approximation(name):
     assert_unbiased(np.exp(errors), 1)
 
 
-@slow
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [pj.PaRIS, pj.FFBSm, pj.PathSpace])
 def test_every_smoother_stays_right(kind):
     model, ys, chain = seen_through("counts", 15)
@@ -85,7 +84,7 @@ def test_every_smoother_stays_right(kind):
     assert_unbiased(runs.value, chain(0.7, 0.5).smoothed_sum(lambda a, b, t: a * b))
 
 
-@slow
+@pytest.mark.slow
 def test_fit_turns_to_it():
     model, ys, chain = seen_through("counts", 150)
     fitted = pj.fit(KEY, type(model)(0.1, 0.05), ys, num_particles=1000, progress=False)

@@ -33,7 +33,7 @@ class Guided(pj.models.PoissonCounts):
 
 @pytest.mark.parametrize("proposal", ["bootstrap", "guided", "auxiliary"])
 @pytest.mark.parametrize("kind", [pj.PaRIS, pj.FFBSm, pj.PathSpace])
-@pytest.mark.slow
+@pytest.mark.integration
 def test_an_impossible_count_is_one_missing_value(proposal, kind):
     model, smoother = Guided(0, 0.7, 0.3), kind(100, proposal=proposal)
     ys = series(model, 40)

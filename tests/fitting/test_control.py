@@ -18,7 +18,6 @@ from paris_jax._fitting.uncertainty import intervals
 from paris_jax.distributions import StudentT
 
 matplotlib.use("Agg")
-slow = pytest.mark.slow
 YS = textbook.simulated(textbook.local_level, 400)
 START, THEIRS, _ = textbook.local_level(YS)
 
@@ -77,7 +76,6 @@ def test_intervals_keep_inside_the_range(value, reach, has_low, has_high):
     np.testing.assert_allclose(np.ravel(narrow) - value, [-1e-6, 1e-6], rtol=1e-3)
 
 
-@slow
 def test_a_profile_matches_statsmodels():
     ours = fit()
     curve = ours.profile("level")
@@ -93,7 +91,6 @@ def test_a_profile_matches_statsmodels():
     assert ours.profile("level", [1.0]).interval() == (-np.inf, np.inf)
 
 
-@slow
 def test_a_profile_of_the_only_free_entry_is_the_likelihood():
     ours = fit(pj.models.LinearGaussian(0.5, 1, 1), YS[:50] / 9, frozen=("a", "obs_var"))
     curve = ours.profile("state_var", [0.1, 2])
@@ -115,7 +112,6 @@ class Location(pj.StateSpaceModel):
         return StudentT(1, self.centre, 0.1)
 
 
-@slow
 def test_starts_that_disagree_are_reported():
     ys = np.r_[np.full(6, 3.0), np.full(10, 7.0)] + np.linspace(0, 0.1, 16)
     with pytest.warns(UserWarning, match="1 of 3 ended lower"):

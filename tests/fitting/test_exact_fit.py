@@ -11,8 +11,6 @@ from scipy import optimize
 import paris_jax as pj
 from paris_jax.distributions import Categorical, MultivariateNormal, Normal
 
-slow = pytest.mark.slow
-
 
 def fit(model, ys, **options):
     return pj.fit(KEY, model, ys, progress=False, **options)
@@ -20,7 +18,10 @@ def fit(model, ys, **options):
 
 @pytest.mark.parametrize(
     "make",
-    [textbook.local_level, *(pytest.param(m, marks=slow) for m in list(textbook.TRUTHS)[1:])],
+    [
+        textbook.local_level,
+        *(pytest.param(m, marks=pytest.mark.integration) for m in list(textbook.TRUTHS)[1:]),
+    ],
 )
 def test_estimates_and_errors_match_statsmodels(make):
     start, theirs, parameters = make(ys := textbook.simulated(make, 400))
@@ -62,7 +63,6 @@ class Seen(pj.StateSpaceModel):
         return Categorical(jax.nn.one_hot(x, 3))
 
 
-@slow
 def test_moves_that_never_occur_are_on_the_edge():
     ys = np.tile([0, 0, 1, 1, 1, 0, 1, 2], 20)
     counts = np.zeros((3, 3))
@@ -90,7 +90,6 @@ class Pair(pj.StateSpaceModel):
         return Normal(x, 1)
 
 
-@slow
 def test_a_singular_covariance_is_on_the_edge():
     ys = np.random.default_rng(0).normal(size=(300, 2)) @ [[2, 1], [-0.3, 0.6]]
     values, vectors = np.linalg.eigh(ys.T @ ys / 300)
@@ -101,7 +100,7 @@ def test_a_singular_covariance_is_on_the_edge():
     )
 
 
-@slow
+@pytest.mark.integration
 def test_a_panel_of_very_different_lengths():
     lengths = [3000, *np.random.default_rng(0).integers(1, 10, 300)]
     data = np.split(series(LG, sum(lengths), gaps=[4]), np.cumsum(lengths)[:-1])
@@ -115,7 +114,6 @@ def test_a_panel_of_very_different_lengths():
     assert ours.num_observations == sum(lengths) - 1 and ours.status.missing == 1
 
 
-@slow
 def test_a_likelihood_without_a_maximum_does_not_converge():
     ys = np.r_[np.zeros(30), np.random.default_rng(0).normal(size=30)]
     with pytest.warns(pj.StatusWarning):
@@ -135,7 +133,6 @@ class Regression(pj.StateSpaceModel):
         return Normal(u @ self.coefficients + x, 0)
 
 
-@slow
 def test_nearly_collinear_inputs_are_not_flat():
     years = np.arange(1990.0, 2020)
     us, ys = np.c_[years**0, years, years**2], np.random.default_rng(0).normal(size=30)
@@ -149,7 +146,6 @@ def test_nearly_collinear_inputs_are_not_flat():
     )
 
 
-@slow
 def test_an_estimate_that_float32_cannot_hold_says_so():
     us, ys = np.ones((30, 1)), np.random.default_rng(0).normal(1e9 + 20, size=30)
     with pytest.warns(pj.StatusWarning, match="enable float64"):

@@ -13,8 +13,6 @@ import paris_jax as pj
 from paris_jax._fitting.searches.quadratic import Quadratic, design
 from paris_jax.distributions import Normal, Simulator
 
-slow = pytest.mark.slow
-
 
 class Open(pj.StateSpaceModel):
     first: float
@@ -61,7 +59,6 @@ def test_a_quadratic_is_recovered(size, seed):
     np.testing.assert_allclose(axes @ axes.T, np.linalg.inv(root @ root.T), atol=1e-6)
 
 
-@slow
 def test_the_built_in_epidemic_matches_enumeration():
     model = pj.models.SIR(3.0, 0.8, 0.7, 0.8, population=10, first_infected=2, substeps=2)
     ys = np.array([1, 3, 2, 0, 1])
@@ -69,7 +66,6 @@ def test_the_built_in_epidemic_matches_enumeration():
     assert_unbiased(runs, outbreak.log_likelihood(model, ys))
 
 
-@slow
 def test_fit_places_the_maximum_and_the_first_state():
     ys = series(Open(4, 0.8, 0.7), 100)
     best = pj.fit(KEY, Open(1, 0.3, 2), ys, progress=False)
@@ -80,7 +76,7 @@ def test_fit_places_the_maximum_and_the_first_state():
     np.testing.assert_allclose(flat(fitted.standard_errors), flat(best.standard_errors), rtol=0.35)
 
 
-@slow
+@pytest.mark.slow
 def test_fit_names_a_ridge():
     ys = series(Open(0, 0.8, 0.7), 100)
     with pytest.warns(pj.StatusWarning, match="ridge"):

@@ -30,8 +30,6 @@ from paris_jax._modelling.probe import prepare_model
 from paris_jax._sweeping.status import clean_status
 from paris_jax.distributions import Normal
 
-slow = pytest.mark.slow
-
 
 def problem_of(model, ys):
     progress = Progress(tqdm(disable=True))
@@ -161,7 +159,6 @@ def counts_at(point):
     return point[0], np.tanh(point[1] / 2), np.exp(point[2])
 
 
-@slow
 def test_quadrature_matches_on_a_panel():
     case = cases.panel(30)
     with jax.enable_x64(True):
@@ -171,7 +168,6 @@ def test_quadrature_matches_on_a_panel():
         )
 
 
-@slow
 def test_quadrature_follows_moves_that_change_and_crosses_gaps():
     ys = changed(cases.returns(days=60), [7, 8], np.nan)
     with jax.enable_x64(True):
@@ -196,7 +192,6 @@ def test_the_band_of_the_inverse(seed):
         np.testing.assert_allclose(found[k, : 9 - k], np.diag(inverse, -k), atol=1e-6)
 
 
-@slow
 def test_laplace_has_its_own_score_and_sampling_corrects_its_value():
     case, model = (
         cases.counts(series=2, length=500),

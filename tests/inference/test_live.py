@@ -23,7 +23,6 @@ def test_a_filter_resumes_steps_streams_and_saves(tmp_path):
     assert pj.forecast(KEY, rest.state, 2)[1].shape == (1000, 2)
 
 
-@pytest.mark.slow
 def test_a_smoother_holds_the_sum_so_far():
     live = pj.online_smoother(LG, lambda a, b, y, u: b, pj.PaRIS(4000, backward=pj.Metropolis()))
     first = pj.stream(live, KEY, [YS[:20]], progress=False)

@@ -24,7 +24,7 @@ class Foreign(pj.models.LinearGaussian):
     ("model", "ys", "proposal"),
     [
         (LG, YS, "auxiliary"),
-        pytest.param(Foreign(0.8, 0.16, 0.81), (YS,), "bootstrap", marks=pytest.mark.slow),
+        pytest.param(Foreign(0.8, 0.16, 0.81), (YS,), "bootstrap", marks=pytest.mark.integration),
     ],
 )
 def test_predictions_match_kalman(model, ys, proposal):
@@ -57,7 +57,6 @@ def test_residuals_of_counts_are_standard_normal_and_within_their_step():
         assert np.std(drawn) == pytest.approx(3000**-0.5 if kind == "correlation" else 1, rel=0.4)
 
 
-@pytest.mark.slow
 def test_a_missing_coordinate_has_no_residual_and_the_rest_are_standard():
     ys = changed(series(VECTOR, 1000), (5, 1), np.nan)
     residuals = pj.predict(KEY, VECTOR, ys).residuals

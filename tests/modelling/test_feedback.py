@@ -58,7 +58,6 @@ def test_the_likelihood_matches_statsmodels():
     assert float(pj.log_likelihood(KEY, MODEL, ys, EXACT, inputs=US)) == pytest.approx(exact, 1e-5)
 
 
-@slow
 def test_simulated_series_have_standard_residuals():
     us = np.resize(US, 3000)
     ys = series(MODEL, 3000, inputs=us)
@@ -66,7 +65,7 @@ def test_simulated_series_have_standard_residuals():
     assert_unbiased(np.c_[residuals, residuals**2, residuals * np.roll(residuals, 1)], [0, 1, 0])
 
 
-@slow
+@pytest.mark.integration
 def test_steps_streams_and_checkpoints_keep_the_past(tmp_path):
     ys, estimator = series(MODEL, 60, inputs=US), pj.recursive_ml(MODEL, pj.PaRIS(64), burn_in=5)
     whole = estimator.run(KEY, ys, inputs=US).state
@@ -80,7 +79,6 @@ def test_steps_streams_and_checkpoints_keep_the_past(tmp_path):
     assert_identical(streamed.model, whole.model)
 
 
-@slow
 def test_forecasts_feed_on_their_own_draws():
     ys = series(MODEL, 58, inputs=US[:58])
     state = pj.filter(KEY, MODEL, ys, inputs=US[:58], smoother=EXACT).state
@@ -92,7 +90,6 @@ def test_forecasts_feed_on_their_own_draws():
     assert_unbiased(futures, np.array([first, second]))
 
 
-@slow
 def test_a_gap_is_refused_or_inside_jit_counted():
     ys = changed(series(MODEL, 60, inputs=US), 7, np.nan)
 
@@ -104,7 +101,6 @@ def test_a_gap_is_refused_or_inside_jit_counted():
     assert jax.jit(run)(ys).not_finite == 2
 
 
-@slow
 def test_leverage_matches_the_grid_across_gaps():
     ys = series(LEVERAGE, 40, gaps=[9, 10])
     values, scores = over_keys(
@@ -119,7 +115,6 @@ def test_leverage_matches_the_grid_across_gaps():
     assert_unbiased(np.column_stack(jax.tree.leaves(scores)), exact)
 
 
-@slow
 def test_a_simulated_return_moves_the_next_state():
     xs, ys = pj.simulate(KEY, LEVERAGE, 20_000)
     shocks, moves = ys * np.exp(-xs / 2), xs[1:] - 0.9 * xs[:-1]

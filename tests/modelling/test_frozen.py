@@ -33,7 +33,6 @@ ENTRIES = [(name, i, j) for name in ("spread", "moves", "scales") for i, j in np
 
 @seeded(12)
 @given(st.sets(st.sampled_from(ENTRIES), min_size=3, max_size=12), st.integers(0, 2**32 - 1))
-@pytest.mark.slow
 def test_coordinates_move_just_the_free_entries_and_come_back(entries, seed):
     start = Tables()
     coordinates = Coordinates(check_frozen(start, [f"{n}[{i}, {j}]" for n, i, j in entries]))
@@ -91,7 +90,6 @@ CYCLE = pj.models.FiniteChain(
     ],
     ids=["vector", "chain"],
 )
-@pytest.mark.slow
 def test_the_m_step_is_the_constrained_maximum(model, q, frozen, held, equalities):
     xs, ys = jax.device_get(pj.simulate(KEY, model, 100))
     terms = jax.vmap(lambda *step: model.statistics(*step, None))(xs[:-1], xs[1:], ys[1:])
@@ -121,7 +119,7 @@ def test_the_m_step_is_the_constrained_maximum(model, q, frozen, held, equalitie
         pj.batch_em,
     ],
 )
-@pytest.mark.slow
+@pytest.mark.integration
 def test_estimators_hold_entries_and_zeros(method):
     result = method(CYCLE, SMALL, frozen="means[1]").run(KEY, series(CYCLE, 150))
     for model in (result.model, result.averaged):
@@ -134,7 +132,6 @@ def test_em_keeps_the_values_of_a_regime_that_it_has_not_seen():
     assert model.means[2] == 60 and model.transition_matrix[0, 2] == 0 and model.means[1] != 3
 
 
-@pytest.mark.slow
 def test_a_probability_that_tends_to_zero_does_not_stop_em():
     start = eqx.tree_at(lambda m: m.transition_matrix, CYCLE, jnp.full((3, 3), 1 / 3))
     result = pj.online_em(start, SMALL, frozen="means[1]").run(KEY, series(CYCLE, 8000))
@@ -148,7 +145,6 @@ class Learned(pj.models.LinearGaussian):
         return super().transition(self.network(x), u)
 
 
-@pytest.mark.slow
 def test_nested_fields_are_held_or_em_says_what_it_needs():
     model = Learned(0.8, 0.16, 0.81, eqx.nn.MLP("scalar", "scalar", 2, 1, jnp.tanh, key=KEY))
     frozen = "network.layers[0].bias", "network.layers[1]", "network.layers[0].weight[1, 0]"
@@ -159,7 +155,6 @@ def test_nested_fields_are_held_or_em_says_what_it_needs():
         pj.online_em(model, frozen=frozen)
 
 
-@pytest.mark.slow
 def test_fit_keeps_structural_zeros_and_finds_the_maximum():
     rng = np.random.default_rng(0)
     data = [rng.normal(np.repeat([0, 3, 6], rng.geometric(0.1, 3))) for _ in range(6)]
@@ -181,7 +176,7 @@ def test_fit_keeps_structural_zeros_and_finds_the_maximum():
     assert str(fitted).count("fixed") == 5 + 1 + 3
 
 
-@pytest.mark.slow
+@pytest.mark.integration
 def test_an_estimate_that_ends_at_zero_is_not_called_fixed():
     chain = pj.models.FiniteChain([[0.5, 0.5], [0.5, 0.5]], [0, 9], [1, 1])
     ys = np.tile([0, 9, 9, 0, 9], 20) + np.sin(np.arange(100))

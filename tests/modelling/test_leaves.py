@@ -42,7 +42,7 @@ def assert_like(model, plain):
 
 
 @pytest.mark.parametrize("method", [pj.recursive_ml, pj.online_em])
-@pytest.mark.slow
+@pytest.mark.integration
 def test_estimators_streams_and_checkpoints(method, tmp_path):
     estimator, path = method(MODEL, SMALL, burn_in=10), tmp_path / "run.npz"
     result = pj.stream(estimator, KEY, [YS], checkpoint=path, progress=False)
@@ -51,7 +51,7 @@ def test_estimators_streams_and_checkpoints(method, tmp_path):
     assert result.history.mask.shape == (30, 2)
 
 
-@pytest.mark.slow
+@pytest.mark.integration
 def test_everything_else():
     def calls(model):
         state = pj.filter(KEY, model, YS).state

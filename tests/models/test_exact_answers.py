@@ -52,7 +52,6 @@ def growth(ys):
         (pj.models.NonlinearGrowth(), growth),
     ],
 )
-@pytest.mark.slow
 def test_model_matches_forward_backward(model, reference):
     ys = series(model, 15, inputs=TIMES)
     runs = over_keys(
@@ -82,7 +81,7 @@ def statsmodels_smoother(ys, matrices=MATRICES):
 
 
 @pytest.mark.parametrize("proposal", ["bootstrap", "auxiliary"])
-@pytest.mark.slow
+@pytest.mark.integration
 def test_vector_model_matches_statsmodels(proposal):
     ys, smoother = one_sensor_a_step(20), pj.PaRIS(2000, proposal=proposal)
     exact = statsmodels_smoother(ys)

@@ -21,7 +21,7 @@ import paris_jax as pj
 from paris_jax.distributions import Normal, Poisson, StudentT
 
 matplotlib.use("Agg")
-pytestmark = pytest.mark.slow  # each cure compiles a program of its own
+pytestmark = pytest.mark.integration  # each cure compiles a program of its own
 
 
 @pytest.mark.parametrize(("call", "wrong", "cure", "words"), MISTAKES, ids=[m[3] for m in MISTAKES])

@@ -16,7 +16,7 @@ EXPERIMENTS = (
 )
 
 
-@pytest.mark.slow
+@pytest.mark.integration
 def test_quickstart_ends_near_the_maximum(tmp_path):
     from arch.data import sp500
 
@@ -29,7 +29,7 @@ def test_quickstart_ends_near_the_maximum(tmp_path):
     assert grid.volatility(estimate, returns - returns.mean()).filter()[0] > maximum - 5
 
 
-@pytest.mark.slow
+@pytest.mark.integration
 @pytest.mark.parametrize("name", EXPERIMENTS.split())
 def test_experiment_runs_quickly(name, tmp_path):
     subprocess.run(
@@ -40,7 +40,7 @@ def test_experiment_runs_quickly(name, tmp_path):
     assert (tmp_path / f"{name}_quick.png").stat().st_size > 1000
 
 
-@pytest.mark.slow
+@pytest.mark.integration
 def test_long_run_resumes_where_it_stopped(tmp_path):
     command = [sys.executable, ROOT / "experiments/long_run.py", "--quick", "--output", tmp_path]
     subprocess.run(command, check=True)

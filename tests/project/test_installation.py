@@ -10,7 +10,7 @@ import pytest
 from helpers import ROOT, manual_code
 
 
-@pytest.mark.slow
+@pytest.mark.integration
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_main_job_runs_when_installed(source, tmp_path):
     pip, target = [sys.executable, "-m", "pip", "-q"], tmp_path / "site"
@@ -50,7 +50,7 @@ def newest_python():
     return next(works, sys.executable)
 
 
-@pytest.mark.slow
+@pytest.mark.integration
 @pytest.mark.parametrize("end", ["lowest", "newest"])
 def test_main_job_and_checkpoint_work_at_the_declared_bounds(end, tmp_path):
     declared = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]

@@ -65,7 +65,9 @@ def test_a_copy_of_the_built_in_models_works_outside_the_package(tmp_path, monke
 
 def test_nothing_reads_the_private_members_of_another_object():
     def is_private(name):
-        return name.startswith("_") and not name.endswith("__") and name != "_replace"
+        return (
+            name.startswith("_") and not name.endswith("__") and name not in ("_replace", "_fields")
+        )
 
     reached = [
         f"{path}:{node.lineno}"

@@ -35,14 +35,14 @@ def test_the_readme_ends_at_the_right_answer(tmp_path, monkeypatch):
         assert abs(miss) < 3 * getattr(result.standard_errors, field) < getattr(truth, field) / 2
 
 
-@pytest.mark.slow
+@pytest.mark.integration
 @pytest.mark.parametrize("page", list(filter(manual_code, GUIDES)), ids=lambda page: page.name)
 def test_a_guide_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert run(page)["result"].status.ok
 
 
-@pytest.mark.slow
+@pytest.mark.integration
 @pytest.mark.parametrize("name", PUBLIC)
 def test_the_example_of_a_public_name_runs(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

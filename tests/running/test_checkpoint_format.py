@@ -82,7 +82,7 @@ def test_a_released_filter_state_opens_whole_and_forecasts(release, tmp_path):
 
 
 @pytest.mark.parametrize("method", [pj.online_em, pj.recursive_ml])
-@pytest.mark.slow
+@pytest.mark.integration
 def test_the_first_checkpoints_open_whole_and_resume(method, tmp_path):
     path, estimator = FIXTURES / f"version_1_{method.__name__}.npz", method(SV, pj.PaRIS(32))
     state = pj.load(path, like=estimator.init(KEY, 0.0))

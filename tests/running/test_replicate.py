@@ -20,7 +20,7 @@ SCRIPT = ROOT / "tests/running/on_devices.py"
     [(check, 1) for check in ("replicate", "meshes", "other_calls", "one_mesh_after_another")]
     + [("replicate", 2), ("meshes", 2)],
 )
-@pytest.mark.slow
+@pytest.mark.integration
 def test_devices_give_the_results_of_vmap(check, num_processes):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

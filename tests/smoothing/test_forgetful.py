@@ -27,7 +27,8 @@ def exact_score(model, ys, **options):
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[slow] * (name != "cycle")) for name in singular.TRUTHS]
+    "name",
+    [pytest.param(name, marks=[pytest.mark.slow] * (name != "cycle")) for name in singular.TRUTHS],
 )
 def test_the_score_is_right_wherever_the_parameters_are(name):
     model = singular.TRUTHS[name]
@@ -37,7 +38,7 @@ def test_the_score_is_right_wherever_the_parameters_are(name):
     assert_unbiased(found, exact)
 
 
-@slow
+@pytest.mark.slow
 def test_forgetting_bounds_the_variance_and_its_bias_falls():
     model = singular.TRUTHS["two lags"]
     ys = series(model, 600)
@@ -50,7 +51,7 @@ def test_forgetting_bounds_the_variance_and_its_bias_falls():
     assert usual_miss < short_miss / 4
 
 
-@slow
+@pytest.mark.integration
 def test_paris_turns_to_it_and_paths_say_what_serves():
     ys = series(LAGGED, 20)
 
@@ -85,7 +86,7 @@ class Total(pj.StateSpaceModel):
         return Normal(x["total"], 1)
 
 
-@slow
+@pytest.mark.integration
 def test_a_deterministic_law_may_hold_parameters():
     model = Total(0.7, 0.5)
     ys = series(model, 25, gaps=[4])
@@ -98,7 +99,6 @@ class Gate(Total):
         return Joint({"flow": Normal(0, self.scale), "total": total})
 
 
-@slow
 def test_a_threshold_that_moves_has_no_score():
     with pytest.raises(ValueError, match=r"threshold.*pj\.fit"):
         jax.grad(pj.log_likelihood, 1)(KEY, Gate(0.5, 1.0), np.ones(10))
@@ -121,7 +121,6 @@ class Regimes(pj.StateSpaceModel):
         return Normal(self.means[x[0]] - self.means[x[1]] / 2, 1)
 
 
-@slow
 def test_a_deterministic_integer_serves_exactly_and_with_particles():
     model = Regimes([0, 2], 0.8)
     ys = series(model, 20)
@@ -142,7 +141,7 @@ class Diffusion(pj.StateSpaceModel):
         return Normal(x, 1)
 
 
-@slow
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "smoother", [pj.PaRIS(2000), pj.FFBSm(500), pj.Forgetful(2000, memory=1e3)]
 )
@@ -155,7 +154,7 @@ def test_readings_may_share_a_time_stamp(smoother):
     np.testing.assert_array_equal(paths[:, 0], paths[:, 1])
 
 
-@slow
+@pytest.mark.slow
 def test_online_em_follows_the_exact_recursion():
     ys, start = series(LAGGED, 3000), eqx.tree_at(lambda m: m.R, LAGGED, 3 * jnp.eye(1))
     ours, exact = (
@@ -165,7 +164,7 @@ def test_online_em_follows_the_exact_recursion():
     np.testing.assert_allclose(ours, exact, rtol=0.05)
 
 
-@slow
+@pytest.mark.slow
 def test_one_pass_over_large_counts_finds_the_parameters(tmp_path):
     truth = lagged_counts.TwoLags(7, [0.8, -0.4], 0.3)
     ys, start = series(truth, 30_000), lagged_counts.TwoLags(6, [0.3, 0], 0.6)
@@ -176,7 +175,7 @@ def test_one_pass_over_large_counts_finds_the_parameters(tmp_path):
     assert_identical(pj.load(tmp_path / "run.npz", like=estimator.init(KEY, 1)), result.state)
 
 
-@slow
+@pytest.mark.slow
 @pytest.mark.parametrize("level", [3, 7.5])
 def test_fit_reaches_the_maximum_on_lagged_counts(level):
     truth = lagged_counts.TwoLags(level, [0.8, -0.4], 0.3)

@@ -31,7 +31,6 @@ def test_sums_match_kalman(kernel):
     assert_unbiased(runs.value, np.sum(EXACT.mean[:-1] * EXACT.mean[1:] + EXACT.lag_cov))
 
 
-@pytest.mark.slow
 def test_paths_match_kalman():
     kernel = from_manual("docs/extending.md", "Barker")()
     errors = (
@@ -76,7 +75,6 @@ class Enumerating(pj.BackwardKernel):
         return jax.random.categorical(key, logits, shape=(num_draws, len(logits)))
 
 
-@pytest.mark.slow
 def test_a_column_of_candidates_gives_the_whole_table():
     smoother = pj.PaRIS(200, backward=Enumerating())
     runs = over_keys(lambda key: pj.smooth(key, LG, YS, product, smoother), 16)

@@ -37,7 +37,7 @@ STAMPS = 1.7e9 + 10 * np.arange(50)
     [
         (np.int8(1), 300),
         *(
-            pytest.param(*pair, marks=pytest.mark.slow)
+            pytest.param(*pair, marks=pytest.mark.integration)
             for pair in [(True, 3), (np.uint8(1), -7), (0.5, np.int8(9))]
         ),
     ],
@@ -84,7 +84,6 @@ def test_ordinary_covariates_pass(power, length, seed):
     np.testing.assert_array_equal(read_inputs("inputs", given, np.float32), np.float32(given))
 
 
-@pytest.mark.slow
 def test_pandas_indexes_must_agree():
     days = pd.date_range("2020", periods=50)
     ys, inputs = pd.Series(YS, days), pd.Series(np.arange(50.0), days)

@@ -26,7 +26,6 @@ def test_states_that_hardly_move_are_reported():
     assert np.all(over_keys(lambda key: pj.filter(key, model, ys)).status.unreliable > 0)
 
 
-@pytest.mark.slow
 def test_log_likelihood_warns_of_them():
     model = Seasons(noise=0.001, period=12)
     with pytest.warns(pj.StatusWarning, match="unreliable"):

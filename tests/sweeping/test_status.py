@@ -44,7 +44,7 @@ def test_a_negative_count_warns_with_its_index():
 
 
 @pytest.mark.parametrize("scale", [1e-4, 1e4])
-@pytest.mark.slow
+@pytest.mark.integration
 def test_the_scale_of_returns_does_not_matter(scale):
     def estimates(scale):
         model = pj.models.StochasticVolatility(0.8, 0.1, scale**2)

@@ -60,7 +60,7 @@ def unconstrain(
     return start, rebuild
 
 
-def _inside(leaf: Leaf, start: Array) -> Array:
+def _inside(leaf: Leaf, start: Array) -> Any:
     """A covariance that is not positive definite is mixed with a little of its start."""
     if not isinstance(leaf.constraint, Covariance):
         return leaf.constraint.inside(leaf.value)

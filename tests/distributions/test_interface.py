@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from exact import grid
 from helpers import KEY, assert_unbiased, from_manual, over_keys, series
 from scipy import stats
@@ -13,6 +14,7 @@ from paris_jax.distributions import Distribution, Joint, Normal
 Logistic = from_manual("docs/extending.md", "Logistic")
 
 
+@pytest.mark.integration
 def test_the_manuals_law_matches_a_grid():
     model = from_manual("docs/extending.md", "Robust")(0.7, 0.3)
     ys, x = series(model, 15, gaps=[0, 6]), np.linspace(-8, 8, 401)
@@ -57,6 +59,7 @@ class TwoSensors(pj.StateSpaceModel):
         return Joint((Logistic(self.loc, 1.0), Coin(self.heads)))
 
 
+@pytest.mark.integration
 def test_a_missing_part_adds_nothing_to_the_likelihood_or_its_gradient():
     ys = np.array([1, np.nan, 2, np.nan]), np.array([1, 0, np.nan, np.nan])
     value, gradient = jax.value_and_grad(lambda m: pj.log_likelihood(KEY, m, ys, pj.PathSpace(8)))(

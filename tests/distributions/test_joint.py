@@ -1,5 +1,6 @@
 """States and observations that are pytrees."""
 
+import pytest
 from exact import kalman
 from helpers import LG, assert_unbiased, flat, over_keys, series
 
@@ -21,6 +22,7 @@ class Pair(pj.StateSpaceModel):
         return pj.distributions.Joint((LG.emission(x["p"], u), LG.emission(x["q"], u)))
 
 
+@pytest.mark.integration
 def test_pytree_states_and_observations():
     ys = series(LG, 12, gaps=[3]), -series(LG, 12, gaps=[5])
     runs = over_keys(

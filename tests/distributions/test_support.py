@@ -56,6 +56,7 @@ class Shrinking(pj.StateSpaceModel):
         return Normal(x, self.noise)
 
 
+@pytest.mark.integration
 @pytest.mark.parametrize("smoother", [pj.PaRIS(1000), pj.FFBSm(200)], ids=["PaRIS", "FFBSm"])
 def test_no_impossible_move_is_smoothed(smoother):
     model, x = Shrinking(0.9, 0.5), np.arange(0.005, 6, 0.01)

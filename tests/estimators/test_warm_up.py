@@ -76,6 +76,7 @@ def test_more_passes_do_not_shrink_the_sampling_error(exact):
     assert "4 of 4 settled" in str(results)
 
 
+@pytest.mark.integration
 def test_a_run_goes_on_with_other_step_sizes(whole):
     tracking = pj.recursive_ml(START, SMOOTHER, step_size=1e-3)
     later = tracking.resume(whole.state, YS[:100])
@@ -84,6 +85,7 @@ def test_a_run_goes_on_with_other_step_sizes(whole):
     assert stream(later.state, [YS[:100]]).averaged.a == pytest.approx(0.8, abs=0.07)
 
 
+@pytest.mark.integration
 def test_accelerated_em_ends_at_the_maximum(exact):
     result = pj.online_em(START, SMOOTHER, accelerate=True).run(KEY, YS)
     assert nats_short(exact, result.averaged) < 1.5 and result.settled
@@ -94,6 +96,7 @@ class Stubborn(pj.models.LinearGaussian):
         return eqx.tree_at(lambda m: m.obs_var, super().maximize(statistics), self.obs_var)
 
 
+@pytest.mark.integration
 def test_accelerated_em_keeps_to_the_models_own_m_step(exact):
     model = pj.online_em(Stubborn(0.1, 5, 0.7), SMOOTHER, accelerate=True).run(KEY, YS).averaged
     best = exact.model.fit_constrained({"var.measurement_error": 0.7}, disp=False)

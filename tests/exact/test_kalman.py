@@ -71,6 +71,7 @@ VALUE_AND_SCORE = jax.jit(
 )
 
 
+@pytest.mark.integration
 @seeded(60)
 @given(st.integers(0, 2**32 - 1), st.integers(0, 3), st.floats(0, 0.8))
 def test_any_linear_model_has_the_likelihood_of_its_joint_law(seed, rank, share_missing):
@@ -90,6 +91,7 @@ def test_any_linear_model_has_the_likelihood_of_its_joint_law(seed, rank, share_
     assert score == pytest.approx((exact(1.0001) - exact(0.9999)) / 2e-4, abs=5e-3)
 
 
+@pytest.mark.integration
 def test_a_start_far_wider_than_the_noise_keeps_its_digits_in_float32():
     class Wide(textbook.Structural):
         def initial(self, u):
@@ -197,6 +199,7 @@ class Irregular(pj.StateSpaceModel):
         return dist.Normal(x["x"], 1.0)
 
 
+@pytest.mark.integration
 def test_two_readings_at_one_time_have_both_derivatives():
     gaps, ys = np.array([0, 0.5, 0, 2, 0]), np.array([0.3, 1, 1.4, -1, -0.2])
     times = np.cumsum(gaps)

@@ -46,6 +46,7 @@ def test_a_lower_level_or_float64_gives_kalmans_likelihood(level, double):
         assert result.log_likelihood == pytest.approx(EXACT, abs=0.3)
 
 
+@pytest.mark.integration
 def test_a_foreign_density_that_cancels_is_reported():
     class Counts(pj.models.PoissonCounts):
         def emission(self, x, u):
@@ -56,6 +57,7 @@ def test_a_foreign_density_that_cancels_is_reported():
         pj.filter(KEY, model, series(model, 20))
 
 
+@pytest.mark.integration
 def test_moments_that_cancel_in_an_m_step_are_reported():
     def chain(level):
         return pj.models.FiniteChain([[0.9, 0.1], [0.2, 0.8]], [level, level + 4], [1, 1])

@@ -90,6 +90,7 @@ class Pair(pj.StateSpaceModel):
         return Normal(x, 1)
 
 
+@pytest.mark.integration
 def test_a_singular_covariance_is_on_the_edge():
     ys = np.random.default_rng(0).normal(size=(300, 2)) @ [[2, 1], [-0.3, 0.6]]
     values, vectors = np.linalg.eigh(ys.T @ ys / 300)

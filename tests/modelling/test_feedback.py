@@ -14,7 +14,7 @@ import paris_jax as pj
 from paris_jax._modelling.feedback import with_past
 from paris_jax.distributions import Categorical, Normal
 
-EXACT, slow = pj.Exact(), pytest.mark.slow
+EXACT = pj.Exact()
 LEVERAGE = pj.models.LeverageVolatility(0.9, 0.2, 1.0, -0.7)
 
 

@@ -31,6 +31,7 @@ class Tables(pj.StateSpaceModel):
 ENTRIES = [(name, i, j) for name in ("spread", "moves", "scales") for i, j in np.ndindex(3, 3)]
 
 
+@pytest.mark.integration
 @seeded(12)
 @given(st.sets(st.sampled_from(ENTRIES), min_size=3, max_size=12), st.integers(0, 2**32 - 1))
 def test_coordinates_move_just_the_free_entries_and_come_back(entries, seed):
@@ -70,6 +71,7 @@ CYCLE = pj.models.FiniteChain(
 )
 
 
+@pytest.mark.integration
 @pytest.mark.parametrize(
     ("model", "q", "frozen", "held", "equalities"),
     [
@@ -132,6 +134,7 @@ def test_em_keeps_the_values_of_a_regime_that_it_has_not_seen():
     assert model.means[2] == 60 and model.transition_matrix[0, 2] == 0 and model.means[1] != 3
 
 
+@pytest.mark.integration
 def test_a_probability_that_tends_to_zero_does_not_stop_em():
     start = eqx.tree_at(lambda m: m.transition_matrix, CYCLE, jnp.full((3, 3), 1 / 3))
     result = pj.online_em(start, SMALL, frozen="means[1]").run(KEY, series(CYCLE, 8000))
@@ -145,6 +148,7 @@ class Learned(pj.models.LinearGaussian):
         return super().transition(self.network(x), u)
 
 
+@pytest.mark.integration
 def test_nested_fields_are_held_or_em_says_what_it_needs():
     model = Learned(0.8, 0.16, 0.81, eqx.nn.MLP("scalar", "scalar", 2, 1, jnp.tanh, key=KEY))
     frozen = "network.layers[0].bias", "network.layers[1]", "network.layers[0].weight[1, 0]"

@@ -47,6 +47,7 @@ def test_ctrl_c_and_errors_lose_nothing(whole, tmp_path):
     assert_identical(stream(KEY, [YS], checkpoint=path).state, whole.state)
 
 
+@pytest.mark.integration
 def test_memory_does_not_grow_with_the_stream():
     def peak(num_chunks):
         tracemalloc.start()

@@ -11,7 +11,7 @@ from helpers import KEY, assert_identical, assert_unbiased, flat, over_keys, ser
 import paris_jax as pj
 from paris_jax.distributions import Categorical, Deterministic, Joint, Normal
 
-EXACT, slow = pj.Exact(), pytest.mark.slow
+EXACT = pj.Exact()
 LAGGED = pj.models.VectorLinearGaussian([[0.6, 0.2], [1, 0]], [[1, 0], [0, 0]], [[1, 0]], [[1]])
 
 
@@ -99,6 +99,7 @@ class Gate(Total):
         return Joint({"flow": Normal(0, self.scale), "total": total})
 
 
+@pytest.mark.integration
 def test_a_threshold_that_moves_has_no_score():
     with pytest.raises(ValueError, match=r"threshold.*pj\.fit"):
         jax.grad(pj.log_likelihood, 1)(KEY, Gate(0.5, 1.0), np.ones(10))
@@ -121,6 +122,7 @@ class Regimes(pj.StateSpaceModel):
         return Normal(self.means[x[0]] - self.means[x[1]] / 2, 1)
 
 
+@pytest.mark.integration
 def test_a_deterministic_integer_serves_exactly_and_with_particles():
     model = Regimes([0, 2], 0.8)
     ys = series(model, 20)

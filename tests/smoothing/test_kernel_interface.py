@@ -75,6 +75,7 @@ class Enumerating(pj.BackwardKernel):
         return jax.random.categorical(key, logits, shape=(num_draws, len(logits)))
 
 
+@pytest.mark.integration
 def test_a_column_of_candidates_gives_the_whole_table():
     smoother = pj.PaRIS(200, backward=Enumerating())
     runs = over_keys(lambda key: pj.smooth(key, LG, YS, product, smoother), 16)

@@ -146,6 +146,7 @@ def test_a_bound_that_is_too_low_is_counted_and_biases_nothing():
     assert_unbiased(runs.value, np.sum(exact.mean[:-1] * exact.mean[1:] + exact.lag_cov))
 
 
+@pytest.mark.integration
 def test_pairs_of_zero_density_are_never_drawn():
     model = pj.models.FiniteChain(np.roll(np.eye(30), 1, axis=1), np.zeros(30), np.ones(30))
     assert pj.smooth(KEY, model, series(SV, 20), lambda a, b, y, u: (a + 1) % 30 != b).value == 0

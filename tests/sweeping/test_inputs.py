@@ -32,6 +32,7 @@ YS = np.sin(np.arange(50.0))
 STAMPS = 1.7e9 + 10 * np.arange(50)
 
 
+@pytest.mark.integration
 @pytest.mark.parametrize(
     ("first", "later"),
     [
@@ -84,6 +85,7 @@ def test_ordinary_covariates_pass(power, length, seed):
     np.testing.assert_array_equal(read_inputs("inputs", given, np.float32), np.float32(given))
 
 
+@pytest.mark.integration
 def test_pandas_indexes_must_agree():
     days = pd.date_range("2020", periods=50)
     ys, inputs = pd.Series(YS, days), pd.Series(np.arange(50.0), days)

@@ -101,11 +101,11 @@ def work_of_a_step(text: str, num_steps: int) -> dict[str, float]:
     return {name: count / steps_a_turn for name, count in counts.items()}
 
 
-def measure(estimator: pj.Estimator, shape: tuple[int, ...], warm_up: int = 0) -> dict[str, Any]:
+def measure(estimator: pj.Estimator, shape: tuple[int, ...]) -> dict[str, Any]:
     start = time.perf_counter()
     text = compiled_text(estimator, shape)
     seconds = time.perf_counter() - start
-    return {**work_of_a_step(text, shape[0] - warm_up), "seconds to compile": seconds}
+    return {**work_of_a_step(text, shape[0]), "seconds to compile": seconds}
 
 
 def share_of_steps_that_loop(model: Any, num_steps: int) -> float:
@@ -132,8 +132,7 @@ def main() -> None:
         "online EM, Metropolis": (pj.online_em(scalar, metropolis), (20_001,)),
         "the same, 2,000 steps": (pj.online_em(scalar, metropolis), (2000,)),
         "online EM, accept-reject": (pj.online_em(scalar, pj.PaRIS(500)), (20_001,)),
-        "recursive_ml, Metropolis": (pj.recursive_ml(scalar, metropolis), (20_001,), 2049),
-        "the same, while it warms up": (pj.recursive_ml(scalar, metropolis), (2000,)),
+        "recursive_ml, Metropolis": (pj.recursive_ml(scalar, metropolis), (2000,)),
         "online EM, 2 dimensions": (pj.online_em(vector, metropolis, frozen="C"), (20_001, 2)),
     }
     names = experiment.size(list(cases), ["the same, 2,000 steps"])

@@ -1,79 +1,106 @@
-"""One pass of `recursive_ml`: its nats below the maximum, its error bars and its warm-up."""
+"""One pass: its nats below the maximum, its error bars, its alarms and its cost."""
 
 import functools
+import warnings
 
-import equinox as eqx
 import jax
 import numpy as np
-from arch.data import nasdaq, sp500, wti
 from common import Experiment, as_array, panels, show, time_in_turns
-from exact import grid
+from exact import grid, streams
+from exact.textbook import numbers as entries
 from tqdm.auto import tqdm
 
 import paris_jax as pj
-from paris_jax.models import LinearGaussian, StochasticVolatility
 
-CALM, PERSISTENT = StochasticVolatility(0.8, 0.1, 1), StochasticVolatility(0.975, 0.0256, 0.4)
-FAR, ROUGH = StochasticVolatility(0.1, 0.01, 4), StochasticVolatility(0.5, 0.64, 1)
-LINEAR = LinearGaussian(0.8, 0.5, 1)
+ROUGH = pj.models.StochasticVolatility(0.5, 0.64, 1)
+PERSISTENT = pj.models.StochasticVolatility(0.975, 0.0256, 0.4)
 
 
-@eqx.filter_jit
-def run(start, key, ys) -> pj.Result:
-    return pj.recursive_ml(start).run(key, ys)
+def run(estimator, stream, seed=0) -> pj.Result:
+    """Through `pj.stream`, whose one program serves every length."""
+    inputs = None if stream.inputs is None else [stream.inputs]
+    return pj.stream(estimator, jax.random.key(seed), [stream.ys], inputs=inputs, progress=False)
 
 
-def returns(prices, last=None) -> np.ndarray:
-    values = 100 * np.diff(np.log(prices.dropna()))[-last if last else None :]
-    return np.float32(values - values.mean())
+def simulated(experiment) -> dict:
+    make = functools.partial(streams.simulated, length=experiment.size(10_000, 300))
 
+    def edited(seed, change):
+        return streams.edited(make(seed), change)
 
-def simulated(model, length, seed=0) -> np.ndarray:
-    return np.asarray(pj.simulate(jax.random.key(seed), model, length)[1])
-
-
-def gaps(experiment) -> dict:
     cases = {
-        "10,000 steps of (.8, .1, 1)": (simulated(CALM, 10_000), FAR),
-        "10,000 steps of (.975, .0256, .4)": (simulated(PERSISTENT, 10_000), ROUGH),
-        "S&P 500": (returns(sp500.load()["Adj Close"]), ROUGH),
-        "NASDAQ, last 2,000 days": (returns(nasdaq.load()["Adj Close"], 2000), ROUGH),
-        "WTI crude, last 2,000 days": (returns(wti.load()["DCOILWTICO"], 2000), ROUGH),
+        "ordinary": make(0),
+        "a covariate from step 6,000": make(1, covariate_from=6000),
+        "a covariate near 30": make(2, level=30),
+        "units 1,000 times too small": edited(3, lambda ys, t: 1e3 * ys),
+        "no data before step 3,000": edited(4, lambda ys, t: np.where(t < 3000, np.nan, ys)),
+        "precise observations": make(5, obs_var=0.01),
+        "a sensor stuck for 300 steps": edited(6, lambda ys, t: (ys + 20) * (t >= 300)),
+        "an outlier at step 100": edited(7, lambda ys, t: ys + 150 * (t == 100)),
+        "a level that shifts at step 5,000": edited(8, lambda ys, t: ys + 3 * (t >= 5000)),
     }
-    numbers = {}
-    for name, (ys, start) in tqdm(list(cases.items())[experiment.size(0, -1) :]):
-        results = [run(start, jax.random.key(seed), ys) for seed in range(experiment.size(20, 2))]
-        ends = np.array([as_array(result.averaged) for result in results])
-        best = grid.volatility_maximum(np.median(ends, axis=0), ys, 121)[2]
-        numbers[name] = {
-            "nats": np.sort([best - grid.volatility(end, ys, 121).filter()[0] for end in ends]),
-            "settled": sum(bool(result.settled) for result in results),
-            "ok": sum(bool(result.status.ok) for result in results),
-        }
-    return numbers
+    start = cases["ordinary"].start
+    estimators = {"exact": pj.recursive_ml(start, pj.Exact())}
+    if not experiment.quick:
+        estimators["particles"] = pj.recursive_ml(start)
+        estimators["EM, exact"] = pj.online_em(start, pj.Exact(), accelerate=True)
+    return {
+        name: outcomes(stream, {key: run(one, stream) for key, one in estimators.items()})
+        for name, stream in tqdm(list(cases.items())[: experiment.size(None, 1)])
+    }
+
+
+def real(experiment) -> dict:
+    """Regressions by `Exact`, and returns by the default particles."""
+    found = {}
+    for name, make in tqdm(list(streams.REAL.items())[: experiment.size(None, 0)]):
+        if (stream := make()).inputs is None:
+            estimator, seeds = pj.recursive_ml(stream.start), range(20 if "S&P" in name else 3)
+        else:
+            estimator, seeds = pj.recursive_ml(stream.start, pj.Exact()), [0]
+        found[name] = outcomes(stream, {seed: run(estimator, stream, seed) for seed in seeds})
+    return found
+
+
+def outcomes(stream, results: dict) -> dict:
+    best = stream.maximum(next(iter(results.values())).averaged)
+    return {
+        "runs": list(results),
+        "nats": [best - stream.log_likelihood_of(a.averaged) for a in results.values()],
+        "settled": [bool(a.settled) for a in results.values()],
+        "changed at": [int(a.changed_at) for a in results.values()],
+    }
 
 
 def coverage(experiment) -> dict:
-    length, numbers = experiment.size(8000, 2000), {}
-    for truth, start in ((CALM, ROUGH), (LINEAR, LinearGaussian(0.3, 2, 2)))[
-        : experiment.size(2, 1)
-    ]:
-        scores = []
-        for seed in tqdm(range(1, experiment.size(101, 3))):
-            result = run(start, jax.random.key(1000 + seed), simulated(truth, length, seed))
-            miss = as_array(result.averaged) - as_array(truth)
-            scores.append(miss / as_array(result.standard_errors))
-        numbers[type(truth).__name__] = {
+    """With a covariate that starts halfway."""
+    start, found = streams.simulated(0, 9).start, {}
+    length, seeds = experiment.size((6000, range(100)), (300, range(2)))
+    for name, estimator in {
+        "recursive_ml": pj.recursive_ml(start, pj.Exact()),
+        "online_em": pj.online_em(start, pj.Exact(), accelerate=True),
+    }.items():
+        results = [run(estimator, streams.simulated(s, length, length // 2)) for s in tqdm(seeds)]
+        misses = [entries(a.averaged) - entries(streams.TRUTH) for a in results]
+        scores = np.array(misses) / [entries(a.standard_errors) for a in results]
+        found[name] = {
             "covered": np.mean(np.abs(scores) < 1.96, axis=0),
-            "mean miss, in standard errors": np.mean(scores, axis=0),
-            "its standard deviation": np.std(scores, axis=0),
+            "settled": sum(bool(a.settled) for a in results),
         }
-    return numbers
+    return found
+
+
+def alarms(experiment) -> dict:
+    """Where nothing changes."""
+    length, count = experiment.size((100_000, 100), (300, 2))
+    estimator = pj.recursive_ml(streams.simulated(0, 9).start, pj.Exact())
+    results = (run(estimator, streams.simulated(seed, length)) for seed in tqdm(range(count)))
+    return {"runs": count, "false alarms": sum(int(a.changed_at >= 0) for a in results)}
 
 
 def many_passes(experiment) -> dict:
     """Where plain EM ends up on the S&P 500, with and without resampling at every step."""
-    ys, numbers = returns(sp500.load()["Adj Close"], experiment.size(None, 200)), {}
+    ys, numbers = streams.REAL["S&P 500"]().ys[: experiment.size(None, 200)], {}
     best = grid.volatility_maximum(as_array(PERSISTENT), ys, 121)[2]
     for threshold in (1.0, 0.5)[: experiment.size(2, 1)]:
         em = pj.online_em(ROUGH, pj.PaRIS(ess_threshold=threshold), record_every=len(ys))
@@ -83,48 +110,39 @@ def many_passes(experiment) -> dict:
     return numbers
 
 
-def warm_up(experiment) -> dict:
-    """In steps after the warm-up. The longest replay comes with observation 2,048."""
-    ys, estimator = simulated(CALM, 4098), pj.recursive_ml(ROUGH)
+def cost(experiment) -> dict:
+    """In ordinary steps. The slowest closes the first block."""
+    ys = np.asarray(pj.simulate(jax.random.key(0), PERSISTENT, 12_049)[1])
+    estimator = pj.recursive_ml(ROUGH)
 
-    def feed(start, part, estimator=estimator):
+    def feed(start, part):
         return pj.stream(estimator, start, [part], progress=False).state
 
     before = feed(jax.random.key(0), ys[:2048])
     calls = {
-        "first 2,049": functools.partial(feed, jax.random.key(0), ys[:2049]),
-        "slowest step": functools.partial(feed, before, ys[2048:2049]),
-        "next 2,049": functools.partial(feed, feed(before, ys[2048:2049]), ys[2049:]),
+        "first": functools.partial(feed, jax.random.key(0), ys[:2049]),
+        "slowest": functools.partial(feed, before, ys[2048:2049]),
+        "later": functools.partial(feed, feed(before, ys[2048:2049]), ys[2049:]),
     }
-    for name, accelerate in (("online_em", False), ("accelerated", True)):
-        em = pj.online_em(ROUGH, accelerate=accelerate)
-        calls[name] = functools.partial(feed, feed(jax.random.key(0), ys[:2049], em), ys[2049:], em)
-    seconds = time_in_turns(calls, experiment.size(5, 1))
-    step = seconds["next 2,049"] / 2049
+    seconds = time_in_turns(calls, experiment.size(3, 1))
+    step = seconds["later"] / 10_000
     return {
-        "a later step of online_em": seconds["online_em"] / 2049 / step,
-        "the same, accelerated": seconds["accelerated"] / 2049 / step,
-        "extra steps": seconds["first 2,049"] / step - 2049,
-        "slowest step": seconds["slowest step"] / step,
-        "slowest step, seconds": seconds["slowest step"],
+        "the first block": seconds["first"] / step,
+        "the slowest step": seconds["slowest"] / step,
     }
 
 
 def main() -> None:
-    experiment = Experiment("one_pass", __doc__, only="gaps, coverage, many_passes or warm_up")
-    parts = [
-        p
-        for p in (gaps, coverage, many_passes, warm_up)
-        if experiment.arguments.only in (None, p.__name__)
+    parts = simulated, real, coverage, alarms, many_passes, cost
+    experiment = Experiment("one_pass", __doc__, only=", ".join(part.__name__ for part in parts))
+    warnings.simplefilter("ignore")  # the outcomes say the same
+    wanted = [
+        part for part in parts if part.__name__ in (experiment.arguments.only or part.__name__)
     ]
-    numbers = {part.__name__: part(experiment) for part in parts}
+    numbers = {part.__name__: part(experiment) for part in wanted}
     figure, ax = panels(1, 1, width=7)
-    if cases := numbers.get("gaps"):
-        ax.boxplot(
-            [case["nats"] for case in cases.values()],
-            tick_labels=list(cases),
-            orientation="horizontal",
-        )
+    for name, case in (numbers.get("simulated", {}) | numbers.get("real", {})).items():
+        ax.semilogx(np.maximum(case["nats"], 0.01), [name] * len(case["nats"]), "o")
     ax.set(xlabel="nats below the maximum")
     show(numbers)
     experiment.save(numbers, figure)

@@ -49,6 +49,8 @@ def trace(
 ) -> "Axes":
     """The course of one field: a line for each run, and for each entry if it is an array.
 
+    A dotted line marks where the stream changed, if it did.
+
     Args:
         result: That of an estimator, or any object with `.history` and `.history_steps`.
         field: The field's name.
@@ -69,6 +71,9 @@ def trace(
     (line,) = ax.plot(steps, first, label=label, **style)
     for course in others:
         ax.plot(steps, course, **{"color": line.get_color(), **style})
+    changes = np.unique(getattr(result, "changed_at", -1))
+    for step in changes[changes >= 0]:
+        ax.axvline(step, color="C3", linestyle=":", linewidth=1)
     errors = getattr(result, "standard_errors", None)
     if errors is not None and level is not None and len(values) == 1:
         centres, widths = (np.ravel(_fields(a)[field]) for a in (result.averaged, errors))  # type: ignore[attr-defined]

@@ -43,6 +43,13 @@ def long_loop(
     return jax.lax.platform_dependent(carry, cpu=loop, default=unrolled)
 
 
+def when(due: Array, change: Callable[[PyTree], PyTree], value: PyTree) -> PyTree:
+    """`change(value)` if it is due. Unlike `cond`, it is skipped if no run of a `vmap` is."""
+    return jax.lax.while_loop(
+        lambda pair: pair[0], lambda pair: (jnp.array(False), change(pair[1])), (due, value)
+    )[1]
+
+
 def _scatter_nothing(array: Array) -> Array:
     # On a CPU, JAX 0.10 removes barriers before it fuses. A scatter is never fused.
     # By rows, as the loop that fills a flattened array is not vectorised.

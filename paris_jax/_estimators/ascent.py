@@ -53,7 +53,7 @@ class Ascent(ScoreRule):
         candidate = self.coordinates.model_at(point.value, step.model)
         optimizer_state = trees.cast_like(optimizer_state, memory.optimizer_state)
 
-        num_observed = count_up(memory.num_observed, step.observed & (not step.replayed))
+        num_observed = count_up(memory.num_observed, step.observed)
         due = step.observed & (num_observed > self.burn_in)
         # Some optimisers keep an infinity as "no best value yet".
         states = optimizer_state, memory.optimizer_state

@@ -11,12 +11,13 @@ from paris_jax._core import trees
 from paris_jax._core.accumulators import MAX_COUNT
 from paris_jax._core.arguments import check_count
 from paris_jax._core.meshes import eagerly
-from paris_jax._estimators.accelerated_em import AcceleratedEM, StationaryNewton
 from paris_jax._estimators.estimator import Estimator
 from paris_jax._estimators.m_step import check_m_step
+from paris_jax._estimators.newton import Newton
 from paris_jax._estimators.online_em import BlockEM, OnlineEM
 from paris_jax._estimators.plan import EstimationPlan
-from paris_jax._estimators.recursive_ml import newton_plan
+from paris_jax._estimators.renewable.rule import Renewable, check_on_change
+from paris_jax._estimators.renewable.scorers import FromStatistics
 from paris_jax._estimators.result import Result
 from paris_jax._estimators.schedules import Schedule, check_schedule, evaluate, power_decay
 from paris_jax._modelling.coordinates import Coordinates
@@ -45,6 +46,7 @@ def online_em(
     frozen: Iterable[str] = (),
     record_every: int = 1,
     accelerate: bool = False,
+    on_change: str = "report",
 ) -> Estimator[Result]:
     """Online EM (Olsson and Westerborn 2015): an M-step after every observation.
 
@@ -60,8 +62,10 @@ def online_em(
         burn_in: Observed steps before the first M-step.
         frozen: What to hold at its start: fields, nested fields or entries, such as "A[1, 0]".
         record_every: The number of observations between two entries of the history.
-        accelerate: Stretch EM's steps to Newton's, with the warm-up and the step sizes of
-            `recursive_ml`. The fixed point stays that of the model's M-step.
+        accelerate: Stretch EM's steps to Newton's, as `recursive_ml` takes them, with standard
+            errors and a test of change. The fixed point stays that of the model's M-step.
+        on_change: With "report", it goes on toward the maximum of the whole stream when that
+            changes. With "restart", the estimate is that of the data since the change.
 
     Example:
         >>> result = jax.jit(pj.online_em(model, frozen="obs_var").run)(key, ys)
@@ -71,6 +75,7 @@ def online_em(
     model, held = _prepare(model, frozen)
     check_schedule("step_size", step_size, 1, 0, 1)
     burn_in = check_count("burn_in", burn_in, minimum=0)
+    restarts = check_on_change(on_change, accelerate, "accelerate=True")
     if not accelerate:
         plain = OnlineEM(held, step_size, burn_in)
         plan = EstimationPlan.build(model, smoother, plain, held, record_every)
@@ -79,9 +84,11 @@ def online_em(
         raise ValueError("`accelerate` chooses its own steps. Leave `step_size` out.")
     coordinates = Coordinates(with_structural_zeros(held, model))
     coordinates.check_interior(model)
-    newton = StationaryNewton(coordinates, burn_in, None)
-    rule = AcceleratedEM(newton, held)
-    return Estimator(newton_plan(model, smoother, rule, newton, record_every))
+    rule = Renewable(
+        Newton(coordinates, burn_in, None), FromStatistics(coordinates, held), restarts
+    )
+    plan = EstimationPlan.build(model, smoother, rule, coordinates.frozen, record_every)
+    return Estimator(replace(plan, wait=(burn_in, "burn_in")))
 
 
 def block_online_em(

@@ -17,7 +17,8 @@ from paris_jax._modelling.probe import prepare_model
 from paris_jax._smoothing.paris import PaRIS
 from paris_jax._smoothing.smoother import Smoother
 from paris_jax._sweeping import driver
-from paris_jax._sweeping.reading import following, read_continuation, read_first, read_series
+from paris_jax._sweeping.panels import read_end_to_end
+from paris_jax._sweeping.reading import following, read_continuation, read_first
 from paris_jax._sweeping.rule import Rule
 from paris_jax._sweeping.state import State, StepInfo
 from paris_jax._sweeping.status import report
@@ -60,10 +61,11 @@ class Estimator(Generic[Outcome]):
     def run(self, key: PRNGKeyArray, ys: Any, *, inputs: Any = None, passes: int = 1) -> Outcome:
         """Sweep the series `passes` times. Each pass restarts the filter and keeps the estimate.
 
+        A panel, as `fit` takes it, is swept end to end, and the filter restarts with each series.
         Under `jax.jit`, make `passes` static.
         """
         check_key(key)
-        series = read_series(self._plan.start, ys, inputs)
+        series = read_end_to_end(self._plan.start, ys, inputs)
         passes = check_count("passes", passes, 1, MAX_COUNT // series.length)
         self._plan.check_length(passes * series.length, planned=True)
         result = self._plan.run(key, series, passes)

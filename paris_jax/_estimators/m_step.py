@@ -3,6 +3,7 @@
 import inspect
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
@@ -57,7 +58,14 @@ def m_step_coordinates(
     """The M-step as a smooth map. A numerical one is one Newton step, with the same fixed point."""
     if _closed_form_serves(model, frozen):
         new = m_step(model, statistics, frozen, jnp.array(True))
-        return coordinates.vector_of(restore_frozen(new, model, frozen))
+        # To first order, so that it is defined even where the M-step leaves a field's range.
+        floats, rest = eqx.partition(model, trees.is_float)
+        new = eqx.filter(restore_frozen(new, model, frozen), trees.is_float)
+        change = jax.tree.map(jnp.subtract, new, floats)
+        point, move = jax.jvp(
+            lambda a: coordinates.vector_of(eqx.combine(a, rest)), [floats], [change]
+        )
+        return point + move
 
     def q(vector: Float[Array, " D"], statistics: PyTree) -> Float[Array, ""]:
         candidate: Any = coordinates.model_at_vector(vector, model)

@@ -1,6 +1,7 @@
 """An estimator's compiled programs, on data that have been read and checked."""
 
 import abc
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
@@ -9,9 +10,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from paris_jax._core import trees
+from paris_jax._core.accumulators import zero_count
 from paris_jax._core.arguments import check_count, warn
 from paris_jax._core.trees import Packed
-from paris_jax._estimators.information_weighted import InformationWeighted
+from paris_jax._estimators import verdict
+from paris_jax._estimators.renewable.conclusions import conclusions
+from paris_jax._estimators.renewable.rule import Renewable
 from paris_jax._estimators.result import Result
 from paris_jax._estimators.schedules import Schedule, check_schedule
 from paris_jax._filtering.step import Step
@@ -21,9 +25,11 @@ from paris_jax._smoothing.smoother import Smoother
 from paris_jax._sweeping import driver
 from paris_jax._sweeping.averaging import Averaged, averages_in
 from paris_jax._sweeping.engine import Engine
+from paris_jax._sweeping.replicas import HEALTHY_VARIANCE
 from paris_jax._sweeping.rule import Constrained, Rule
 from paris_jax._sweeping.series import Series
 from paris_jax._sweeping.state import State
+from paris_jax._sweeping.status import record
 
 # The observations seen, and what is recorded then: for one step, or on a leading time axis.
 Rows = tuple[Array, PyTree]
@@ -103,17 +109,15 @@ class EstimationPlan(Plan):
     Attributes:
         wait: The steps before the first update, and the argument that sets them.
         step_size: A schedule to check over the length of a run.
-        drift_limit: For `Drift.is_settled`.
         converges: Whether the estimates tend to a point, as batch EM's do, instead of fluctuating
             around it. Their moves then shrink but keep their direction, and never look random.
-        error_bars: The part of the rule that gives standard errors, if one does.
+        renewable: The rule, if it keeps the score and the information of the whole stream.
     """
 
     wait: tuple[float, str] = eqx.field(static=True, default=(0, ""))
     step_size: Schedule | None = None
-    drift_limit: float = eqx.field(static=True, default=2.0)
     converges: bool = eqx.field(static=True, default=False)
-    error_bars: InformationWeighted | None = None
+    renewable: Renewable | None = None
 
     @classmethod
     def build(
@@ -124,8 +128,10 @@ class EstimationPlan(Plan):
         frozen: Frozen,
         record_every: int,
     ) -> "EstimationPlan":
-        engine = Engine.build(model, smoother, Averaged(Constrained(rule, frozen)), estimates=True)
-        return cls(engine, model, check_count("record_every", record_every))
+        renewable = rule if isinstance(rule, Renewable) and rule.active else None
+        wrapped = Averaged(Constrained(rule, frozen), efficient=renewable is not None)
+        engine = Engine.build(model, smoother, wrapped, estimates=True)
+        return cls(engine, model, check_count("record_every", record_every), renewable=renewable)
 
     def check_length(self, length: int, planned: bool) -> None:
         if planned and self.step_size is not None:
@@ -149,10 +155,24 @@ class EstimationPlan(Plan):
         last = jax.tree.map(lambda new, old: jnp.broadcast_to(new, old.shape), final, history)
         history = trees.select(steps == state.status.steps, last, history)
         averages: Any = averages_in(concluded.internals.memory)
-        settled = averages.drift.is_settled(self.drift_limit)
-        if self.converges:
-            settled |= averages.have_stopped(self.start, concluded.model)
         passes = (state.status.steps / state.position).astype(state.log_likelihood.dtype)
-        bars: Any = self.error_bars
-        errors = bars and bars.standard_errors(state.internals.memory, state.averaged, passes)
-        return Result(state, steps, settled, history, concluded, errors and Packed(errors))
+        errors: Any = None
+        if self.renewable is not None:
+            deterministic = self.engine.smoother.deterministic
+            errors, doubts = conclusions(self.renewable, state, passes, deterministic)
+        elif self.converges:
+            has_stopped = averages.have_stopped(self.start, concluded.model)
+            doubts = {"moving": ~(has_stopped | averages.drift.is_settled())}
+        else:
+            outlier = verdict.has_forgotten_an_outlier(averages, passes)
+            doubts = {"moving": ~averages.drift.is_settled(), "outlier": outlier}
+        doubts["moving"] |= verdict.has_lost_many(state.status)
+        doubts["degenerate"] = verdict.is_degenerate(averages, passes)
+        unreliable = state.position * (
+            doubts["degenerate"] & (averages.misfit.noise > HEALTHY_VARIANCE)
+        )
+        concluded = replace(
+            concluded, status=record(concluded.status, zero_count(), unreliable=unreliable)
+        )
+        doubt = verdict.first_doubt(doubts)
+        return Result(state, steps, doubt, history, concluded, errors and Packed(errors))

@@ -7,15 +7,11 @@ from jaxtyping import Array, Bool, Float, Int
 
 from paris_jax._core import trees
 from paris_jax._core.trees import Packed
+from paris_jax._estimators.verdict import DOUBTS
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.table import Column, show_error, show_value, table
 from paris_jax._sweeping.state import State
 from paris_jax._sweeping.status import Status
-
-_STILL_DRIFTING = (
-    "Trust neither it nor any standard errors yet. Give it more data or `passes`, or call pj.fit "
-    "from it. pj.online_em arrives sooner with accelerate=True."
-)
 
 
 class Result(eqx.Module):
@@ -26,7 +22,6 @@ class Result(eqx.Module):
     Attributes:
         state: Where the run stopped, for `resume`, `forecast` and `save`.
         history_steps: For each entry of `history`, the number of observations seen by then.
-        settled: False while the estimate is still drifting, or has not moved at all.
 
     Example:
         >>> result = pj.online_em(model, record_every=50).run(key, ys)
@@ -36,10 +31,23 @@ class Result(eqx.Module):
 
     state: State
     history_steps: Int[Array, " entries"]
-    settled: Bool[Array, ""]
+    _doubt: Int[Array, ""]
     _history: Packed
     _concluded: State
     _errors: Packed | None
+
+    @property
+    def settled(self) -> Bool[Array, ""]:
+        """Whether nothing suggests that the estimate misses the maximum. Printing says why not."""
+        return self._doubt < 0
+
+    @property
+    def changed_at(self) -> Int[Array, ""]:
+        """The step near which the stream last stopped agreeing with its past, or -1.
+
+        Only the estimators that have `standard_errors` look for one.
+        """
+        return self.state.changed_at
 
     @property
     def model(self) -> StateSpaceModel:
@@ -50,7 +58,7 @@ class Result(eqx.Module):
     def averaged(self) -> StateSpaceModel:
         """The best estimate, an average in which update k weighs like k³.
 
-        An estimator that warms up weights by information instead, which is efficient.
+        An estimator with `standard_errors` needs none: this is then its last estimate.
         """
         return self._concluded.averaged
 
@@ -73,13 +81,13 @@ class Result(eqx.Module):
     def standard_errors(self) -> StateSpaceModel:
         """Of `averaged`, shaped like the model, with both sampling and Monte Carlo error.
 
-        Only `recursive_ml` gives them, with its default `optimizer` and `step_size`.
+        They come from `recursive_ml` with its default steps, and from accelerated `online_em`.
         """
         if self._errors is None:
             raise AttributeError(
                 "`standard_errors` come from pj.recursive_ml with its default `optimizer` and "
-                "`step_size`, for up to 256 parameters. Use that, or call pj.fit from this "
-                "result's `.averaged`."
+                "`step_size`, or pj.online_em with accelerate=True, for up to 256 parameters. Use "
+                "one of those, or call pj.fit from this result's `.averaged`."
             )
         return self._errors.unpack()
 
@@ -93,10 +101,14 @@ class Result(eqx.Module):
         columns["last"] = self.model, show_value
         settled = np.asarray(self.settled)
         title = f"{type(self.model).__name__}, {np.max(self.status.steps):,} steps"
-        verdict = "settled" if settled.all() else f"NOT settled. {_STILL_DRIFTING}"
+        doubts = [list(DOUBTS.values())[k] for k in np.unique(self._doubt) if k >= 0]
+        advice = " ".join(doubts).format(changed_at=int(np.max(self.changed_at)))
+        verdict = "settled" if settled.all() else f"NOT settled. {advice}"
         if settled.ndim:
             title += f", median of {settled.size} runs"
-            verdict = f"{settled.sum()} of {settled.size} settled"
+            verdict = f"{settled.sum()} of {settled.size} settled. {advice}".removesuffix(". ")
+        elif settled and self.changed_at >= 0:
+            verdict += f", on the data since a change near step {self.changed_at:,}"
         lines = [title, *table(columns, settled.ndim)]
         lines.append(f"log-likelihood {np.median(self.log_likelihood):.2f}")
         return "\n".join([*lines, f"status: {self.status.message}", verdict])

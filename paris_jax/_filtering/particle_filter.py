@@ -23,9 +23,9 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from paris_jax._core import trees
 from paris_jax._core.arguments import check_choice, check_count
-from paris_jax._core.fusion import materialize
+from paris_jax._core.fusion import materialize, when
 from paris_jax._filtering.particles import Particles
-from paris_jax._filtering.proposals import PROPOSALS, Move, draw_children, proposal_for
+from paris_jax._filtering.proposals import PROPOSALS, Move, draw_children, is_sharp, proposal_for
 from paris_jax._filtering.resampling import Resampling, check_resampling, resample
 from paris_jax._filtering.resolution import noise_is_unresolved
 from paris_jax._filtering.step import Filtered, Flag, Step
@@ -64,7 +64,15 @@ class ParticleFilter(eqx.Module):
             )
 
     def filter(self, step: Step) -> Filtered:
-        log_lookahead, move = proposal_for(self.proposal, step)
+        if self.proposal != "adaptive":
+            return self._filter(step, self.proposal)
+        bootstrap, sharp = self._filter(step, "bootstrap"), is_sharp(step)
+        if sharp is None:
+            return bootstrap
+        return when(sharp, lambda _: self._filter(step, "automatic"), bootstrap)
+
+    def _filter(self, step: Step, proposal: str) -> Filtered:
+        log_lookahead, move = proposal_for(proposal, step)
         plain = guided = self._resample(step, None)  # they differ only in an auxiliary filter
         if log_lookahead is not None:
             guided = self._resample(step, log_lookahead)

@@ -8,28 +8,34 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int, PyTree
 
 from paris_jax._core import trees
 from paris_jax._core.fusion import materialize
 from paris_jax._core.keys import Seed, particle_keys
+from paris_jax._core.linalg import product
 from paris_jax._filtering.laplace import Laplace
 from paris_jax._filtering.particles import Particles
 from paris_jax._filtering.step import Step
 from paris_jax._modelling.interface import StateSpaceModel
-from paris_jax._modelling.linearity import prior_of, why_not_gaussian
+from paris_jax._modelling.linearity import Linear, prior_of, why_not_gaussian, why_not_linear
 from paris_jax._modelling.parameters import working_dtype
 from paris_jax._modelling.probe import state_like
-from paris_jax.distributions._any_law import draw, state_log_prob
+from paris_jax.distributions._any_law import draw, gaussian_form, state_log_prob
 
 # What each kind of filter needs of the model.
 PROPOSALS = {
     "bootstrap": (),
     "automatic": (),
+    "adaptive": (),
     "guided": ("proposal",),
     "auxiliary": ("log_lookahead",),
 }
+
+# From this ratio of the two variances on, the bias of the bootstrap filter costs an estimate nats.
+_SHARP = 2.0
 
 # From a seed, the parents and their indices, to the children and the log of the model's density of
 # each over the proposal's.
@@ -62,6 +68,18 @@ def draw_children(
 
 def why_not_automatic(model: StateSpaceModel, u: PyTree) -> str | None:
     return why_not_gaussian("transition", prior_of(model, u), state_like(model, u))
+
+
+def is_sharp(step: Step) -> Array | None:
+    """Whether a move's noise is large beside the observation's. None unless both are Gaussian."""
+    model, u, x = step.model, step.u, state_like(step.model, step.u)
+    parent, emission = step.previous and step.previous.example(), lambda x: model.emission(x, u)
+    if why_not_automatic(model, u) or why_not_linear("", emission, x):
+        return None
+    if (move := gaussian_form(prior_of(model, u)(parent))) is None:
+        return None
+    _, slope, noise = Linear.of(emission, x)
+    return jnp.sum(jnp.diag(product(slope, move.covariance, slope.T)) / jnp.diag(noise)) > _SHARP
 
 
 def proposal_for(proposal: str, step: Step) -> Proposal:

@@ -77,7 +77,6 @@ class Step(NamedTuple):
     previous: Any
     # These are not part of the API. The last three are filled in as the step goes on.
     seeds: Seeds
-    replayed: bool = False
     filtered: Any = None
     functional: Any = None
     sums: Any = None

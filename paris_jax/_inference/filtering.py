@@ -110,7 +110,8 @@ def filter(
     Args:
         key: A JAX random key.
         model: The model, whose parameters stay as they are.
-        ys: The observations, with time on the first axis. NaN or None is missing.
+        ys: The observations, with time on the first axis. NaN or None is missing. A panel, as
+            `fit` takes it, gives the rows of its series end to end.
         smoother: One whose filter to use, such as `Exact()`, in place of the particles' options.
         inputs: What the model gets as `u`, with time on the first axis.
         function: A function of one state, such as `lambda x: x == 1`, to report on in place of the

@@ -18,7 +18,7 @@ from paris_jax._smoothing.paris import PaRIS
 from paris_jax._smoothing.smoother import Smoother, check_smoother
 from paris_jax._sweeping import driver
 from paris_jax._sweeping.engine import Engine
-from paris_jax._sweeping.reading import read_series
+from paris_jax._sweeping.panels import read_end_to_end
 from paris_jax._sweeping.rule import Rule
 from paris_jax._sweeping.score import ScoreSum
 from paris_jax._sweeping.series import Series
@@ -55,7 +55,7 @@ def log_likelihood(
     """
     check_key(key)
     model = prepare_model(model)
-    series = read_series(model, ys, inputs)
+    series = read_end_to_end(model, ys, inputs)
     check_smoother(smoother, model)
     evaluate = _deterministic_value if smoother.deterministic else _value
     value, status = evaluate(model, key, series, smoother)

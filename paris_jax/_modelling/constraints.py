@@ -64,6 +64,10 @@ class Constraint:
         """The nearest value that a user may give, for one that was rounded onto the edge."""
         return value
 
+    def logs(self, held: Mask) -> Mask | bool:
+        """Which of its coordinates are logarithms or log odds."""
+        return False
+
     def limits(self, held: Mask, largest: float) -> Float[np.ndarray, "..."] | float:
         """The sizes of the coordinates up to which no value exceeds `largest`."""
         return math.inf
@@ -140,6 +144,9 @@ class Interval(Constraint):
         high = far if self.high == math.inf else self.high - max(abs(self.high) * limits.eps, near)
         return value.clip(low, high).astype(value.dtype)
 
+    def logs(self, held: Mask) -> bool:
+        return True
+
     def limits(self, held: Mask, largest: float) -> float:
         return math.log(largest)
 
@@ -187,10 +194,13 @@ class Covariance(Constraint):
     def ends(self, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
         return np.where(np.eye(shape[0]), 0, -math.inf), np.full(shape, math.inf)
 
-    def limits(self, held: Mask, largest: float) -> Float[np.ndarray, " free"]:
+    def logs(self, held: Mask) -> Mask:
         logs = np.eye(len(held), dtype=bool)[np.tril(~held)]
-        logs = logs if held.any() else np.arange(len(logs)) < len(held)
-        return np.where(logs, math.log(largest) / 4, largest**0.25)  # an entry has four factors
+        return logs if held.any() else np.arange(len(logs)) < len(held)
+
+    def limits(self, held: Mask, largest: float) -> Float[np.ndarray, " free"]:
+        """An entry has four factors."""
+        return np.where(self.logs(held), math.log(largest) / 4, largest**0.25)
 
     def determined(self, held: Mask) -> Mask:
         return held | held.mT
@@ -250,6 +260,9 @@ class Probabilities(Constraint):
 
     def ends(self, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
         return np.zeros(shape), np.ones(shape)
+
+    def logs(self, held: Mask) -> bool:
+        return True
 
     def determined(self, held: Mask) -> Mask:
         # An untouched row of one entry keeps its empty coordinates.

@@ -67,6 +67,15 @@ class Coordinates(eqx.Module):
         """Which coordinates have a constraint of this class."""
         return np.array([isinstance(constraint, kind) for constraint in self.constraints(model)])
 
+    def is_log(self, model: StateSpaceModel) -> Bool[np.ndarray, " D"]:
+        """Which coordinates are logarithms or log odds."""
+        free = filter(self.frozen.frees, describe_leaves(model))
+        pairs = zip(free, jax.tree.leaves(jax.eval_shape(lambda: self.of(model))), strict=True)
+        parts = (
+            np.resize(self.constraint_of(a).logs(self.frozen.held(a)), b.size) for a, b in pairs
+        )
+        return np.concatenate(list(parts)).astype(bool)
+
     def constraints(self, model: StateSpaceModel) -> list[Constraint]:
         """That of each coordinate."""
         free = filter(self.frozen.frees, describe_leaves(model))

@@ -11,9 +11,7 @@ import jax
 import numpy as np
 
 from paris_jax._core.keys import raw_words
-from paris_jax._estimators.accelerated_em import Linearization
-from paris_jax._estimators.information_weighted import Means
-from paris_jax._estimators.newton import NewtonState
+from paris_jax._estimators.renewable.rule import RenewableMemory
 from paris_jax._filtering.particles import PointMasses
 from paris_jax._smoothing.tangents import SumsWithTangents
 from paris_jax._sweeping.averaging import Averages
@@ -21,7 +19,6 @@ from paris_jax._sweeping.replicas import Gaps, Replicas
 from paris_jax._sweeping.rule import Inner
 from paris_jax._sweeping.state import Internals, State
 from paris_jax._sweeping.status import Status
-from paris_jax._sweeping.warm_up import FirstSteps
 
 Entries = dict[str, Any]
 
@@ -42,10 +39,7 @@ _STORED_NAMES: dict[type, dict[str, str]] = {
     SumsWithTangents: {"sums": ""},
     Inner: {"inner": ""},
     Averages: _under("/_", Averages._fields),
-    FirstSteps: _under("/_kept/", FirstSteps._fields),
-    Means: _under("pool/", Means._fields),
-    NewtonState: {"sides": "/_memory/pool/sides", "warmed_up": "/_memory/pool/active"},
-    Linearization: _under("anchor/", Linearization._fields),
+    RenewableMemory: {"inner": "", "kept": "/_kept"},
 }
 
 
@@ -97,6 +91,31 @@ def _average_only_estimates(saved: Entries, like: Entries) -> Entries:
     return {**saved, "_memory/optimizer_state/score": np.zeros_like(squares)}
 
 
+def _keep_blocks(saved: Entries, like: Entries) -> Entries:
+    """Zeros, but that the first review is told to make the past out of what the run kept.
+
+    A run that still held all its rows goes on with them. Its other sums have no further use.
+    """
+    zeros = np.zeros_like(saved["status/steps"])
+    warmed_up = saved.get("_memory/pool/active", zeros > 0)
+    new = ["_misfit/", "_kept/", "_memory/blocks/", "_memory/inherited"]
+    gone = ["_kept/", "_memory/pool/", "_memory/anchor/", "_memory/optimizer_state/score"]
+    if "_memory/anchor/maximum" in saved:  # accelerated EM's sums were in other units
+        new, gone = [*new, "_deviations/total"], [*gone, "_deviations/"]
+    entries = {name: value for name, value in saved.items() if not name.startswith(tuple(gone))}
+    entries |= {k: np.zeros(v.shape, v.dtype) for k, v in like.items() if k.startswith(tuple(new))}
+    if "_kept/length" not in like or "_kept/length" not in saved:
+        return entries
+    rows = (name for name in like if name.startswith("_kept/rows/") and name in saved)
+    entries |= {name: saved[name].astype(like[name].dtype) for name in rows}
+    length = saved["_kept/length"] * (warmed_up & (saved["_kept/length"] == saved["status/steps"]))
+    entries["_kept/firsts"][..., 0] = length > 0
+    entries["_memory/inherited"] += np.where(warmed_up, 1, 0.1)
+    head = length % entries["_kept/firsts"].shape[-1]
+    changed = {"_memory/blocks/alarm/changed_at": zeros - 1}
+    return entries | changed | {"_kept/length": length, "_kept/head": head}
+
+
 # The k-th takes the entries of version k to those of version k + 1, given those of the state that
 # they are to fill. Never change what one does.
 _MIGRATIONS: list[Callable[[Entries, Entries], Entries]] = [
@@ -105,6 +124,7 @@ _MIGRATIONS: list[Callable[[Entries, Entries], Entries]] = [
     _add_warm_up,
     _add_tangents,
     _average_only_estimates,
+    _keep_blocks,
 ]
 VERSION = len(_MIGRATIONS) + 1
 

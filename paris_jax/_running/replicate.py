@@ -18,7 +18,7 @@ from paris_jax._core.meshes import call_apart, laid_out
 from paris_jax._estimators.estimator import Estimator
 from paris_jax._modelling.feedback import own_input
 from paris_jax._sweeping.inputs import check_aligned, read_inputs
-from paris_jax._sweeping.reading import read_series
+from paris_jax._sweeping.panels import read_several
 from paris_jax._sweeping.status import report
 
 _MAX_RUNS = 2**20
@@ -64,8 +64,10 @@ def replicate(
 def _read_data(run: Any, ys: Any, options: dict[str, Any]) -> tuple[PyTree, dict[str, Any]]:
     """Check the data while their values can still be seen."""
     if isinstance(estimator := getattr(run, "__self__", None), Estimator):
-        series = read_series(estimator.internals.start, ys, options.get("inputs"))
-        return series.ys, {**options, "inputs": own_input(series.us)}
+        data = read_several(estimator.internals.start, ys, options.get("inputs"))
+        ys, us = [series.ys for series in data], [own_input(series.us) for series in data]
+        inputs = us[0] if len(data) == 1 or us[0] is None else us
+        return ys[0] if len(data) == 1 else ys, {**options, "inputs": inputs}
     check_aligned(ys, options.get("inputs"))
     dtype = jnp.result_type(float)
     if "inputs" in options:

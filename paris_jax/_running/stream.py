@@ -45,7 +45,7 @@ def stream(
 
     Ctrl-C ends the stream after the block under way, and returns the result so far. Any other
     exception is raised with that result as its `.result`. Both write the checkpoint first, and a
-    failure to write it is such an exception.
+    failure to write it is such an exception. A change in the stream warns when it is found.
 
     Args:
         estimator: What `online_em`, `online_filter` or one of their siblings returned.
@@ -203,11 +203,13 @@ class _Feed:
     def _advance(self, block: Series, count: int) -> None:
         state, rows = self.plan.advance(self.state, block)
         self.history.extend(rows, count)
-        self.state = state
+        before, self.state = self.state, state
         self.position += count
         self.unsaved += count
         if self.unsaved >= self.save_every:
             self.save()
+        if (changed_at := int(state.changed_at)) != before.changed_at:
+            warn(f"The stream changed near step {changed_at:,}. See the result's `changed_at`.")
 
 
 def _pairs(chunks: Iterable[Any], inputs: Iterable[Any] | None) -> Iterator[tuple[Any, Any]]:

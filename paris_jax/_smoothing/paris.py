@@ -52,7 +52,8 @@ class PaRIS(ParticleSmoother):
             `(key, weights) -> ancestors` that expects N·weights[j] copies of each index j.
         ess_threshold: Resample when the effective sample size is below this fraction of N: from 0
             (never) to 1 (always).
-        proposal: "bootstrap"; "automatic" for a Gaussian transition and sharp observations; or
+        proposal: "bootstrap"; "automatic" for a Gaussian transition and sharp observations;
+            "adaptive" for that wherever a linear Gaussian emission is sharp, and else the first; or
             "guided" or "auxiliary" for a model that offers them.
 
     Example:

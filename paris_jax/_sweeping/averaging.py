@@ -7,6 +7,7 @@ Update k then weighs like k³, so the average forgets a poor start.
 
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
@@ -18,7 +19,8 @@ from paris_jax._filtering.step import Step
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.parameters import working_dtype
 from paris_jax._sweeping.drift import Drift
-from paris_jax._sweeping.rule import Update, Wrapper, memory_of
+from paris_jax._sweeping.misfit import Misfit
+from paris_jax._sweeping.rule import Update, Wrapper, memory_with
 
 _POWER = 3
 # An estimate that moves steadily is ahead of its average by a fifth of the way that it has come.
@@ -31,6 +33,7 @@ class Averages(NamedTuple):
     average: Total
     num_updates: Int[Array, ""]
     drift: Drift
+    misfit: Misfit
 
     def have_stopped(self, start: StateSpaceModel, latest: StateSpaceModel) -> Bool[Array, ""]:
         """Whether the estimate has moved, and its average has caught up with it."""
@@ -42,15 +45,31 @@ class Averages(NamedTuple):
 
 
 def averages_in(memory: Any) -> Averages | None:
-    return memory_of(Averages, memory)
+    return memory_with("average", memory)
 
 
 class Averaged(Wrapper):
-    """Keeps the average, and the sums that show whether the estimates still drift."""
+    """Keeps the average, and the sums that show whether the estimates still drift.
+
+    If the estimates are `efficient` as they are, the average is just the latest.
+    """
+
+    efficient: bool = eqx.field(static=True, default=False)
 
     def init(self, step: Step, x: PyTree) -> Averages:
         average, drift = Total.starting_at(Packed(step.model)), Drift.zeros(_numbers(step.model))
-        return Averages(self.inner.init(step, x), average, zero_count(), drift)
+        return Averages(
+            self.inner.init(step, x),
+            average,
+            zero_count(),
+            drift,
+            Misfit.zeros(working_dtype(step.model)),
+        )
+
+    def update(
+        self, memory: Averages, step: Step, increment: PyTree
+    ) -> tuple[PyTree, Update | None]:
+        return super().update(memory._replace(misfit=memory.misfit.add(step)), step, increment)
 
     def after(
         self, memory: Averages, update: Update | None, model: StateSpaceModel
@@ -67,7 +86,12 @@ class Averaged(Wrapper):
         move = jnp.where(update.due, _numbers(update.model) - _numbers(model), 0)
         decay = jnp.where(update.due, 1 - _POWER / (count + float(_POWER)), 1).astype(move.dtype)
         drift = memory.drift.add(move, decay, jnp.asarray(update.due))
-        return Averages(memory.inner, memory.average.add(changes), count, drift), update
+        average = memory.average.add(changes)
+        if self.efficient:
+            average = Total.starting_at(
+                trees.select(update.due, Packed(update.model), Packed(model))
+            )
+        return memory._replace(average=average, num_updates=count, drift=drift), update
 
 
 def _numbers(model: StateSpaceModel) -> Float[Array, " D"]:

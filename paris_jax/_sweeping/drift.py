@@ -18,6 +18,8 @@ _LARGEST_FULL_MATRIX = 64
 # n moves that all go one way give a statistic of n, which passes the test if n is small, as in
 # batch EM. So that of each entry must also stay below this share of n.
 _ALIGNED = 0.4
+# The limit of the test, in standard deviations of its χ² law.
+_LIMIT = 2.0
 
 
 class Drift(NamedTuple):
@@ -41,8 +43,7 @@ class Drift(NamedTuple):
             jnp.stack([decay, decay**2]) * self.weights + counted,
         )
 
-    def is_settled(self, num_deviations: float) -> Bool[Array, ""]:
-        """`num_deviations` is the limit of the test, in standard deviations of its χ² law."""
+    def is_settled(self) -> Bool[Array, ""]:
         total, products, weights = self
         squares = jnp.diag(products) if products.ndim == 2 else products
         scales = jnp.where(squares > 0, jnp.sqrt(squares), 1)
@@ -56,5 +57,5 @@ class Drift(NamedTuple):
             together = jnp.sum(matmul(standard, axes) ** 2 / values, where=moving)
             size = jnp.sum(moving)
         num_moves = weights[0] ** 2 / weights[1]
-        limit = size + num_deviations * jnp.sqrt(2 * size)
+        limit = size + _LIMIT * jnp.sqrt(2 * size)
         return (size > 0) & (together < limit) & (alone < _ALIGNED * num_moves)

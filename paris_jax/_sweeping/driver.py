@@ -21,8 +21,14 @@ from paris_jax._sweeping.diagnostics import step_info
 from paris_jax._sweeping.engine import Engine
 from paris_jax._sweeping.series import Series
 from paris_jax._sweeping.state import State, StepInfo
-from paris_jax._sweeping.stepping import Extract, advance, loop, nothing, rewound
-from paris_jax._sweeping.warm_up import KEPT_STEPS, warm_up_of
+from paris_jax._sweeping.stepping import (
+    Extract,
+    advance,
+    advance_or_restart,
+    loop,
+    nothing,
+    rewound,
+)
 
 Outputs = TypeVar("Outputs")
 
@@ -93,7 +99,7 @@ def begin(engine: Engine, key: PRNGKeyArray, model: StateSpaceModel, y: PyTree, 
 
 @_compiled
 def step(engine: Engine, state: State, y: PyTree, u: PyTree) -> tuple[State, StepInfo]:
-    return _next_step(engine.prepared(state.model, u), state, y, u, step_info)
+    return _next_step(engine.prepared(state.model, u), state, y, u, None, step_info)
 
 
 def differentiable_sweep(
@@ -147,37 +153,31 @@ def _loop(
     first: int,
     offset: Array,
 ) -> tuple[State, PyTree]:
-    def over(start: Any, end: Any, step: Callable[..., Any], *carry: Any) -> tuple[State, PyTree]:
-        def body(t: Array, state: State, rows: PyTree) -> tuple[State, PyTree]:
-            state, entry = step(engine, state, *series.at(t), recorder.entry)
-            return state, recorder.write(rows, offset + t, entry)
-
-        return loop(engine, start, end, body, *carry)
+    def body(t: Array, state: State, rows: PyTree) -> tuple[State, PyTree]:
+        is_first = None if series.firsts is None else series.firsts[t]
+        state, entry = _next_step(engine, state, *series.at(t), is_first, recorder.entry)
+        return state, recorder.write(rows, offset + t, entry)
 
     if series.num_valid is not None:
-        return over(jnp.int32(first), series.num_valid, _next_step, state, rows)
-    start, warm, end = map(np.int32, (first, KEPT_STEPS + 1, series.length))
-    if end <= warm or warm_up_of(engine) is None:
-        return over(start, end, _next_step, state, rows)
-    # A step that may replay makes a GPU wait for the host, so the later ones get their own loop.
-    return over(warm, end, advance, *over(start, warm, _next_step, state, rows))
+        return loop(engine, jnp.int32(first), series.num_valid, body, state, rows)
+    return loop(engine, np.int32(first), np.int32(series.length), body, state, rows)
 
 
 def _begin_pass(
     engine: Engine, state: State, y: PyTree, u: PyTree, extract: Extract
 ) -> tuple[State, PyTree]:
-    state = rewound(engine.finish(state))
-    if warm_up := warm_up_of(engine):
-        state = warm_up.keep(state, y, u)
+    state = engine.before_step(rewound(engine.finish(state)), (y, u, True), reviews=False)
     return advance(engine, state, y, u, extract, first=True)
 
 
 def _next_step(
-    engine: Engine, state: State, y: PyTree, u: PyTree, extract: Extract
+    engine: Engine, state: State, y: PyTree, u: PyTree, first: Array | None, extract: Extract
 ) -> tuple[State, PyTree]:
-    if warm_up := warm_up_of(engine):
-        state = warm_up.keep(warm_up.replay_if_due(engine, state), y, u)
-    return advance(engine, state, y, u, extract)
+    """`first` is None unless the series is a panel."""
+    state = engine.before_step(state, (y, u, False if first is None else first))
+    if first is None:
+        return advance(engine, state, y, u, extract)
+    return advance_or_restart(engine, state, y, u, first, extract)
 
 
 def _drop_spare(rows: PyTree) -> PyTree:

@@ -48,13 +48,11 @@ class Engine(eqx.Module):
     estimates: bool = eqx.field(static=True, default=False)
     measures_error: bool = eqx.field(static=True, default=False)
 
-    def step(
-        self, state: State, y: PyTree, u: PyTree, first: bool = False, replayed: bool = False
-    ) -> tuple[State, Step]:
+    def step(self, state: State, y: PyTree, u: PyTree, first: bool = False) -> tuple[State, Step]:
         """The state after the observation y, and what happened in the step."""
         inner, previous = state.internals, None if first else state.particles
         seeds = Seeds.split(inner.seed, first)
-        given = Step(state.model, y, u, state.position, previous, seeds, replayed)
+        given = Step(state.model, y, u, state.position, previous, seeds)
 
         step = with_filtered(given, self.smoother.filter(given))  # line 4
         if self.rule and (functional := self.rule.functional(inner.memory, step)):
@@ -89,6 +87,12 @@ class Engine(eqx.Module):
         no_y = jax.tree.map(lambda leaf: jnp.full_like(leaf, jnp.nan), y)
         internals = Internals(seed, Packed(model), total, deviations, memory, no_y, u, replicas)
         return State(particles, zero_count(), clean_status(), internals)
+
+    def before_step(self, state: State, row: tuple, reviews: bool = True) -> State:
+        if self.rule is None:
+            return state
+        memory, state = self.rule.before_step(state.internals.memory, self, state, row, reviews)
+        return state.with_internals(memory=memory)
 
     def finish(self, state: State) -> State:
         """The state once its pass over the series has ended."""

@@ -3,8 +3,10 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from paris_jax._core import trees
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._sweeping.reading import read_series
 from paris_jax._sweeping.series import Series
@@ -35,6 +37,15 @@ def read_several(model: StateSpaceModel, ys: Any, inputs: Any) -> list[Series]:
     return data
 
 
+def read_end_to_end(model: StateSpaceModel, ys: Any, inputs: Any) -> Series:
+    """One series, or all those of a panel in one, with a mark where each begins."""
+    if len(data := read_several(model, ys, inputs)) == 1:
+        return data[0]
+    join = jnp.concatenate if trees.is_traced(data) else np.concatenate
+    ys, us = jax.tree.map(lambda *parts: join(parts), *(series[:2] for series in data))
+    return Series(ys, us, firsts=np.concatenate([np.arange(a.length) == 0 for a in data]))
+
+
 def _as_lists(model: StateSpaceModel, ys: Any, inputs: Any) -> tuple[list, list | None] | None:
     """None unless `ys` is clearly several series. The rows of a DataFrame are times."""
     if (along_axis := _along_first_axis(ys)) and _is_series(model, along_axis[0], inputs):
@@ -63,7 +74,7 @@ def _along_first_axis(tree: Any) -> list | None:
     arrays = all(isinstance(leaf, np.ndarray | jax.Array) and leaf.ndim > 1 for leaf in leaves)
     if not arrays or len(set(map(len, leaves))) != 1:
         return None
-    each = zip(*map(np.asanyarray, leaves), strict=True)
+    each = zip(*(a if trees.is_traced(a) else np.asanyarray(a) for a in leaves), strict=True)
     return [jax.tree.unflatten(layout, rows) for rows in each]
 
 

@@ -119,8 +119,8 @@ def _read_observations(name: str, ys: Any, like: PyTree, offset: int) -> PyTree:
         if array.ndim == 0 or not _same_but_for_column(array.shape[1:], one.shape):
             raise ValueError(
                 f"`{name}` has shape {array.shape}, but the model emits observations of shape "
-                f"{one.shape}. Put time on the first axis. Give several series to pj.fit as "
-                "a list, and to anything else through jax.vmap."
+                f"{one.shape}. Put time on the first axis. Give several series as a list, or to "
+                "a call that takes no panel, through jax.vmap."
             )
         if (index := first_row(np.isinf, array)) is not None:
             raise ValueError(

@@ -28,7 +28,7 @@ _DECAY = 0.95
 _LARGEST_GAP = 2.0
 # The alarm is a CUSUM (Page 1954) of each step's variance above the first figure, which healthy
 # filters stay well below. The second caps a step, so that lone outliers never reach the third.
-_HEALTHY_VARIANCE, _MOST_A_STEP, _ALARM = 0.04, 0.5, 8.0
+HEALTHY_VARIANCE, _MOST_A_STEP, _ALARM = 0.04, 0.5, 8.0
 
 
 class Gaps(NamedTuple):
@@ -48,7 +48,7 @@ class Gaps(NamedTuple):
         recent = _DECAY * self.recent + gaps
         variance = self.variance.add(share * jnp.mean(gaps * (2 * recent - gaps)))
         evidence = share * jnp.maximum(jnp.mean(gaps**2), (1 - _DECAY**2) * jnp.mean(recent**2))
-        cusum = self.cusum + jnp.minimum(evidence, _MOST_A_STEP) - _HEALTHY_VARIANCE
+        cusum = self.cusum + jnp.minimum(evidence, _MOST_A_STEP) - HEALTHY_VARIANCE
         return Gaps(recent, variance, jnp.clip(cusum, 0, _ALARM + _MOST_A_STEP))
 
     @property
@@ -71,7 +71,7 @@ def error_from(variance: Float[Array, ""]) -> Float[Array, ""]:
 
 
 def advance_replicas(replicas: Any, replica: Any, step: Step, main: Filtered) -> Replicas:
-    """`replica.filter` is the step of one. At the first step, `replicas` is not read."""
+    """`replica.filter` is the step of one. `replicas` is None before a state exists."""
     first = step.previous is None
 
     def one(words: Array, previous: Belief | None) -> Filtered:
@@ -83,6 +83,6 @@ def advance_replicas(replicas: Any, replica: Any, step: Step, main: Filtered) ->
     gaps = jnp.where(new.observed, main.log_likelihood - new.log_likelihood, jnp.inf)
     # Variance falls like 1 / N.
     size, replica_size = main.ancestors.shape[-1], new.ancestors.shape[-1]
-    sums = Gaps.zeros(gaps) if first else replicas.gaps
+    sums = Gaps.zeros(gaps) if replicas is None else replicas.gaps
     share = replica_size / (size + replica_size)
     return Replicas(new.particles, sums.add(jnp.where(main.observed, gaps, 0), share))

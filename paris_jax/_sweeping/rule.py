@@ -1,7 +1,7 @@
 """What an update rule is, and the parts that wrap one. A smoother and a rule make an estimator."""
 
 import abc
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,8 +14,6 @@ from paris_jax._modelling.frozen import Frozen, is_valid, restore_frozen
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.parameters import working_dtype
 from paris_jax._smoothing.sums import AdditiveFunctional
-
-Memory = TypeVar("Memory")
 
 
 class Update(NamedTuple):
@@ -76,7 +74,13 @@ class Rule(eqx.Module):
         """The same as `update` returns, at the end of each pass over the series."""
         return memory, None
 
-    # The two below are not part of the API.
+    # The rest is not part of the API.
+
+    def before_step(
+        self, memory: Any, engine: Any, state: Any, row: tuple, reviews: bool
+    ) -> tuple[PyTree, Any]:
+        """A chance to keep the `row` (y, u, first), and if it `reviews`, to revise the state."""
+        return memory, state
 
     @property
     def adds_score(self) -> bool:
@@ -120,16 +124,20 @@ class Wrapper(Rule):
     def adds_score(self) -> bool:
         return self.inner.adds_score
 
-    def rewind(self, memory: Any) -> PyTree:
-        """The memory with which a warm-up begins to replay the series."""
-        return memory
+    def before_step(
+        self, memory: Any, engine: Any, state: Any, row: tuple, reviews: bool
+    ) -> tuple[PyTree, Any]:
+        inner, state = self.inner.before_step(memory.inner, engine, state, row, reviews)
+        return memory._replace(inner=inner), state
 
 
-def memory_of(kind: type[Memory], memory: Any) -> Memory | None:
-    """The memory of this class, among those of a rule and its wrappers."""
-    while not isinstance(memory, kind) and hasattr(memory, "inner"):
+def memory_with(name: str, memory: Any) -> Any:
+    """Among the memories of nested wrappers, the one that has this attribute, or None."""
+    while hasattr(memory, "inner"):
+        if hasattr(memory, name):
+            return memory
         memory = memory.inner
-    return memory if isinstance(memory, kind) else None
+    return None
 
 
 class Inner(NamedTuple):

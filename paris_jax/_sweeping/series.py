@@ -4,15 +4,19 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Int, PyTree
+from jaxtyping import Array, Bool, Int, PyTree
 
 
 class Series(NamedTuple):
-    """Observations and inputs with a leading time axis. Entries past `num_valid` are padding."""
+    """Observations and inputs with a leading time axis. Entries past `num_valid` are padding.
+
+    A panel's series lie end to end, and `firsts` marks where each begins.
+    """
 
     ys: PyTree
     us: PyTree
     num_valid: Int[Array | np.ndarray, ""] | None = None
+    firsts: Bool[Array | np.ndarray, " T"] | None = None
 
     @property
     def length(self) -> int:

@@ -14,6 +14,7 @@ from paris_jax._filtering.particles import Belief
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._sweeping.averaging import averages_in
 from paris_jax._sweeping.replicas import Replicas
+from paris_jax._sweeping.rule import memory_with
 from paris_jax._sweeping.status import Status
 
 
@@ -60,6 +61,12 @@ class State(eqx.Module):
         """An average of the estimates, as in a `Result`."""
         averages = averages_in(self.internals.memory)
         return self.model if averages is None else averages.average.value.unpack()
+
+    @property
+    def changed_at(self) -> Int[Array, ""]:
+        """As in a `Result`."""
+        memory = memory_with("changed_at", self.internals.memory)
+        return jnp.full_like(self.position, -1) if memory is None else memory.changed_at
 
     @property
     def log_likelihood(self) -> Float[Array, ""]:

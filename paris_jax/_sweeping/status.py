@@ -32,10 +32,11 @@ _ADVICE = {
     "unresolved": "The noise of the state or of the data is lost in rounding at their level. "
     "Subtract the level from the data and from the model, or enable float64 with "
     "jax.config.update('jax_enable_x64', True) before you build the model.",
-    "unreliable": "Independent filters disagree, so the log-likelihood and the states cannot be "
+    "unreliable": "The filter is too noisy for its log-likelihood, states or estimate to be "
     "trusted. The particles have lost their diversity, as when states hardly move or have many "
-    "dimensions, or the model is far from the data. Raise num_particles until this stops; or make "
-    "an effect that hardly moves a parameter instead of a state.",
+    "dimensions, or the model is far from the data. Raise num_particles until this stops; pass "
+    "proposal='automatic' for sharp observations; or make an effect that hardly moves a parameter "
+    "instead of a state.",
     "moving_support": "The support of a law depends on the parameters, so the score is wrong. "
     "Freeze those parameters (in pj.log_likelihood, close over them), or "
     "use a law whose support is fixed.",
@@ -75,7 +76,8 @@ class Status(eqx.Module):
         collapsed: Steps in which one particle took over 99.99% of the weight.
         not_finite: Steps in which a state, density or statistic was NaN or infinite.
         unresolved: Steps in which the noise of the state or the data spanned under eight floats.
-        unreliable: Steps in which independent filters disagreed. Estimators do not check this.
+        unreliable: Steps in which independent filters disagreed; or all of an estimator's, if its
+            weights were as uneven as that.
         moving_support: Passes whose score is wrong, as a law's support moves with the parameters.
         rejected_updates: Updates that were not finite or left the parameter space.
         bound_violations: Steps in which the transition density exceeded its bound.

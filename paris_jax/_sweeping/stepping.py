@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+import jax
 from jaxtyping import Array, PyTree
 
 from paris_jax._core import trees
@@ -24,23 +25,34 @@ def nothing(state: State, step: Step) -> None:
 
 
 def advance(
-    engine: Engine, state: State, y: PyTree, u: PyTree, extract: Extract = nothing, **how: bool
+    engine: Engine, state: State, y: PyTree, u: PyTree, extract: Extract, first: bool = False
 ) -> tuple[State, PyTree]:
     """`engine.step`, with its tiny matrix operations written out."""
 
     def plain() -> tuple[State, PyTree]:
-        new, step = engine.step(state, y, u, **how)
+        new, step = engine.step(state, y, u, first)
         return new, extract(new, step)
 
     return without_library_calls(plain)
 
 
+def advance_or_restart(
+    engine: Engine, state: State, y: PyTree, u: PyTree, first: Array, extract: Extract
+) -> tuple[State, PyTree]:
+    """If the observation is the `first` of another series, the filter and its sums begin anew."""
+
+    def restart(state: State) -> tuple[State, PyTree]:
+        state = state.with_internals(deviations=trees.zeros_like(state.internals.deviations))
+        return advance(engine, state, y, u, extract, first=True)
+
+    return jax.lax.cond(first, restart, lambda state: advance(engine, state, y, u, extract), state)
+
+
 def rewound(state: State) -> State:
     """Ready for the first observation again, with its estimate and its rule's memory."""
-    sums = state.internals.log_likelihood, state.internals.deviations
-    total, deviations = trees.zeros_like(sums)
-    state = state.with_internals(log_likelihood=total, deviations=deviations)
-    return replace(state, position=zero_count())
+    names = "log_likelihood", "deviations", "replicas"
+    zeros = {name: trees.zeros_like(getattr(state.internals, name)) for name in names}
+    return replace(state.with_internals(**zeros), position=zero_count())
 
 
 def loop(

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pytest
 from helpers import KEY, ROOT, SV, flat, series
-from released_runs import RUNS, linear, noise, readings
+from released_runs import NUM_RESUMED, RUNS, linear, noise, readings
 
 import paris_jax as pj
 from paris_jax._running.checkpoint_format import VERSION
@@ -32,6 +32,10 @@ QUICK = {
 }
 
 
+# Working sums of the steps that renewable estimation replaced.
+REPLACED = "manifest", "_memory/pool/", "_memory/anchor/", "_kept/length"
+
+
 def blank_state(run):
     shapes = jax.eval_shape(lambda: run.build().init(KEY, *run.part(0)))
     return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
@@ -41,16 +45,27 @@ def assert_opened_whole(path, state, tmp_path):
     """Saving it again gives back every entry, but for an average that was a copy of the model."""
     pj.save(tmp_path / "again.npz", state)
     with np.load(path) as old, np.load(tmp_path / "again.npz") as new:
+        replaced = (*REPLACED, "_deviations/") if "_memory/anchor/maximum" in old else REPLACED
         assert json.loads(str(new["manifest"]))["version"] == VERSION
-        for name in set(old) - {"manifest"}:
+        for name in (name for name in old if not name.startswith(replaced)):
             if name in new:
                 np.testing.assert_array_equal(new[name], old[name], strict=True, err_msg=name)
             elif name.startswith("_average/value/"):
-                np.testing.assert_array_equal(
-                    new[name.replace("_average/value", "_model")], old[name]
-                )
+                copy = new[name.replace("_average/value", "_model")]
+                np.testing.assert_array_equal(copy, old[name])
             else:
                 assert name.startswith(("_average/", "_num_updates")) and not old[name].any()
+
+
+def assert_goes_on_no_worse(run, state):
+    """Its steps are not those of the release, so it is held to the likelihood of all the data."""
+    ys, inputs = run.part(slice(-NUM_RESUMED, None))
+    result = run.build().resume(state, ys, inputs=inputs)
+    before, after = (
+        pj.log_likelihood(KEY, model, run.ys, pj.PaRIS(3000), inputs=run.inputs)
+        for model in (state.averaged, result.averaged)
+    )
+    assert result.state.position == len(jax.tree.leaves(run.ys)[0]) and after > before - 5
 
 
 @pytest.mark.parametrize(
@@ -64,6 +79,8 @@ def test_a_released_checkpoint_opens_whole_and_resumes_as_it_did(release, name, 
         np.testing.assert_array_equal(readings(state), expected["readings"])
         assert_opened_whole(path, state, tmp_path)
         assert state.status.bad_indices == 0
+        if getattr(run.build().internals, "renewable", None):
+            return assert_goes_on_no_worse(run, state)
         misses = np.abs(run.resume(run.build(), state) - expected["resumed"])
     rounding = 1e-5 * (1 + np.abs(expected["resumed"]))
     np.testing.assert_array_less(misses, 5 * np.array(expected["spread"]) + rounding)

@@ -72,7 +72,7 @@ def _forward_backward(
     chain_at: Callable[[Array], "_Chain"], point: Array, constant: Array | None, series: Any
 ) -> tuple[Integral, tuple[Array, Array]]:
     """The score leaves out a `constant` Q. The gradient in Q is the product of the two factors."""
-    chain, (ys, us, length) = chain_at(point), series
+    chain, (ys, us, length) = chain_at(point), series[:3]
     valid, later_us = jnp.arange(series.length) < length, series.at(slice(1, None))[1]
     (log_prior, log_fits), pull = jax.vjp(lambda at: chain_at(at).log_densities(ys, us), point)
     peaks = jnp.max(log_fits, axis=1)

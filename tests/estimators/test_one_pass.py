@@ -1,4 +1,4 @@
-"""The estimators that warm up: one pass reaches Kalman's maximum, however it is cut."""
+"""One pass with particles reaches Kalman's maximum, however it is cut."""
 
 import equinox as eqx
 import numpy as np

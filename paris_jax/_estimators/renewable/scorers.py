@@ -1,0 +1,163 @@
+"""Where each observation's score comes from: the model's densities, or its M-step.
+
+In an exponential family the score is linear in the statistics s (Louis 1982). Let Λ be the M-step,
+J its Jacobian, and S any statistics with Λ(S) = θ. Then
+
+    d = J (s - S)    is EM's direction, and    score = Cov(d)⁻¹ d,
+
+with the covariance taken under the model. S and that covariance come from a short simulation, so no
+density is differentiated, and the score is zero at the fixed point of the model's own M-step.
+"""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float, PyTree
+
+from paris_jax._core import linalg, trees
+from paris_jax._core.keys import seed_from
+from paris_jax._estimators.m_step import m_step_coordinates, statistics_of, zero_statistics
+from paris_jax._estimators.renewable.expansion import Vector, inverse_root, outer
+from paris_jax._filtering.particles import Belief
+from paris_jax._filtering.step import Step
+from paris_jax._modelling.coordinates import Coordinates
+from paris_jax._modelling.frozen import Frozen
+from paris_jax._modelling.interface import StateSpaceModel, Statistics
+from paris_jax._smoothing.sums import Scores
+from paris_jax._sweeping.rule import Rule
+from paris_jax._sweeping.score import ScoreRule
+from paris_jax.distributions._any_law import draw
+
+# Paths in the simulation, and their steps. So many draws give the covariance to a few percent.
+_NUM_PATHS, _PATH_STEPS = 64, 128
+# Each squares the relative gap between Λ(S) and θ, which starts at about 0.01.
+_NUM_PROJECTIONS = 3
+
+
+class Scoring(NamedTuple):
+    """A scorer's memory: where it scores, and what it has `prepared` for that."""
+
+    point: PyTree
+    prepared: PyTree
+
+
+class Scorer(Rule):
+    coordinates: Coordinates
+
+    def init(self, step: Step, x: PyTree) -> PyTree:
+        """What `prepare` returns, before there are any data."""
+        return None
+
+    def prepare(self, old: PyTree, model: StateSpaceModel, belief: Belief, us: Any) -> PyTree:
+        """What scoring near `model` needs. `us` takes integers to the inputs of recent steps."""
+        return old
+
+    def em_step(self, prepared: PyTree, mean_score: Vector) -> Vector | None:
+        """To first order, if the scorer knows it."""
+        return None
+
+    def update(self, memory: Scoring, step: Step, increment: Scores) -> tuple[Scoring, None]:
+        return memory, None
+
+
+def score_of(step: Step, like: Vector) -> Vector:
+    """Zero for a missing observation, and in EM for the first of a series."""
+    if step.sums is None:
+        return jnp.zeros_like(like)
+    return jnp.where(step.observed, ravel_pytree(step.sums.increment.total)[0], 0)
+
+
+class FromDensities(Scorer, ScoreRule):
+    def point(self, memory: Scoring, step: Step) -> PyTree:
+        return memory.point
+
+    def as_sum(self, gradient: PyTree) -> Scores:
+        """With the squares that `Newton` needs, so that either can resume the other's run."""
+        return Scores(gradient, jax.tree.map(jnp.square, gradient))
+
+
+class Linearization(NamedTuple):
+    """S; Λ(S); Cov(d)⁻¹; and that times J."""
+
+    statistics: Float[Array, " K"]
+    maximum: Vector
+    information: Float[Array, "D D"]
+    jacobian: Float[Array, "D K"]
+
+
+class FromStatistics(Scorer):
+    """`frozen` is what the user named, which the M-step is told."""
+
+    frozen: Frozen = eqx.field(static=True)
+
+    def init(self, step: Step, x: PyTree) -> Linearization:
+        zeros = ravel_pytree(zero_statistics(step.model, x, step.y, step.u))[0]
+        none = jnp.zeros_like(self.coordinates.vector_of(step.model))
+        return Linearization(zeros, none, jnp.diag(none), jnp.outer(none, zeros))
+
+    def decay(self, memory: Scoring, step: Step) -> Scores:
+        return Scores(1, 0)
+
+    def term(self, memory: Scoring, step: Step, x_prev: PyTree, x: PyTree) -> Scores:
+        statistics, maximum, information, jacobian = memory.prepared
+        term = statistics_of(step.model, x_prev, x, step.y, step.u)
+        seen = trees.select(step.observed, term, ravel_pytree(term)[1](statistics))
+        if isinstance(term, Statistics):
+            seen = seen._replace(transition=term.transition)
+        offset = linalg.apply(information, maximum - ravel_pytree(memory.point)[0])
+        return Scores(offset + linalg.apply(jacobian, ravel_pytree(seen)[0] - statistics), None)
+
+    def em_step(self, prepared: Linearization, mean_score: Vector) -> Vector:
+        root = inverse_root(prepared.information)
+        return linalg.matmul(root, linalg.matmul(mean_score, root))
+
+    def prepare(
+        self, old: Linearization, model: StateSpaceModel, belief: Belief, us: Any
+    ) -> Linearization:
+        draws = _simulated_statistics(model, belief, us)
+        mean, unravel = ravel_pytree(jax.tree.map(lambda leaf: leaf.mean(0), draws))
+        excess = jax.vmap(lambda row: ravel_pytree(row)[0])(draws) - mean
+        point = self.coordinates.vector_of(model)
+
+        def maximum(statistics: Array) -> tuple[Array, Array]:
+            value = m_step_coordinates(model, unravel(statistics), self.frozen, self.coordinates)
+            return value, value
+
+        def project(statistics: Array, _: None) -> tuple[Array, Linearization]:
+            """Move S by its regression on d, as far as takes Λ(S) to θ."""
+            jacobian, value = jax.jacfwd(maximum, has_aux=True)(statistics)
+            directions = linalg.matmul(excess, jacobian.T)
+            root = inverse_root(outer(directions) / len(excess))
+            information = linalg.matmul(root, root.T)
+            weights = linalg.matmul(directions, linalg.matmul(information, point - value))
+            found = Linearization(
+                statistics, value, information, linalg.matmul(information, jacobian)
+            )
+            return statistics + linalg.matmul(weights, excess) / len(excess), found
+
+        _, turns = jax.lax.scan(project, mean, length=_NUM_PROJECTIONS)
+        new = jax.tree.map(lambda leaf: leaf[-1], turns)
+        return trees.select(trees.all_finite(new), new, old)
+
+
+def _simulated_statistics(model: StateSpaceModel, belief: Belief, us: Any) -> PyTree:
+    """Of paths that go on from the filter. Any states and inputs serve, so the key is fixed."""
+    first_key, key = jax.random.split(jax.random.key(0))
+
+    def move(x_prev: PyTree, given: tuple) -> tuple[PyTree, PyTree]:
+        (state_key, emission_key), u = given[0], us(given[1])
+        x = trees.cast_like(draw(model.transition(x_prev, u), state_key), x_prev)
+        y = trees.cast(draw(model.emission(x, u), emission_key), belief.ess().dtype)
+        return x, statistics_of(model, x_prev, x, y, u)
+
+    shape = _NUM_PATHS, _PATH_STEPS
+    numbers = jnp.arange(_NUM_PATHS * _PATH_STEPS, dtype=jnp.int32).reshape(shape)
+    starts, given = (
+        belief.draw(seed_from(first_key), _NUM_PATHS),
+        (jax.random.split(key, (*shape, 2)), numbers),
+    )
+    paths = jax.vmap(lambda x, given: jax.lax.scan(move, x, given)[1])(starts, given)
+    return jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2), paths)

@@ -1,0 +1,57 @@
+"""Whether an estimate has settled, and if not, why not and what to do."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Int
+
+from paris_jax._sweeping.averaging import Averages
+from paris_jax._sweeping.status import Status, lost_steps
+
+# The first that applies is the one reported.
+DOUBTS = {
+    "degenerate": "The particles bias the estimate: they are too few for so long a stream, or for "
+    "observations so sharp. Pass a smoother with proposal='automatic' or more particles, or "
+    "pj.Exact() if the model allows.",
+    "changed": "The stream changed near step {changed_at:,}, so no one estimate fits all of it. "
+    "Pass on_change='restart' for the estimate since then, or call pj.fit from this one for the "
+    "maximum over the whole stream.",
+    "outlier": "An observation was far off, and the estimate has since forgotten it. Mark it as "
+    "missing, or call pj.fit from this estimate.",
+    "moving": "The score is not yet zero, so trust neither the estimate nor any standard errors. "
+    "Give it more data or `passes`, or call pj.fit from it. pj.online_em arrives sooner with "
+    "accelerate=True.",
+    "noisy": "In some direction the score is nearly all Monte Carlo noise, as with very sharp "
+    "observations, or parameters that the data hardly tell apart. Use pj.Exact() if the model "
+    "allows, more particles, or `frozen`.",
+    "extrapolated": "The estimate is far from where the early data were scored, as when an outlier "
+    "or a stretch of the stream does not follow the model. It may be short of the maximum. Call "
+    "pj.fit from it.",
+}
+# A log-likelihood with a Monte Carlo variance of v a step is low by n v / 2. That bias moves with
+# the parameters, and costs the estimate about 25 n v² nats. This many are too many.
+_COST_OF_NOISE, _MOST_BIAS = 25, 10.0
+# An outlier of s nats adds s to the score of a log variance. An estimate that has forgotten it
+# loses about s² / n nats. This many are too many.
+_MOST_FORGOTTEN = 5.0
+# An estimate under which this share of the steps was left out has not seen the stream.
+_MOST_LOST = 0.05
+
+
+def first_doubt(doubts: dict[str, Any]) -> Int[Array, ""]:
+    """The index in `DOUBTS` of the first that holds, or -1."""
+    holding = jnp.array([doubts.get(name, False) for name in DOUBTS])
+    return jnp.where(holding.any(), jnp.argmax(holding), -1)
+
+
+def has_lost_many(status: Status) -> Array:
+    return lost_steps(status) > _MOST_LOST * status.steps
+
+
+def is_degenerate(averages: Averages, passes: Array) -> Array:
+    count, noise = averages.misfit.num_observed / passes, jnp.maximum(averages.misfit.noise, 0)
+    return _COST_OF_NOISE * count * noise**2 > _MOST_BIAS
+
+
+def has_forgotten_an_outlier(averages: Averages, passes: Array) -> Array:
+    return averages.misfit.surprise**2 > _MOST_FORGOTTEN * averages.misfit.num_observed / passes

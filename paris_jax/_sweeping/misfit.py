@@ -1,0 +1,48 @@
+"""Two things that spoil an estimate without making it drift: a noisy filter, and an outlier."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float
+
+from paris_jax._core import trees
+from paris_jax._filtering.step import Step
+
+# An observation is held against about this many before it.
+_RECENT = 20
+# Step k weighs like k to this power in the mean of the noise, so that a poor start is forgotten.
+_POWER = 3
+
+
+class Misfit(NamedTuple):
+    """Running figures of the observed steps.
+
+    Attributes:
+        noise: The mean Monte Carlo variance of log p(y | earlier ys): the rise of 1 / ESS.
+        level: The recent mean of log p(y | earlier ys); `spread` is its mean absolute deviation.
+        surprise: The most by which a step fell below that level, in spreads of at least a nat.
+    """
+
+    num_observed: Float[Array, ""]
+    noise: Float[Array, ""]
+    level: Float[Array, ""]
+    spread: Float[Array, ""]
+    surprise: Float[Array, ""]
+
+    @classmethod
+    def zeros(cls, dtype: DTypeLike) -> "Misfit":
+        return cls(*jnp.zeros(len(cls._fields), dtype))
+
+    def add(self, step: Step) -> "Misfit":
+        count, fall = self.num_observed + 1, self.level - step.log_likelihood
+        slow, fast = (_POWER + 1) / (count + _POWER), 1 / jnp.minimum(count, _RECENT)
+        noise = 1 / step.filtered.particles.ess() - 1 / step.filtered.predicted.ess()
+        new = Misfit(
+            count,
+            self.noise + slow * (jnp.nan_to_num(noise).astype(fall.dtype) - self.noise),
+            self.level - fast * fall,
+            self.spread + fast * (jnp.abs(fall) - self.spread),
+            jnp.maximum(self.surprise, (count > _RECENT) * fall / jnp.maximum(self.spread, 1)),
+        )
+        return trees.select(step.observed, new, self)

@@ -105,6 +105,7 @@ class Mixed(pj.Rule):
         return self.decay(total, step) * total + increment, None
 
 
+@pytest.mark.integration
 def test_each_entry_of_a_sum_may_have_its_own_decay():
     estimator = pj.online_estimator(LG, Mixed(), pj.PaRIS(500, backward=pj.Metropolis()))
     totals = over_keys(lambda key: estimator.run(key, GAPPY).state.internals.memory.inner.inner, 16)

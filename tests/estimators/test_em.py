@@ -60,6 +60,7 @@ class WithQ(WithoutMStep):
         )
 
 
+@pytest.mark.integration
 def test_numerical_m_step_matches_the_closed_form():
     ys = series(LG, 40)
     numerical, closed = (

@@ -36,6 +36,7 @@ def nats_short(exact, model):
     return exact.llf - exact.model.loglike(flat(model)[ORDER])
 
 
+@pytest.mark.integration
 def test_one_pass_ends_at_the_maximum_with_its_standard_errors(exact, whole):
     assert nats_short(exact, whole.averaged) < 1
     np.testing.assert_allclose(flat(whole.standard_errors), exact.bse[ORDER], rtol=0.25)
@@ -43,17 +44,20 @@ def test_one_pass_ends_at_the_maximum_with_its_standard_errors(exact, whole):
     assert np.all(whole.history_steps == np.arange(1, 3001))
 
 
+@pytest.mark.integration
 def test_variances_that_start_far_too_small_arrive(exact):
     estimator = pj.recursive_ml(pj.models.LinearGaussian(0.1, 0.01, 0.01), SMOOTHER)
     with pytest.warns(pj.StatusWarning, match="collapsed"):
         assert nats_short(exact, stream(KEY, [YS], estimator).averaged) < 1.5
 
 
+@pytest.mark.integration
 def test_cuts_and_checkpoints_at_a_replay_change_nothing(whole, tmp_path):
     stream(KEY, np.split(YS[:2048], [1, 113, 114, 1638]), checkpoint=tmp_path / "run.npz")
     assert_identical(stream(KEY, [YS], checkpoint=tmp_path / "run.npz").state, whole.state)
 
 
+@pytest.mark.integration
 def test_the_table_and_the_plot_show_the_interval(whole):
     assert f"{whole.standard_errors.a:.3g}" in str(whole) and str(whole).endswith("ok\nsettled")
     (band,) = pj.plot.trace(whole, "a", ax=Figure().subplots()).collections
@@ -63,6 +67,7 @@ def test_the_table_and_the_plot_show_the_interval(whole):
     )
 
 
+@pytest.mark.integration
 def test_a_run_that_made_no_update_has_no_error_bars_and_is_not_settled():
     with pytest.warns(UserWarning, match="burn_in"):
         result = stream(KEY, [YS[:30]])

@@ -11,6 +11,7 @@ import paris_jax as pj
 ESTIMATOR, YS = pj.online_em(SV, pj.PaRIS(32), burn_in=5), series(SV, 30)
 
 
+@pytest.mark.integration
 @pytest.mark.parametrize("copied", [copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))])
 def test_a_copy_reads_and_resumes_like_the_original(copied):
     result = ESTIMATOR.run(KEY, YS)

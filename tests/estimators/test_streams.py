@@ -70,7 +70,7 @@ def test_a_parameter_first_touched_at_the_very_end_is_not_settled():
     [
         lambda ys, t: ys + 150 * (t == 100),
         lambda ys, t: (ys + 20) * (t > 300),
-        lambda ys, t: 0 * ys,
+        pytest.param(lambda ys, t: 0 * ys, marks=pytest.mark.integration),
     ],
     ids=["outlier", "stuck at first", "stuck throughout"],
 )

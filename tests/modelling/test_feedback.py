@@ -101,6 +101,7 @@ def test_a_gap_is_refused_or_inside_jit_counted():
     assert jax.jit(run)(ys).not_finite == 2
 
 
+@pytest.mark.integration
 def test_leverage_matches_the_grid_across_gaps():
     ys = series(LEVERAGE, 40, gaps=[9, 10])
     values, scores = over_keys(

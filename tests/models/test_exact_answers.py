@@ -43,6 +43,7 @@ def growth(ys):
     )
 
 
+@pytest.mark.integration
 @pytest.mark.parametrize(
     ("model", "reference"),
     [

@@ -20,12 +20,10 @@ SAVED = [
 ]
 # Every estimator and every smoother once. The others take minutes to compile.
 QUICK = {
-    ("b89293e", "recursive_ml_path_space_defaults"),
     ("b89293e", "adam"),
     ("4513b33", "online_em_paris_options"),
     ("4513b33", "block_online_em_ffbsm_options"),
     ("4513b33", "batch_em_kalman"),
-    ("4513b33", "accelerated_em_finite"),
     ("4513b33", "online_smoother_forgetful"),
     ("4513b33", "online_filter_paris"),
     ("4513b33", "warmed_up_ml"),

@@ -47,6 +47,7 @@ class Stray(pj.Metropolis):
         return jnp.full((num_draws, len(law.ancestors)), len(law.previous.weights))
 
 
+@pytest.mark.integration
 def test_draws_out_of_range_are_counted():
     with pytest.warns(pj.StatusWarning, match="`backward`"):
         assert (

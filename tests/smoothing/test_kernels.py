@@ -105,6 +105,7 @@ def test_a_gpu_resamples_as_a_cpu_does(scheme, request):
     np.testing.assert_array_equal(jax.jit(lambda *a: scheme(*a))(*arguments), expected)
 
 
+@pytest.mark.integration
 def test_the_sums_of_a_gpu_are_those_of_kalman(as_on_a_gpu):
     ys, exact = series(LG, 8), kalman.smooth(flat(LG), series(LG, 8))
     runs = over_keys(
@@ -125,6 +126,7 @@ def test_a_long_vector_run_of_a_gpu_follows_the_exact_one(as_on_a_gpu):
     np.testing.assert_allclose(flat(ours), flat(exact), atol=0.06)
 
 
+@pytest.mark.integration
 @pytest.mark.parametrize("size, rejects", [(2, True), (3, False)])
 def test_the_default_kernel_follows_the_dimension(size, rejects):
     model = pj.models.VectorLinearGaussian(*[0.5 * np.eye(size)] * 4)
@@ -138,6 +140,7 @@ class LowBound(pj.models.LinearGaussian):
         return jnp.array(-3.0)
 
 
+@pytest.mark.integration
 def test_a_bound_that_is_too_low_is_counted_and_biases_nothing():
     ys, model = series(LG, 8), LowBound(0.8, 0.16, 0.81)
     runs = over_keys(lambda key: pj.smooth(key, model, ys, lambda a, b, y, u: a * b))

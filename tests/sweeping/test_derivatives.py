@@ -65,6 +65,7 @@ def test_continuous_draws_have_their_pathwise_derivative():
     np.testing.assert_allclose(flat(jax.grad(spread)(LG)), exact, rtol=0.1)
 
 
+@pytest.mark.integration
 def test_draws_after_a_discrete_state_have_a_derivative_only_in_the_emission():
     def mean(model):
         return pj.simulate(KEY, model, 100)[1].mean()

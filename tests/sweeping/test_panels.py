@@ -35,6 +35,7 @@ def log_likelihood(entries):
     return stats.multivariate_normal(cov=states + obs_var * np.eye(6)).logpdf(TABLE).sum()
 
 
+@pytest.mark.integration
 @pytest.mark.parametrize(
     ("make", "nats"),
     [

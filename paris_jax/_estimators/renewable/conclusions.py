@@ -20,9 +20,9 @@ _MOST_GAIN = 2.0
 # The nats that the quadratics may have to bridge, beside two for each parameter. Of those, the
 # estimate misses by the square of the quadratics' relative error, which is seldom above 1.
 _MOST_BRIDGED = 15.0
-# With less signal than this share of a score's variance, its noise costs an estimate some nats.
-# That share is well measured from so many observations on.
-_LEAST_SIGNAL, _MEASURED = 0.07, 1000
+# Monte Carlo noise makes a score's variance exceed its information. A factor of 5 is the most that
+# replays can measure, so near it the noise may be of any size. It takes so many observations.
+_MOST_INFLATION, _MEASURED = 4.5, 1000
 
 
 def conclusions(
@@ -38,13 +38,12 @@ def conclusions(
     bridged = jnp.sum(scores * matmul(space.inverse(whole), scores)) / 2
     known = ~blocks.is_unfitted & (memory.inherited == 0)
     gain = space.newton(whole)[1] / passes
-    least_ratio = jnp.linalg.eigvalsh(blocks.ratio)[0]
+    root = inverse_root(whole.information)
+    inflation = jnp.linalg.eigvalsh(matmul(root.T, whole.variance, root))[-1]
     doubts = {
         "changed": (memory.changed_at >= 0) & (not rule.restarts),
         "moving": blocks.latest.is_suspect | ~(known & (gain < _MOST_GAIN + size / 4)),
-        "noisy": (not deterministic)
-        & (whole.num_observed > _MEASURED)
-        & (least_ratio < _LEAST_SIGNAL),
+        "noisy": (whole.num_observed > _MEASURED) & (inflation > _MOST_INFLATION),
         "extrapolated": ~(bridged / passes < _MOST_BRIDGED + 2 * size),
     }
     return _standard_errors(space, whole, passes, known), doubts

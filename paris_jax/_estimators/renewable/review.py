@@ -18,7 +18,7 @@ from paris_jax._estimators.renewable.blocks import Block, Blocks
 from paris_jax._estimators.renewable.change import disagreement
 from paris_jax._estimators.renewable.expansion import Expansion, Vector
 from paris_jax._estimators.renewable.refit import refit
-from paris_jax._estimators.renewable.scorers import Scorer, Scoring, score_of
+from paris_jax._estimators.renewable.scorers import Scorer, Scoring, as_last_row, score_of
 from paris_jax._estimators.renewable.search import EARLY, Problem, Replayed
 from paris_jax._estimators.renewable.steps import Space
 from paris_jax._filtering.step import Step
@@ -179,7 +179,7 @@ class Review(NamedTuple):
         state = state.with_internals(seed=seed, model=trees.Packed(self.space.model_at(point)))
         tree: Any = ravel_pytree(self.space.coordinates.of(self.space.frame))[1](point)
         prepared = self._prepare(prepared, state)
-        state = state.with_internals(memory=Scoring(tree, prepared))
+        state = state.with_internals(memory=Scoring(tree, prepared, as_last_row(self.like, True)))
         table = jnp.zeros((KEPT_STEPS, len(point) + 1), point.dtype)
         engine = replace(self.engine, rule=self.scorer)
         state, table = replay(engine, state, self.kept, self.like, entry, table)

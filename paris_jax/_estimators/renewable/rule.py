@@ -25,7 +25,7 @@ from paris_jax._estimators.ascent import AscentMemory
 from paris_jax._estimators.newton import Newton
 from paris_jax._estimators.renewable.blocks import Blocks
 from paris_jax._estimators.renewable.review import Review
-from paris_jax._estimators.renewable.scorers import Scorer, Scoring, score_of
+from paris_jax._estimators.renewable.scorers import Scorer, Scoring, as_last_row, score_of
 from paris_jax._estimators.renewable.steps import Space
 from paris_jax._filtering.step import Step
 from paris_jax._modelling.frozen import is_valid
@@ -84,9 +84,13 @@ class Renewable(Wrapper):
         )
 
     def functional(self, memory: RenewableMemory, step: Step) -> Any:
-        return self.scorer.functional(
-            Scoring(memory.inner.point.value, memory.blocks.prepared), step
-        )
+        kept, last_row = memory.kept, None
+        if self.active:  # this step's row is kept already
+            index = (kept.head - 2) % KEPT_STEPS
+            is_first = kept.firsts[index] | (kept.lead + kept.length < 2)
+            last_row = as_last_row(kept.row(index, (step.y, step.u)), is_first)
+        scoring = Scoring(memory.inner.point.value, memory.blocks.prepared, last_row)
+        return self.scorer.functional(scoring, step)
 
     def update(
         self, memory: RenewableMemory, step: Step, increment: Scores

@@ -20,13 +20,14 @@ from jaxtyping import Array, Float, PyTree
 from paris_jax._core import linalg, trees
 from paris_jax._core.keys import seed_from
 from paris_jax._estimators.m_step import m_step_coordinates, statistics_of, zero_statistics
+from paris_jax._estimators.renewable.control_variate import control_variate, has_control_variate
 from paris_jax._estimators.renewable.expansion import Vector, inverse_root, outer
 from paris_jax._filtering.particles import Belief
-from paris_jax._filtering.step import Step
+from paris_jax._filtering.step import Flag, Step
 from paris_jax._modelling.coordinates import Coordinates
 from paris_jax._modelling.frozen import Frozen
 from paris_jax._modelling.interface import StateSpaceModel, Statistics
-from paris_jax._smoothing.sums import Scores
+from paris_jax._smoothing.sums import AdditiveFunctional, Scores
 from paris_jax._sweeping.rule import Rule
 from paris_jax._sweeping.score import ScoreRule
 from paris_jax.distributions._any_law import draw
@@ -35,13 +36,19 @@ from paris_jax.distributions._any_law import draw
 _NUM_PATHS, _PATH_STEPS = 64, 128
 # Each squares the relative gap between Λ(S) and θ, which starts at about 0.01.
 _NUM_PROJECTIONS = 3
+# An event that was never drawn leaves a gap of 1 in the log of its probability. Chance leaves less.
+_GAP_OF_UNSEEN = 0.5
 
 
 class Scoring(NamedTuple):
-    """A scorer's memory: where it scores, and what it has `prepared` for that."""
+    """A scorer's memory: where it scores, and what it has `prepared` for that.
+
+    `last_row` is the (y, u) of the step before, with NaN for y if that began a series.
+    """
 
     point: PyTree
     prepared: PyTree
+    last_row: PyTree
 
 
 class Scorer(Rule):
@@ -60,7 +67,12 @@ class Scorer(Rule):
         return None
 
     def update(self, memory: Scoring, step: Step, increment: Scores) -> tuple[Scoring, None]:
-        return memory, None
+        row = as_last_row((step.y, step.u), step.previous is None)
+        return memory._replace(last_row=row), None
+
+
+def as_last_row(row: PyTree, is_first: Flag) -> PyTree:
+    return jax.tree.map(lambda y: jnp.where(is_first, jnp.nan, y), row[0]), row[1]
 
 
 def score_of(step: Step, like: Vector) -> Vector:
@@ -73,6 +85,18 @@ def score_of(step: Step, like: Vector) -> Vector:
 class FromDensities(Scorer, ScoreRule):
     def point(self, memory: Scoring, step: Step) -> PyTree:
         return memory.point
+
+    def functional(self, memory: Scoring, step: Step) -> AdditiveFunctional:
+        plain: Any = super().functional(memory, step)
+        if memory.last_row is None or step.previous is None or not has_control_variate(step):
+            return plain
+
+        def term(x_prev: PyTree, x: PyTree) -> Scores:
+            added = control_variate(plain.score, step, memory.last_row, x_prev, x)
+            score, squares = plain.term(x_prev, x)
+            return Scores(jax.tree.map(jnp.add, score, added), squares)
+
+        return plain._replace(term=term)
 
     def as_sum(self, gradient: PyTree) -> Scores:
         """With the squares that `Newton` needs, so that either can resume the other's run."""
@@ -121,6 +145,7 @@ class FromStatistics(Scorer):
         mean, unravel = ravel_pytree(jax.tree.map(lambda leaf: leaf.mean(0), draws))
         excess = jax.vmap(lambda row: ravel_pytree(row)[0])(draws) - mean
         point = self.coordinates.vector_of(model)
+        unseen = (mean == 0) & jnp.all(excess == 0, axis=0)
 
         def maximum(statistics: Array) -> tuple[Array, Array]:
             value = m_step_coordinates(model, unravel(statistics), self.frozen, self.coordinates)
@@ -130,7 +155,10 @@ class FromStatistics(Scorer):
             """Move S by its regression on d, as far as takes Λ(S) to θ."""
             jacobian, value = jax.jacfwd(maximum, has_aux=True)(statistics)
             directions = linalg.matmul(excess, jacobian.T)
-            root = inverse_root(outer(directions) / len(excess))
+            rates = unseen * _rates_of_rare_events(jacobian, point - value)
+            statistics, value = statistics + rates, value + linalg.matmul(jacobian, rates)
+            of_unseen = linalg.matmul(jacobian * (unseen * statistics), jacobian.T)
+            root = inverse_root(outer(directions) / len(excess) + of_unseen)
             information = linalg.matmul(root, root.T)
             weights = linalg.matmul(directions, linalg.matmul(information, point - value))
             found = Linearization(
@@ -141,6 +169,15 @@ class FromStatistics(Scorer):
         _, turns = jax.lax.scan(project, mean, length=_NUM_PROJECTIONS)
         new = jax.tree.map(lambda leaf: leaf[-1], turns)
         return trees.select(trees.all_finite(new), new, old)
+
+
+def _rates_of_rare_events(jacobian: Float[Array, "D K"], gap: Vector) -> Float[Array, " K"]:
+    """If a statistic counts an event that was never drawn, the rate that closes the gap it left.
+
+    Without it, d would seem to have no variance there, and the score would be huge.
+    """
+    rates = linalg.matmul(gap, jacobian) / jnp.sum(jacobian**2, axis=0)
+    return jnp.where(rates * jnp.max(jnp.abs(jacobian), axis=0) > _GAP_OF_UNSEEN, rates, 0)
 
 
 def _simulated_statistics(model: StateSpaceModel, belief: Belief, us: Any) -> PyTree:

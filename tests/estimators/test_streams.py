@@ -139,3 +139,17 @@ def test_a_real_stream_in_its_own_units():
     stream = streams.REAL["electricity demand"]()
     model = jax.device_get(run(stream, pj.recursive_ml(stream.start, EXACT)).averaged)
     assert stream.maximum(model) - stream.log_likelihood_of(model) < 10
+
+
+@pytest.mark.slow
+def test_accelerated_em_finds_a_regime_that_begins_late():
+    rng, t = np.random.default_rng(0), np.arange(12_000)
+    regimes = np.where(
+        t < 4000, rng.integers(2, size=600)[t // 20], rng.integers(3, size=600)[t // 20]
+    )
+    ys = np.array([0.0, 3, 9])[regimes] + rng.normal(size=len(t))
+    start = pj.models.FiniteChain(0.1 + 0.7 * np.eye(3), [1.0, 2, 3], [2.0, 2, 2])
+    result = pj.stream(pj.online_em(start, EXACT, accelerate=True), KEY, [ys], progress=False)
+    # The past's quadratic holds the new regime back, toward the data that it first stood for.
+    np.testing.assert_allclose(np.sort(result.averaged.means), [0, 3, 9], atol=1)
+    assert not result.settled and abs(result.changed_at - 4000) < 500

@@ -157,8 +157,8 @@ class EstimationPlan(Plan):
         averages: Any = averages_in(concluded.internals.memory)
         passes = (state.status.steps / state.position).astype(state.log_likelihood.dtype)
         errors: Any = None
+        deterministic = self.engine.smoother.deterministic
         if self.renewable is not None:
-            deterministic = self.engine.smoother.deterministic
             errors, doubts = conclusions(self.renewable, state, passes, deterministic)
         elif self.converges:
             has_stopped = averages.have_stopped(self.start, concluded.model)
@@ -168,6 +168,7 @@ class EstimationPlan(Plan):
             doubts = {"moving": ~averages.drift.is_settled(), "outlier": outlier}
         doubts["moving"] |= verdict.has_lost_many(state.status)
         doubts["degenerate"] = verdict.is_degenerate(averages, passes)
+        doubts["unreached"] = verdict.is_out_of_reach(averages) & (not deterministic)
         unreliable = state.position * (
             doubts["degenerate"] & (averages.misfit.noise > HEALTHY_VARIANCE)
         )

@@ -27,6 +27,8 @@ DOUBTS = {
     "extrapolated": "The estimate is far from where the early data were scored, as when an outlier "
     "or a stretch of the stream does not follow the model. It may be short of the maximum. Call "
     "pj.fit from it.",
+    "unreached": "An observation was so far off that the particles may not have reached the states "
+    "behind it, which biases the estimate. Call pj.fit from this one, or mark it as missing.",
 }
 # A log-likelihood with a Monte Carlo variance of v a step is low by n v / 2. That bias moves with
 # the parameters, and costs the estimate about 25 n v² nats. This many are too many.
@@ -34,6 +36,9 @@ _COST_OF_NOISE, _MOST_BIAS = 25, 10.0
 # An outlier of s nats adds s to the score of a log variance. An estimate that has forgotten it
 # loses about s² / n nats. This many are too many.
 _MOST_FORGOTTEN = 5.0
+# In the crash of 1987, a filter of 500 fell 31 to 44 nats below its usual log-likelihood. That cost
+# the estimate 8 to 27. The worst day of the S&P 500 since 1999, at 14, cost it a few.
+_MOST_SURPRISE = 22.0
 # An estimate under which this share of the steps was left out has not seen the stream.
 _MOST_LOST = 0.05
 
@@ -51,6 +56,10 @@ def has_lost_many(status: Status) -> Array:
 def is_degenerate(averages: Averages, passes: Array) -> Array:
     count, noise = averages.misfit.num_observed / passes, jnp.maximum(averages.misfit.noise, 0)
     return _COST_OF_NOISE * count * noise**2 > _MOST_BIAS
+
+
+def is_out_of_reach(averages: Averages) -> Array:
+    return averages.misfit.surprise > _MOST_SURPRISE
 
 
 def has_forgotten_an_outlier(averages: Averages, passes: Array) -> Array:

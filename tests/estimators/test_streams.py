@@ -153,3 +153,14 @@ def test_accelerated_em_finds_a_regime_that_begins_late():
     # The past's quadratic holds the new regime back, toward the data that it first stood for.
     np.testing.assert_allclose(np.sort(result.averaged.means), [0, 3, 9], atol=1)
     assert not result.settled and abs(result.changed_at - 4000) < 500
+
+
+@pytest.mark.slow
+def test_a_crash_beyond_the_particles_reach_is_not_settled():
+    stream = streams.REAL["Dow Jones"]()
+    estimator, crash = pj.recursive_ml(stream.start), stream.ys == stream.ys.min()
+    whole, cured = (
+        pj.stream(estimator, jax.random.key(2), [ys], progress=False)
+        for ys in (stream.ys, np.where(crash, np.nan, stream.ys))
+    )
+    assert "not have reached" in str(whole) and cured.settled

@@ -28,7 +28,7 @@ DOUBTS = {
     "or a stretch of the stream does not follow the model. It may be short of the maximum. Call "
     "pj.fit from it.",
     "unreached": "An observation was so far off that the particles may not have reached the states "
-    "behind it, which biases the estimate. Call pj.fit from this one, or mark it as missing.",
+    "behind it, which biases the estimate. Call pj.fit from this one.",
 }
 # A log-likelihood with a Monte Carlo variance of v a step is low by n v / 2. That bias moves with
 # the parameters, and costs the estimate about 25 n v² nats. This many are too many.

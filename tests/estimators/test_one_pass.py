@@ -1,6 +1,7 @@
 """One pass with particles reaches Kalman's maximum, however it is cut."""
 
 import equinox as eqx
+import jax
 import numpy as np
 import pytest
 from error_bars import stock_returns
@@ -114,8 +115,15 @@ def test_accelerated_em_on_a_chain_agrees_with_recursive_ml(frozen):
     start, ys = pj.models.FiniteChain(np.full((2, 2), 0.5), [0, 1], [2, 2]), series(CHAIN, 3000)
     em = pj.online_em(start, SMOOTHER, frozen=frozen, accelerate=True).run(KEY, ys)
     ml = pj.recursive_ml(start, SMOOTHER, frozen=frozen).run(KEY, ys)
-    assert np.all(np.abs(flat(em.averaged) - flat(ml.averaged)) <= flat(ml.standard_errors))
-    assert np.all(np.abs(flat(ml.averaged) - flat(CHAIN)) <= 4 * flat(ml.standard_errors))
+
+    def in_order(result, model):
+        """Either regime may take either label."""
+        way = 1 if result.averaged.means[0] < result.averaged.means[1] else -1
+        return np.concatenate([np.ravel(leaf)[::way] for leaf in jax.tree.leaves(model)])
+
+    found, errors = in_order(ml, ml.averaged), in_order(ml, ml.standard_errors)
+    assert np.all(np.abs(in_order(em, em.averaged) - found) <= errors)
+    assert np.all(np.abs(found - flat(CHAIN)) <= 4 * errors)
 
 
 @pytest.mark.slow

@@ -158,9 +158,8 @@ def test_accelerated_em_finds_a_regime_that_begins_late():
 @pytest.mark.slow
 def test_a_crash_beyond_the_particles_reach_is_not_settled():
     stream = streams.REAL["Dow Jones"]()
-    estimator, crash = pj.recursive_ml(stream.start), stream.ys == stream.ys.min()
-    whole, cured = (
-        pj.stream(estimator, jax.random.key(2), [ys], progress=False)
-        for ys in (stream.ys, np.where(crash, np.nan, stream.ys))
+    result = pj.stream(
+        pj.recursive_ml(stream.start), jax.random.key(2), [stream.ys], progress=False
     )
-    assert "not have reached" in str(whole) and cured.settled
+    assert "not have reached" in str(result)
+    assert pj.fit(KEY, result.averaged, stream.ys, progress=False).converged

@@ -8,6 +8,7 @@ from paris_jax._estimators.schedules import power_decay
 from paris_jax._exact.exact import Exact
 from paris_jax._filtering.particles import Particles
 from paris_jax._filtering.step import Step
+from paris_jax._fitting.derived import Estimate
 from paris_jax._fitting.fit import fit
 from paris_jax._fitting.problem import FitMethod, FitProblem
 from paris_jax._fitting.profile import Profile
@@ -40,6 +41,7 @@ from paris_jax._smoothing.kernel import BackwardKernel
 from paris_jax._smoothing.metropolis import Metropolis
 from paris_jax._smoothing.paris import PaRIS
 from paris_jax._smoothing.smoother import Smoother
+from paris_jax._sweeping.reading import Panel
 from paris_jax._sweeping.rule import Rule, Update
 from paris_jax._sweeping.state import State, StepInfo
 from paris_jax._sweeping.status import Status, StatusWarning
@@ -54,6 +56,7 @@ __all__ = [
     "AcceptReject",
     "BackwardKernel",
     "BackwardLaw",
+    "Estimate",
     "Estimator",
     "Exact",
     "FFBSm",
@@ -65,6 +68,7 @@ __all__ = [
     "Forgetful",
     "Metropolis",
     "PaRIS",
+    "Panel",
     "Particles",
     "PathSpace",
     "Prediction",

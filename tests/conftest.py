@@ -25,9 +25,14 @@ def pytest_configure(config):
 
 
 @pytest.fixture(autouse=True)
-def room_to_compile():
-    maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > MOST_MAPS:
+def room_to_compile(request):
+    """The long runs have hundreds of models, each with programs of its own."""
+    maps, marks = Path("/proc/self/maps"), {mark.name for mark in request.node.iter_markers()}
+    if (
+        marks & {"slow", "integration"}
+        and maps.exists()
+        and maps.read_bytes().count(b"\n") > MOST_MAPS
+    ):
         jax.clear_caches()
 
 

@@ -2,6 +2,7 @@
 
 Trying it at some points could miss a clip or a threshold that lies beyond them. This errs the other
 way alone: it does not see that exp(log(x)) is linear. The entries of an array share one degree.
+An operation that is not listed here is no polynomial.
 """
 
 import math
@@ -11,7 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.extend import source_info_util
-from jax.extend.core import Literal, jaxprs_in_params
+from jax.extend.core import Literal
 from jaxtyping import PyTree
 
 # fmt: off
@@ -35,65 +36,42 @@ _LINEAR_BUT_FOR = {
     "scatter-sub": slice(1, 2),
     "triangular_solve": slice(0, 1),
 }
-_CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint"}
+CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint"}
 _COMPARISONS = {"lt", "le", "gt", "ge", "eq", "ne"}
-_JUMPS = {"lt", "le", "gt", "ge", "floor", "ceil", "round", "sign", "rem", "argmax", "argmin"}
 _IN_WORDS = {"max": "a clip or maximum", "min": "a clip or minimum", "clip": "a clip"}
 _IN_WORDS |= dict.fromkeys(_COMPARISONS, "a threshold") | dict.fromkeys(_PRODUCTS, "a product")
 _IN_WORDS |= dict.fromkeys(("pow", "integer_pow", "square"), "a power")
 
 
-class _Degree(NamedTuple):
+class Degree(NamedTuple):
     power: float
     cause: str = ""  # what first took it past the limit
     place: str = ""
 
+    def in_words(self) -> str:
+        return (self.cause or "the identity") + (self.place and f", at {self.place}")
 
-def excess_degree(function: Callable[[PyTree], PyTree], like: PyTree, limit: int) -> str | None:
+
+def excess_degree(
+    function: Callable[[PyTree], PyTree], like: PyTree, limit: int, may_be_nan: bool = False
+) -> str | None:
     """The operation that takes the function past this degree, in words, or None if none does."""
-    jaxpr = jax.make_jaxpr(function)(like).jaxpr
-    worst = max(_walk(jaxpr, [_Degree(1)] * len(jaxpr.invars), limit), default=_Degree(0))
-    if worst.power <= limit:
-        return None
-    return (worst.cause or "the identity") + (worst.place and f", at {worst.place}")
+    degree = degree_of(jax.make_jaxpr(function)(like).jaxpr, limit, may_be_nan)
+    return degree.in_words() if degree.power > limit else None
 
 
-def if_constant(part_at: Callable[[PyTree], PyTree], u: PyTree, fixed: bool) -> PyTree | None:
-    """A part of a `fixed` model, or None if it may change with the input from step to step."""
-    is_constant = fixed and (u is None or not excess_degree(part_at, u, 0))
-    return part_at(u) if is_constant else None
+def degree_of(jaxpr: Any, limit: int, may_be_nan: bool = False) -> Degree:
+    """An argument that may be NaN counts as no polynomial, so that a test for NaN depends on it."""
+    given = Degree(math.inf if may_be_nan else 1)
+    return max(_walk(jaxpr, [given] * len(jaxpr.invars), limit), default=Degree(0))
 
 
-def has_jumps(function: Callable[..., PyTree], *likes: PyTree) -> bool:
-    """Whether it compares or rounds what depends on all its arguments. A kink is no jump."""
-
-    def within(jaxpr: Any, sources: Sequence[set[int]]) -> bool:
-        known = dict(zip(jaxpr.invars, sources, strict=True))
-        for equation in jaxpr.eqns:
-            given = [
-                set() if isinstance(a, Literal) else known.get(a, set()) for a in equation.invars
-            ]
-            every = set().union(*given)
-            name, result = equation.primitive.name, equation.params.get("new_dtype", float)
-            if len(every) == len(likes):
-                if name in _JUMPS or not jnp.issubdtype(result, jnp.inexact):
-                    return True
-                for inner in jaxprs_in_params(equation.params):
-                    if within(inner, given if name in _CALLS else [every] * len(inner.invars)):
-                        return True
-            known.update((var, every) for var in equation.outvars if var.aval.dtype != bool)
-        return False
-
-    jaxpr = jax.make_jaxpr(function)(*likes).jaxpr
-    return within(jaxpr, [{k} for k, like in enumerate(likes) for _ in jax.tree.leaves(like)])
-
-
-def _walk(jaxpr: Any, inputs: Sequence[_Degree], limit: int) -> list[_Degree]:
+def _walk(jaxpr: Any, inputs: Sequence[Degree], limit: int) -> list[Degree]:
     jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
     known = dict(zip(jaxpr.invars, inputs, strict=True))
 
-    def read(atom: Any) -> _Degree:
-        return _Degree(0) if isinstance(atom, Literal) else known.get(atom, _Degree(0))
+    def read(atom: Any) -> Degree:
+        return Degree(0) if isinstance(atom, Literal) else known.get(atom, Degree(0))
 
     for equation in jaxpr.eqns:
         given = list(map(read, equation.invars))
@@ -102,22 +80,25 @@ def _walk(jaxpr: Any, inputs: Sequence[_Degree], limit: int) -> list[_Degree]:
     return list(map(read, jaxpr.outvars))
 
 
-def _results(equation: Any, given: list[_Degree], limit: int) -> list[_Degree]:
+def _results(equation: Any, given: list[Degree], limit: int) -> list[Degree]:
     name, params = equation.primitive.name, equation.params
     inner = None
-    if name in _CALLS:
+    if name in CALLS:
         inner = _walk(params.get("jaxpr", params.get("call_jaxpr")), given, limit)
     elif name == "cond" and not given[0].power:
         branches = (_walk(branch, given[1:], limit) for branch in params["branches"])
         inner = list(map(max, zip(*branches, strict=True)))
     elif name == "scan" and "num_carry" in params:
         inner = _loop(params["jaxpr"], given, params["num_consts"], params["num_carry"], limit)
+    elif name == "scan" and "ft_in" in params:  # as newer versions of JAX hold them
+        num_consts, num_carry, _ = map(len, params["ft_in"].unpack())
+        inner = _loop(params["jaxpr"], given, num_consts, num_carry, limit)
     if inner is not None:
         return [d._replace(place=d.place or _place(equation)) if d.cause else d for d in inner]
     power = _power(equation, [degree.power for degree in given])
     if power <= limit:
-        return [_Degree(power)] * len(equation.outvars)
-    own = _Degree(power, _IN_WORDS.get(name, f"the operation `{name}`"), _place(equation))
+        return [Degree(power)] * len(equation.outvars)
+    own = Degree(power, _IN_WORDS.get(name, f"the operation `{name}`"), _place(equation))
     first = next((degree for degree in given if degree.cause), own)
     return [first._replace(power=power)] * len(equation.outvars)
 
@@ -127,7 +108,7 @@ def _place(equation: Any) -> str:
     return source_info_util.summarize(equation.source_info)
 
 
-def _loop(body: Any, given: list[_Degree], first: int, count: int, limit: int) -> list[_Degree]:
+def _loop(body: Any, given: list[Degree], first: int, count: int, limit: int) -> list[Degree]:
     """The degrees of the carried values rise until they stay, or are past the limit."""
     while True:
         results, carried = _walk(body, given, limit), given[first : first + count]
@@ -141,7 +122,7 @@ def _loop(body: Any, given: list[_Degree], first: int, count: int, limit: int) -
 def _power(equation: Any, powers: list[float]) -> float:
     name, operands = equation.primitive.name, equation.invars
     if name == "is_finite" or (name == "ne" and operands[0] is operands[1]):
-        return 0  # the tests for NaN, whose answer is the same at every finite value
+        return 0 if powers[0] < math.inf else math.inf  # a test for NaN, which no polynomial is
     if name in _LINEAR or (name in _LINEAR_BUT_FOR and not any(powers[_LINEAR_BUT_FOR[name]])):
         return max(powers)
     if name in _PRODUCTS:

@@ -10,7 +10,8 @@ from jax.extend.core import Literal
 from jaxtyping import Array, Float, PyTree
 
 from paris_jax._core import trees
-from paris_jax._core.rewriting import rewritten
+from paris_jax._core.custom_rules import TRUE_DERIVATIVES
+from paris_jax._core.rewriting import Rewrite, rewritten
 
 
 def held_constant(tree: PyTree) -> PyTree:
@@ -47,8 +48,8 @@ def _backward(message: str, residuals: None, cotangent: Any) -> tuple[None]:
 _zero.defvjp(_forward, _backward, symbolic_zeros=True)
 
 
-def with_safe_roots(function: Callable[[], PyTree]) -> PyTree:
-    """The function's result, in which a square root of zero has a derivative of zero.
+def with_safe_roots(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """`with_true_derivatives`, and a square root of zero has a derivative of zero.
 
     A scale such as sqrt(q · dt) is about to be squared again, and at dt = 0 JAX would make NaN of
     that derivative.
@@ -59,7 +60,7 @@ def with_safe_roots(function: Callable[[], PyTree]) -> PyTree:
         is_half = name == "pow" and isinstance(last[0], Literal) and last[0].val == 0.5
         return _root_of_first if name == "sqrt" or is_half else None
 
-    return rewritten(function, replace)
+    return lambda *given: rewritten(lambda: function(*given), TRUE_DERIVATIVES, Rewrite(replace))
 
 
 def _root_of_first(x: Array, *exponent: Array) -> Array:

@@ -13,6 +13,8 @@ from jaxtyping import Array, PyTree
 _STEPS_A_TURN = 4
 # A shorter loop is not worth the longer compilation.
 _LONG_LOOP = 2500
+# Steps between two waits for the host. A remainder of at most so many is short beside a long loop.
+_CHUNK = 256
 
 
 def materialize(tree: PyTree) -> PyTree:
@@ -33,9 +35,24 @@ def materialize_on_cpu(tree: PyTree) -> PyTree:
 
 
 def long_loop(
-    first: Any, end: Any, body: Callable[[Array, PyTree], PyTree], carry: PyTree
+    first: Any, end: Any, body: Callable[[Array, PyTree], PyTree], carry: PyTree, most: int = 0
 ) -> PyTree:
-    """`jax.lax.fori_loop`, which is a `lax.scan` if the bounds are known."""
+    """`jax.lax.fori_loop`, which is a `lax.scan` if the bounds are known.
+
+    A GPU waits for the host at each test of a bound that is not. So if there may be as many steps
+    as `most`, it takes them in chunks of a known size, and only the remainder one by one.
+    """
+
+    def chunk(number: Array, carry: PyTree) -> PyTree:
+        start = first + number * _CHUNK
+        steps = np.int32(0), np.int32(_CHUNK)
+        return jax.lax.fori_loop(
+            *steps, lambda t, a: body(start + t, a), carry, unroll=_STEPS_A_TURN
+        )
+
+    if most >= _LONG_LOOP and jax.default_backend() != "cpu":
+        count = (end - first) // _CHUNK
+        carry, first = jax.lax.fori_loop(0 * count, count, chunk, carry), first + count * _CHUNK
     if isinstance(first, jax.Array) or isinstance(end, jax.Array) or end - first < _LONG_LOOP:
         return jax.lax.fori_loop(first, end, body, carry)
     loop = functools.partial(jax.lax.fori_loop, first, end, body)

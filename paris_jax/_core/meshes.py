@@ -18,9 +18,9 @@ from paris_jax._core import trees
 
 
 @contextlib.contextmanager
-def eagerly() -> Iterator[None]:
-    """`jax.ensure_compile_time_eval`, which alone fails inside `shard_map`."""
-    with jax.ensure_compile_time_eval(), contextlib.ExitStack() as stack:
+def eagerly(context: Callable[[], Any] = jax.ensure_compile_time_eval) -> Iterator[None]:
+    """That context, which alone fails inside `shard_map`."""
+    with context(), contextlib.ExitStack() as stack:
         if jax.sharding.get_abstract_mesh().manual_axes:
             stack.enter_context(jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())))
             # A new array lands on the mesh outside. Traces cached under another would keep it.

@@ -10,7 +10,9 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
 from paris_jax._core import trees
+from paris_jax._core.custom_rules import TRUE_DERIVATIVES
 from paris_jax._core.linalg import matmul
+from paris_jax._core.spot_checks import agree, spot_check
 
 # Entries of the shared Jacobian. With more, as for a network, its product outweighs the saving.
 _LARGEST_JACOBIAN = 2**16
@@ -26,11 +28,33 @@ def value_and_shared_grad(
     """
     vector, as_point = ravel_pytree(point)
     closed = jax.make_jaxpr(lambda vector, x: function(as_point(vector), x))(vector, x)
-    shared, own = _split(closed)
-    size = sum(aval.size for aval in shared.out_avals)
+    closed = TRUE_DERIVATIVES.of(closed)
+    if _is_worth_sharing(closed) and spot_check(_gradients_agree, closed) in (None, True):
+        value, gradient = _shared_value_and_grad(closed, vector, jax.tree.leaves(x))
+    else:
+        plain = jax.value_and_grad(
+            lambda vector: jaxpr_as_fun(closed)(vector, *jax.tree.leaves(x))[0]
+        )
+        value, gradient = plain(vector)
+    return value, as_point(gradient)
+
+
+def _is_worth_sharing(closed: ClosedJaxpr) -> bool:
+    shared = _split(closed)[0]
+    size = sum(aval.size for aval in shared.out_avals) * closed.in_avals[0].size
     has_matrices = any(a.aval.ndim > 1 for step in shared.eqns for a in step.outvars)
-    if not has_matrices or not 0 < size * len(vector) <= _LARGEST_JACOBIAN:
-        return jax.value_and_grad(function)(point, x)
+    is_real = not any(jnp.issubdtype(a.dtype, jnp.complexfloating) for a in shared.out_avals)
+    return has_matrices and is_real and not closed.effects and 0 < size <= _LARGEST_JACOBIAN
+
+
+def _gradients_agree(function: Callable[..., list[Array]], arguments: list[Array]) -> Array:
+    (vector, *x), closed = arguments, jax.make_jaxpr(function)(*arguments)
+    plain = jax.grad(lambda vector: function(vector, *x)[0])(vector)
+    return agree(_shared_value_and_grad(closed, vector, x)[1], plain)
+
+
+def _shared_value_and_grad(closed: ClosedJaxpr, vector: Array, x: list) -> tuple[Array, Array]:
+    shared, own = _split(closed)
 
     def floats_at(vector: Array) -> tuple[Array, list[Array]]:
         arrays = jaxpr_as_fun(shared)(vector)
@@ -39,7 +63,7 @@ def value_and_shared_grad(
     def finish(floats: list[Array]) -> Array:
         given = iter(floats)
         values = [next(given) if trees.is_float(array) else array for array in arrays]
-        return jaxpr_as_fun(own)(*values, *jax.tree.leaves(x))[0]
+        return jaxpr_as_fun(own)(*values, *x)[0]
 
     jacobian, arrays = jax.jacfwd(floats_at, has_aux=True)(vector)
     value, partials = jax.value_and_grad(finish)(list(filter(trees.is_float, arrays)))
@@ -48,7 +72,7 @@ def value_and_shared_grad(
     usable = jnp.isfinite(jacobian)
     spoilt = jnp.any((flat != 0) & ~jnp.all(usable, axis=1))
     gradient = jnp.where(spoilt, jnp.nan, matmul(flat, jnp.where(usable, jacobian, 0)))
-    return value, as_point(gradient.astype(vector.dtype))
+    return value, gradient.astype(vector.dtype)
 
 
 def _split(closed: ClosedJaxpr) -> tuple[Any, Any]:

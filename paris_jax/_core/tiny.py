@@ -10,20 +10,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float
 
 from paris_jax._core.linalg import TINY_PRODUCT
-from paris_jax._core.rewriting import rewritten
+from paris_jax._core.rewriting import Rewrite
 
 # Each row adds to the program, and so to the time to compile.
 _MOST_ROWS = 8
 # Right-hand sides from which BLAS starts threads, which cost far more than the solve.
 _MANY_SIDES = 64
-
-
-def without_library_calls(function: Callable[[], PyTree]) -> PyTree:
-    """The function's result, with its tiny products, factors and solves spelt out."""
-    return rewritten(function, _replacement)
 
 
 def _replacement(equation: Any) -> Callable[..., Array] | None:
@@ -89,3 +84,7 @@ def _solve(options: dict[str, Any], triangle: Float[Array, "... n n"], sides: Ar
         later = order > j if lower else order < j
         sides = jnp.where(order == j, row, jnp.where(later, reduced, sides))
     return sides if on_left else sides.mT
+
+
+# Tiny products, factors and solves are spelt out.
+WITHOUT_LIBRARY_CALLS = Rewrite(_replacement)

@@ -7,6 +7,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
@@ -93,6 +94,11 @@ def num_elements(tree: PyTree) -> int:
 
 def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def library_of(*arrays: PyTree) -> Any:
+    """NumPy, or `jax.numpy` if any is traced: data stay on the host until then."""
+    return jnp if is_traced(arrays) else np
 
 
 class Packed(eqx.Module):

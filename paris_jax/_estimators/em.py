@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int
 from paris_jax._core import trees
 from paris_jax._core.accumulators import MAX_COUNT
 from paris_jax._core.arguments import check_count
+from paris_jax._core.debugging import with_usual_settings
 from paris_jax._core.meshes import eagerly
 from paris_jax._estimators.estimator import Estimator
 from paris_jax._estimators.m_step import check_m_step
@@ -37,6 +38,7 @@ def _prepare(model: Any, frozen: Iterable[str]) -> tuple[StateSpaceModel, Frozen
     return model, check_m_step(model, check_frozen(model, frozen))
 
 
+@with_usual_settings
 def online_em(
     model: StateSpaceModel,
     smoother: Smoother = PaRIS(),
@@ -91,6 +93,7 @@ def online_em(
     return Estimator(replace(plan, wait=(burn_in, "burn_in")))
 
 
+@with_usual_settings
 def block_online_em(
     model: StateSpaceModel,
     smoother: Smoother = PaRIS(),
@@ -122,6 +125,7 @@ def block_online_em(
     return Estimator(replace(plan, wait=wait))
 
 
+@with_usual_settings
 def batch_em(
     model: StateSpaceModel,
     smoother: Smoother = PaRIS(),

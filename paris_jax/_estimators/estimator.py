@@ -7,6 +7,7 @@ from jaxtyping import PRNGKeyArray
 
 from paris_jax._core.accumulators import MAX_COUNT
 from paris_jax._core.arguments import check_count
+from paris_jax._core.debugging import with_usual_settings
 from paris_jax._core.keys import check_key
 from paris_jax._estimators.live import LiveStep
 from paris_jax._estimators.plan import EstimationPlan, Plan
@@ -48,16 +49,19 @@ class Estimator(Generic[Outcome]):
         """Not part of the API."""
         return self._plan
 
+    @with_usual_settings
     def init(self, key: PRNGKeyArray, y0: Any, u0: Any = None) -> State:
         """The `State` after the first observation `y0`, whose input is `u0`."""
         check_key(key)
-        model = self._plan.start
-        return driver.begin(self._plan.engine, key, model, *read_first(model, y0, u0))
+        y, u, columns = read_first(model := self._plan.start, y0, u0)
+        return driver.begin(self._plan.engine, key, model, y, u).with_internals(columns=columns)
 
+    @with_usual_settings
     def step(self, state: State, y: Any, u: Any = None) -> tuple[State, StepInfo]:
         """The state after the observation `y`, whose input is `u`, and a `StepInfo`."""
         return self._step(state, y, u)
 
+    @with_usual_settings
     def run(self, key: PRNGKeyArray, ys: Any, *, inputs: Any = None, passes: int = 1) -> Outcome:
         """Sweep the series `passes` times. Each pass restarts the filter and keeps the estimate.
 
@@ -72,6 +76,7 @@ class Estimator(Generic[Outcome]):
         report(result.status)
         return result
 
+    @with_usual_settings
     def resume(self, state: State, ys: Any, *, inputs: Any = None) -> Outcome:
         """Go on with the observations that follow those `state` has seen, as if in one run."""
         series = read_continuation(state, ys, inputs)
@@ -81,6 +86,7 @@ class Estimator(Generic[Outcome]):
         return result
 
 
+@with_usual_settings
 def online_estimator(
     model: StateSpaceModel,
     rule: Rule,

@@ -6,12 +6,12 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from paris_jax._core import trees
 from paris_jax._core.accumulators import zero_count
 from paris_jax._core.arguments import check_count, warn
+from paris_jax._core.padding import coarse_length, first_rows
 from paris_jax._core.trees import Packed
 from paris_jax._estimators import verdict
 from paris_jax._estimators.renewable.conclusions import conclusions
@@ -61,19 +61,24 @@ class Plan(eqx.Module):
     def row(self, state: State, step: Step | None = None) -> Rows:
         return state.status.steps, self.entry(state)
 
-    @eqx.filter_jit
     def run(self, key: PRNGKeyArray, series: Series, passes: int) -> Any:
-        recorder = self._recorder(self.record_every)
-        return self.summarize(*driver.sweep(self.engine, key, self.start, series, recorder, passes))
+        recorder, padded = self._recorder(self.record_every), self._padded(series, passes)
+        state, rows = driver.sweep(self.engine, key, self.start, padded, recorder, passes)
+        return self.summarize(state, first_rows(rows, passes * series.length // self.record_every))
 
-    @eqx.filter_jit
     def resume(self, state: State, series: Series) -> Any:
-        recorder = self._recorder(self.record_every)
-        return self.summarize(*driver.carry_on(self.engine, state, series, recorder))
+        recorder, padded = self._recorder(self.record_every), self._padded(series, 1)
+        state, rows = driver.carry_on(self.engine, state, padded, recorder)
+        return self.summarize(state, first_rows(rows, series.length // self.record_every))
 
     def advance(self, state: State, series: Series) -> tuple[State, Rows]:
         """Go on, with a row for every step, and leave the pass open."""
         return driver.carry_on(self.engine, state, series, self._recorder(1))
+
+    def _padded(self, series: Series, passes: int) -> Series:
+        """A sum may be differentiated in its terms, for which a loop's length must be known."""
+        is_differentiable = not self.engine.estimates and trees.is_traced(self.engine)
+        return series.padded_to(None if is_differentiable else coarse_length(series.length, passes))
 
     def _recorder(self, every: int) -> driver.Recorder:
         return driver.Recorder(self.row, every, "Raise `record_every`, or split the series.")
@@ -146,14 +151,22 @@ class EstimationPlan(Plan):
     def entry(self, state: State) -> Packed:
         return state.internals.model
 
-    @eqx.filter_jit
     def summarize(self, state: State, rows: Rows) -> Result:
-        steps, history = rows
+        (steps, history), (concluded, doubt, errors) = rows, self._conclude(state)
+        library = trees.library_of(rows, concluded)
+        is_last = library.equal(steps, state.status.steps)
+
+        def with_last(entries: Array, last: Array) -> Array:
+            """A rule that updates when its pass ends does so after the last entry was written."""
+            return library.where(is_last.reshape(-1, *[1] * last.ndim), last, entries)
+
+        history = jax.device_put(jax.tree.map(with_last, history, self.entry(concluded)))
+        return Result(state, steps, doubt, history, concluded, errors)
+
+    @eqx.filter_jit
+    def _conclude(self, state: State) -> tuple[State, Array, Packed | None]:
+        """The state once its pass has ended, the verdict's doubt, and any standard errors."""
         concluded = self.engine.finish(state)
-        # A rule that updates when its pass ends does so after the last entry was written.
-        final = self.entry(concluded)
-        last = jax.tree.map(lambda new, old: jnp.broadcast_to(new, old.shape), final, history)
-        history = trees.select(steps == state.status.steps, last, history)
         averages: Any = averages_in(concluded.internals.memory)
         passes = (state.status.steps / state.position).astype(state.log_likelihood.dtype)
         errors: Any = None
@@ -175,5 +188,4 @@ class EstimationPlan(Plan):
         concluded = replace(
             concluded, status=record(concluded.status, zero_count(), unreliable=unreliable)
         )
-        doubt = verdict.first_doubt(doubts)
-        return Result(state, steps, doubt, history, concluded, errors and Packed(errors))
+        return concluded, verdict.first_doubt(doubts), errors and Packed(errors)

@@ -6,6 +6,7 @@ from dataclasses import replace
 import optax
 
 from paris_jax._core.arguments import check_count
+from paris_jax._core.debugging import with_usual_settings
 from paris_jax._estimators.estimator import Estimator
 from paris_jax._estimators.newton import LARGEST_FULL_MATRIX, Newton, slow_decay
 from paris_jax._estimators.optax_ascent import OptaxAscent, check_optimizer
@@ -23,6 +24,7 @@ from paris_jax._smoothing.smoother import Smoother
 from paris_jax._sweeping.rule import Rule
 
 
+@with_usual_settings
 def recursive_ml(
     model: StateSpaceModel,
     smoother: Smoother = PaRIS(ess_threshold=0.5, proposal="adaptive"),

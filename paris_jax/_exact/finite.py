@@ -13,8 +13,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from paris_jax._core import trees
-from paris_jax._core.degrees import if_constant
 from paris_jax._core.keys import Seed, fast_key
+from paris_jax._core.polynomials import if_constant
 from paris_jax._filtering.particles import PointMasses
 from paris_jax._filtering.reweighting import log_sum, reweight
 from paris_jax._filtering.step import Filtered, Step

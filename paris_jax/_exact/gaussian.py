@@ -9,10 +9,11 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, PyTree
 
 from paris_jax._core import trees
-from paris_jax._core.degrees import excess_degree
+from paris_jax._core.custom_rules import with_true_derivatives
 from paris_jax._core.elimination import factorize
 from paris_jax._core.keys import Seed, fast_key
 from paris_jax._core.linalg import product
+from paris_jax._core.polynomials import why_not_polynomial
 from paris_jax._filtering.particles import Belief
 from paris_jax._modelling.linearity import LawOf, Linear
 from paris_jax.distributions._protocol import normal_marginals
@@ -45,10 +46,11 @@ class Gaussian(Belief):
         return jax.tree.map(lambda m, s: m[..., None] + s[..., None] * deviates, self.loc, scales)
 
     def image(self, function: Callable[[PyTree], PyTree]) -> "Gaussian":
+        @with_true_derivatives
         def floats(x: PyTree) -> PyTree:
             return trees.cast(function(x), self.spread.dtype)
 
-        if cause := excess_degree(floats, self.loc, 1):
+        if cause := why_not_polynomial(floats, self.loc, 1):
             raise ValueError(
                 "`smoother`=pj.Exact() can summarise only a linear `function` of a Gaussian state, "
                 f"and this one is not, because of {cause}. Apply it to pj.sample_paths, or use "

@@ -9,9 +9,10 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
 from paris_jax._core import trees
-from paris_jax._core.degrees import excess_degree
+from paris_jax._core.custom_rules import with_true_derivatives
 from paris_jax._core.elimination import factorize
 from paris_jax._core.linalg import product
+from paris_jax._core.polynomials import why_not_polynomial
 from paris_jax._exact.gaussian import Gaussian
 from paris_jax._exact.update import Backward, Updated
 from paris_jax._modelling.interface import StateSpaceModel
@@ -74,6 +75,7 @@ def add_quadratic(
         before = previous.state_at(backward.shift + product(backward.gain, eta) + noise)
         return ravel_pytree(extend(as_sum(sums), before, belief.state_at(eta)))[0]
 
+    @with_true_derivatives
     def given_state(z: Array) -> Array:
         """Up to a constant."""
         return extended(old_sum(new_scales * z), new_scales * z)
@@ -105,7 +107,7 @@ def _check_quadratic(extend: Extend, zeros: PyTree, x: PyTree) -> None:
         sums = extend(zeros, *states)
         return sums.total if isinstance(sums, Scores) else sums
 
-    if cause := excess_degree(term, (x, x), 2):
+    if cause := why_not_polynomial(term, (x, x), 2):
         raise ValueError(
             "`smoother`=pj.Exact() can sum only what is at most quadratic in the states of a "
             "linear Gaussian model. The `functional`, `statistics` or `term` is not, because of "

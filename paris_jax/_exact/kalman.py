@@ -8,13 +8,12 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
 from paris_jax._core import trees
-from paris_jax._core.degrees import if_constant
 from paris_jax._core.elimination import Triangle
-from paris_jax._core.keys import Seed
 from paris_jax._core.linalg import product
+from paris_jax._core.polynomials import if_constant
 from paris_jax._exact.gaussian import Gaussian, draw_centred
 from paris_jax._exact.gaussian_sums import add_quadratic, add_score
-from paris_jax._exact.update import Backward, Factored, Updated, update
+from paris_jax._exact.update import Factored, Updated, update
 from paris_jax._filtering.particles import Belief
 from paris_jax._filtering.step import Filtered, Step
 from paris_jax._modelling.interface import StateSpaceModel
@@ -91,25 +90,26 @@ class Kalman(Smoother):
     def paths(self, history: History, count: int) -> tuple[PyTree, BackwardCounts]:
         beliefs, (_, links), seeds = history.beliefs, history.links, history.seeds
 
-        def step_back(etas: Array, step: tuple[Backward, Seed]) -> tuple[Array, Array]:
-            link, seed = step
+        def step_back(etas: Array, t: Array) -> tuple[Array, Array]:
+            link, seed = trees.take((links, seeds), t)
             noise = draw_centred(seed, link.noise, count)
             return link.shift + product(etas, link.gain.T) + noise, etas
 
-        last = draw_centred(seeds[0], beliefs.spread[-1], count)
-        _, etas = jax.lax.scan(step_back, last, (links, seeds), reverse=True)
+        last = draw_centred(seeds[0], history.last(beliefs.spread), count)
+        _, etas = history.backward(step_back, last, 0)
         states = jax.vmap(lambda belief, etas: jax.vmap(belief.state_at)(etas))(beliefs, etas)
         return states, BackwardCounts.none()
 
     def marginals(self, history: History) -> tuple[Belief, BackwardCounts]:
         beliefs, (_, links) = history.beliefs, history.links
 
-        def step_back(later: tuple[Array, Array], link: Backward) -> tuple[tuple, tuple]:
+        def step_back(later: tuple[Array, Array], t: Array) -> tuple[tuple, tuple]:
+            link = trees.take(links, t)
             mean = link.shift + product(link.gain, later[0])
             return (mean, link.noise + product(link.gain, later[1], link.gain.T)), later
 
-        last = jnp.zeros_like(links.shift[-1]), beliefs.spread[-1]
-        _, (means, spreads) = jax.lax.scan(step_back, last, links, reverse=True)
+        last = jnp.zeros_like(links.shift[0]), history.last(beliefs.spread)
+        _, (means, spreads) = history.backward(step_back, last, 0)
         locs = jax.vmap(Gaussian.state_at)(beliefs, means)
         return Gaussian(locs, beliefs.basis, spreads), BackwardCounts.none()
 

@@ -12,6 +12,7 @@ from jaxtyping import PRNGKeyArray
 
 from paris_jax._core import trees
 from paris_jax._core.arguments import check_count, warn
+from paris_jax._core.debugging import with_usual_settings
 from paris_jax._core.keys import check_key
 from paris_jax._core.progress import progress_bar
 from paris_jax._fitting.maximum import Maximum
@@ -40,6 +41,7 @@ class _Request(NamedTuple):
     progress: bool
 
 
+@with_usual_settings
 def fit(
     key: PRNGKeyArray,
     model: Start | Sequence[Start],
@@ -64,7 +66,7 @@ def fit(
         key: A JAX random key.
         model: The start; an earlier `Fit`, to go on from; or a list of starts, of which the best
             fit is returned.
-        ys: One series; a list of independent series of any lengths; or an array of such series.
+        ys: One series; or several, as a `Panel`, a list, an array or a long table.
         inputs: The inputs, or those of each series.
         frozen: What to hold at its start: fields, nested fields or entries, such as "A[1, 0]".
             An earlier `Fit` keeps its own unless this names any, and its `.model` keeps none.
@@ -161,7 +163,7 @@ def _fit_from(
             f"The `maximize` of `method` gave {maximum!r}. Return problem.maximum(...)."
         )
     holding = functools.partial(_fit_holding, request, frozen)
-    return judged(problem, Refit(coordinates, maximum, frozen, holding)), interrupted
+    return judged(problem, Refit(coordinates, maximum, frozen, holding, problem.data)), interrupted
 
 
 def _fit_holding(

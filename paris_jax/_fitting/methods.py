@@ -4,7 +4,6 @@ import contextlib
 import dataclasses
 from typing import Any
 
-import jax
 import numpy as np
 
 from paris_jax._core.arguments import check_choice, check_count
@@ -17,6 +16,7 @@ from paris_jax._fitting.likelihoods.laplace import LaplaceLikelihood
 from paris_jax._fitting.likelihoods.particles import likelihood_with_score
 from paris_jax._fitting.likelihoods.quadrature import QuadratureLikelihood
 from paris_jax._fitting.maximum import Maximum
+from paris_jax._fitting.precision import precisely
 from paris_jax._fitting.problem import FitMethod, FitProblem, Unsuitable, in_float64, vector_of
 from paris_jax._fitting.searches.bhhh import approach
 from paris_jax._fitting.searches.iterated_filtering import iterated_filtering
@@ -32,8 +32,7 @@ class _Exact(FitMethod):
     smoother: Smoother | None = None
 
     def maximize(self, problem: FitProblem) -> Maximum:
-        with jax.enable_x64(True):
-            precise = _precise(problem)
+        with precisely(problem) as precise:
             if reason := not self.smoother and why_not_exact(precise.frame, precise.first_input):
                 raise Unsuitable(f"the model is neither finite nor linear Gaussian: {reason}")
             return _search(ExactLikelihood(precise, self.smoother or Exact()), problem)
@@ -42,8 +41,8 @@ class _Exact(FitMethod):
 @dataclasses.dataclass(frozen=True)
 class _Quadrature(FitMethod):
     def maximize(self, problem: FitProblem) -> Maximum:
-        with jax.enable_x64(True):
-            found = _search(likelihood := QuadratureLikelihood(_precise(problem)), problem)
+        with precisely(problem) as precise:
+            found = _search(likelihood := QuadratureLikelihood(precise), problem)
             problem.progress.begin("checking the grid")
             if found.has_arrived and not likelihood.other_grids_agree(*found[:2]):
                 raise Unsuitable("other grids give another likelihood")
@@ -53,8 +52,8 @@ class _Quadrature(FitMethod):
 @dataclasses.dataclass(frozen=True)
 class _Laplace(FitMethod):
     def maximize(self, problem: FitProblem) -> Maximum:
-        with jax.enable_x64(True):
-            found = _search(likelihood := LaplaceLikelihood(_precise(problem)), problem)
+        with precisely(problem) as precise:
+            found = _search(likelihood := LaplaceLikelihood(precise), problem)
             return corrected(likelihood, found) if found.has_arrived else found
 
 
@@ -127,14 +126,6 @@ def chosen_method(method: Any, smoother: Any, num_particles: int | None) -> FitM
     for name in given.keys() - takes:
         raise ValueError(f"`method`={method!r} has no use for this `{name}`. Leave `{name}` out.")
     return kind(**given) if kind else method
-
-
-def _precise(problem: FitProblem) -> FitProblem:
-    """Differences of the score need float64."""
-    try:
-        return problem.in_float64
-    except (TypeError, ValueError) as error:
-        raise Unsuitable(f"the model does not run in float64: {error}") from error
 
 
 def _search(likelihood: Likelihood, problem: FitProblem) -> Maximum:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
+from paris_jax._core.padding import fine_length
 from paris_jax._sweeping.series import Series
 from paris_jax._sweeping.status import Status, clean_status
 
@@ -17,7 +18,7 @@ from paris_jax._sweeping.status import Status, clean_status
 _MOST_PADDING = 3
 
 
-class Panel:
+class StackedPanel:
     """`stacks` have a leading axis of series, and the length of each as `num_valid`.
 
     Args:
@@ -99,7 +100,8 @@ def _groups(lengths: np.ndarray, free_steps: int) -> Iterator[list[int]]:
 def _stack(data: list[Series]) -> Series:
     """A series goes on with its last input and no observations, which changes no likelihood."""
     lengths = np.array([series.length for series in data], np.int32)
-    times = np.arange(lengths.max())
+    # A lone series shares its program with those of nearly its length.
+    times = np.arange((len(data) == 1 and fine_length(data[0].length)) or lengths.max())
     places = (np.cumsum(lengths) - lengths)[:, None] + np.minimum(times, lengths[:, None] - 1)
     ys, us = jax.tree.map(lambda *parts: np.concatenate(parts)[places], *(a[:2] for a in data))
     for leaf in jax.tree.leaves(ys):

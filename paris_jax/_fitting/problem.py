@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
 from paris_jax._core import trees
+from paris_jax._core.debugging import with_usual_settings
 from paris_jax._fitting.maximum import (
     WEAK_CURVATURE,
     Curvature,
@@ -23,10 +24,11 @@ from paris_jax._fitting.maximum import (
     newton_gain,
     principal_axes,
 )
-from paris_jax._fitting.panel import Panel, untroubled
+from paris_jax._fitting.panel import StackedPanel, untroubled
 from paris_jax._fitting.progress import Progress
 from paris_jax._modelling.constraints import Covariance, Interval, Probabilities
 from paris_jax._modelling.coordinates import Coordinates
+from paris_jax._modelling.densities import threshold_moves
 from paris_jax._modelling.feedback import own_input
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._sweeping.panels import read_several
@@ -151,20 +153,29 @@ class FitProblem:
         return np.reshape(ends, (-1, 2)).T
 
     @functools.cached_property
-    def panel(self) -> Panel:
+    def panel(self) -> StackedPanel:
         """For particle filters."""
-        return Panel(self.data, _FREE_PADDING)
+        return StackedPanel(self.data, _FREE_PADDING)
 
     @functools.cached_property
     def in_float64(self) -> "FitProblem":
         with jax.enable_x64(True):
             return dataclasses.replace(self, frame=in_float64(self.frame))
 
+    def check_thresholds(self) -> None:
+        """Raise unless the score sees all that the parameters do."""
+        model_at = functools.partial(self.coordinates.model_at, frame=self.frame)
+        if threshold_moves(model_at, self.coordinates.of(self.frame), self.first_input):
+            raise Unsuitable(
+                "a parameter moves a threshold on the state, which no score can follow"
+            )
+
     def each(self, sweep: Callable[[Any, Any], Outcome], items: Sequence[Any]) -> list[Outcome]:
         """`sweep(number, item)` for each, on all cores."""
         self.progress.allow(len(items))
         double, outcomes = jnp.result_type(float) == jnp.float64, []
 
+        @with_usual_settings
         def run(number: int, item: Any) -> Any:
             with jax.enable_x64(double):  # a caller's context does not reach other threads
                 return sweep(np.asarray(number, np.uint32), item)

@@ -12,9 +12,10 @@ from scipy import interpolate, optimize
 from paris_jax._core.arguments import check_choice, normal_reach, warn
 from paris_jax._fitting.maximum import Maximum, Point
 from paris_jax._fitting.problem import in_float64, vector_of
-from paris_jax._fitting.uncertainty import entries_of, jacobian_at, rounded_at
+from paris_jax._fitting.uncertainty import entries_of, jacobian_at, ranges_of, rounded_at
 from paris_jax._modelling.coordinates import Coordinates
 from paris_jax._modelling.interface import StateSpaceModel
+from paris_jax._sweeping.series import Series
 
 # In standard errors: the default values, which reach past a 95% interval that is lopsided.
 _STEPS = np.array([-3, -2, -1, 1, 2, 3.0])
@@ -22,6 +23,9 @@ _STEPS = np.array([-3, -2, -1, 1, 2, 3.0])
 _WIDEST_GAP = 3.0
 # A bracket for a value doubles so often: from a standard error to far past any range.
 _MAX_DOUBLINGS = 60
+# Values added on each side. The first step off an edge, as a share of the estimate, and the factor
+# by which steps grow while nothing changes. With so little of the way left, the range has ended.
+_MOST_ADDED, _FIRST_STEP, _GROWTH, _AT_THE_END = 20, 0.01, 30, 1e-3
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,25 +47,26 @@ class Profile:
     log_likelihoods: Float[np.ndarray, " n"]
     errors: Float[np.ndarray, " n"]
     fits: tuple[Any, ...] = dataclasses.field(repr=False)
+    _range: tuple[float, float] = dataclasses.field(repr=False, default=(-np.inf, np.inf))
 
     @property
     def maximum(self) -> float:
         return float(self.log_likelihoods.max())
 
     def interval(self, level: float = 0.95) -> tuple[float, float]:
-        """The likelihood-ratio interval. An end that `values` do not reach is infinite."""
+        """The likelihood-ratio interval. An end that `values` do not reach is that of the range."""
         reach = normal_reach(level)
         # The root of the deviance is nearly straight.
         roots = np.sqrt(2 * np.minimum(self.maximum - self.log_likelihoods, 1e6))
         roots *= np.sign(np.arange(len(roots)) - np.argmin(roots))
         inside = np.flatnonzero(np.abs(roots) < reach)
         if len(roots) == 1:
-            return -np.inf, np.inf
+            return self._range
         curve = interpolate.PchipInterpolator(self.values, roots)
 
         def end(last: int, way: int) -> float:
             if not 0 <= last + way < len(roots):
-                return way * np.inf
+                return self._range[way > 0]
             ends = self.values[[last, last + way]]
             if abs(roots[last + way] - roots[last]) > _WIDEST_GAP:
                 warn(f"An end of the interval is rough. Add `values` between {np.sort(ends)}.")
@@ -71,16 +76,17 @@ class Profile:
 
 
 class Refit(NamedTuple):
-    """What a fit keeps for its profiles. `holding` fits with one more entry frozen."""
+    """What a fit keeps for profiles and forecasts. `holding` fits with one more entry frozen."""
 
     coordinates: Coordinates
     maximum: Maximum
     frozen: tuple[str, ...]
     holding: Callable[[StateSpaceModel, str], Any]
+    data: list[Series]
 
 
 def profile_of(fit: Any, name: str, values: Any) -> Profile:
-    coordinates, maximum, _, refit = fit.internals
+    coordinates, maximum, _, refit, _ = fit.internals
     variances = np.diag(fit.covariance)
     free = {a.replace(" ", ""): a for a, v in zip(fit.names, variances, strict=True) if v > 0}
     name = free.get(str(name).replace(" ", ""), name)
@@ -97,25 +103,54 @@ def profile_of(fit: Any, name: str, values: Any) -> Profile:
     def entry_at(point: Point) -> float:
         return entries_of(rounded_at(coordinates, point, fit.model))[index]
 
-    if values is None and not determined:
+    if (is_default := values is None) and not (determined or name in fit.edge):
         raise ValueError(f"{name} has no standard error to set a range by. Give `values`.")
-    values = [entry_at(maximum.point + t * line) for t in _STEPS] if values is None else values
+    if is_default:
+        values = [entry_at(maximum.point + t * line) for t in _STEPS if determined]
     values, estimate = np.unique(np.asarray(values, float)), entries_of(fit.model)[index]
     for value in values:  # before any long search
         _moved_to(value, entry_at, maximum.point, line)
 
-    fits = {estimate: fit}
-    for side in (values[values < estimate][::-1], values[values > estimate]):
-        point = maximum.point
-        for value in side:
-            start = rounded_at(coordinates, _moved_to(value, entry_at, point, line), fit.model)
-            fits[value] = found = refit(start, name)
-            with jax.enable_x64(True):
-                last = np.asarray(vector_of(coordinates, in_float64(found.model)))
-            point = last if np.all(np.isfinite(last)) else point
+    fits, points = {estimate: fit}, {estimate: maximum.point}
+
+    def add(value: float) -> None:
+        """From the nearest fit on the way back to the estimate."""
+        between = (a for a in points if min(value, estimate) <= a <= max(value, estimate))
+        point = points[min(between, key=lambda a: abs(a - value))]
+        start = rounded_at(coordinates, _moved_to(value, entry_at, point, line), fit.model)
+        fits[value] = found = refit(start, name)
+        with jax.enable_x64(True):
+            last = np.asarray(vector_of(coordinates, in_float64(found.model)))
+        points[value] = last if np.all(np.isfinite(last)) else point
+
+    for value in sorted(set(values) - {estimate}, key=lambda a: abs(a - estimate)):
+        add(value)
+    low, high = (float(ends[index]) for ends in ranges_of(coordinates, fit.model))
+    for end in (low, high) if is_default else ():
+        for _ in range(_MOST_ADDED):
+            if (value := _next_value(fits, estimate, end)) is None:
+                break
+            add(value)
     places, ordered = zip(*sorted(fits.items()), strict=True)
     rows = np.transpose([(a.log_likelihood, a.log_likelihood_error) for a in ordered])
-    return Profile(name, np.array(places), rows[0], rows[1], ordered)
+    return Profile(name, np.array(places), rows[0], rows[1], ordered, (low, high))
+
+
+def _next_value(fits: dict[float, Any], estimate: float, end: float) -> float | None:
+    """Between the estimate and this end of its range, a value that a 95% interval still needs."""
+    side = [a for a in fits if min(estimate, end) <= a <= max(estimate, end)]
+    side.sort(key=lambda a: abs(a - estimate))
+    drops = fits[estimate].log_likelihood - np.array([fits[a].log_likelihood for a in side])
+    roots = np.sqrt(2 * np.maximum(drops, 0))
+    if len(beyond := np.flatnonzero(roots > normal_reach(0.95))):
+        first = beyond[0]
+        is_close = roots[first] - roots[first - 1] < _WIDEST_GAP / 2
+        return None if is_close else (side[first - 1] + side[first]) / 2
+    room, gone = abs(end - side[-1]), abs(side[-1] - estimate)
+    step = max(gone, _FIRST_STEP * (abs(estimate) or 1)) * (_GROWTH if roots[-1] < 0.1 else 1)
+    if room < _AT_THE_END * (gone or 1):
+        return None
+    return side[-1] + np.sign(end - estimate) * min(step, (1 - 1 / _GROWTH) * room)
 
 
 def _moved_to(value: float, entry_at: Callable[[Point], float], point: Point, line: Point) -> Point:

@@ -23,7 +23,7 @@ class Progress:
     only_evaluates: bool = False
     num_sweeps: int = 0
     stage: str = "compiling"
-    best: tuple[np.ndarray, float] | None = None
+    best: tuple[np.ndarray, float, float] | None = None
 
     def begin(self, stage: str) -> None:
         self.stage = stage
@@ -37,9 +37,13 @@ class Progress:
         self.num_sweeps += 1
         self.bar.update()
 
-    def reached(self, point: np.ndarray, log_likelihood: float) -> None:
+    def reached(self, point: np.ndarray, log_likelihood: float, error: float = math.inf) -> None:
+        """`log_likelihood` must be that of the model at the point, with this Monte Carlo error."""
         if self.best is None or log_likelihood > self.best[1]:
-            self.best = point, log_likelihood
-        self.bar.set_postfix_str(f"log-likelihood {log_likelihood:.1f}", refresh=False)
+            self.best = point, log_likelihood, error
+        self.show(log_likelihood)
         if self.only_evaluates:
             raise Stopped("Nothing is free")
+
+    def show(self, log_likelihood: float) -> None:
+        self.bar.set_postfix_str(f"log-likelihood {log_likelihood:.1f}", refresh=False)

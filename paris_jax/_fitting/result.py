@@ -2,18 +2,21 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import ArrayLike, Float, PRNGKeyArray, PyTree
 
 from paris_jax._core.arguments import normal_reach
+from paris_jax._core.debugging import with_usual_settings
+from paris_jax._fitting.derived import Estimate, estimate_of
+from paris_jax._fitting.forecast import forecast_from
 from paris_jax._fitting.profile import Profile, Refit, profile_of
 from paris_jax._fitting.uncertainty import (
     entries_of,
     intervals,
-    joined,
-    parameters_of,
+    ranges_of,
     with_entries,
 )
 from paris_jax._modelling.interface import StateSpaceModel
@@ -92,16 +95,15 @@ class Fit:
         penalty = math.log(max(self.num_observations, 1))
         return penalty * self.num_parameters - 2 * self.log_likelihood
 
+    @with_usual_settings
     def confidence_intervals(self, level: float = 0.95) -> tuple[StateSpaceModel, StateSpaceModel]:
         """The low and the high ends, each shaped like the model.
 
         They are Wald's on the log or logit scale of a bounded entry, and so stay inside its range.
         An entry with an infinite standard error gets its whole range: use `profile` for it.
         """
-        constraint_of = self.internals.coordinates.constraint_of
-        ends = [constraint_of(leaf).ends(leaf.value.shape) for leaf in parameters_of(self.model)]
         reach = normal_reach(level) * np.sqrt(np.diag(self.covariance))
-        ranges = (joined(list(side)) for side in zip(*ends, strict=True))
+        ranges = ranges_of(self.internals.coordinates, self.model)
         low, high = intervals(entries_of(self.model), reach, *ranges)
         return with_entries(self.model, low), with_entries(self.model, high)
 
@@ -115,14 +117,28 @@ class Fit:
         columns = "estimate", "std_error", "low", "high"
         return pandas.DataFrame(np.transpose(list(map(entries_of, models))), self.names, columns)
 
+    @with_usual_settings
     def profile(self, name: str, values: ArrayLike | None = None) -> Profile:
         """Fit again with the entry `name` held at each of the `values`.
 
-        By default they are six, up to three standard errors from the estimate. The result has
-        `.values`, `.log_likelihoods`, their `.errors`, the `.fits`, and `.interval(level)`. An end
-        of that interval is infinite if the values do not reach it: give wider ones.
+        By default they are six, up to three standard errors from the estimate, and any more that
+        a 95% interval needs. The result has `.values`, `.log_likelihoods`, their `.errors`, the
+        `.fits`, and `.interval(level)`. An end of that interval which the values do not reach is
+        the end of the entry's range.
         """
         return profile_of(self, name, values)
+
+    @with_usual_settings
+    def estimate(self, function: Callable[[Any], Any]) -> Estimate:
+        """Of a function of the model, such as a half-life. It may return an array or a pytree."""
+        return estimate_of(self, function)
+
+    @with_usual_settings
+    def forecast(
+        self, key: PRNGKeyArray, num_steps: int, *, num_paths: int = 1000, inputs: Any = None
+    ) -> tuple[PyTree, PyTree]:
+        """What `pj.forecast` returns, with the parameters drawn anew for each path."""
+        return forecast_from(self, key, num_steps, num_paths, inputs)
 
     def __repr__(self) -> str:
         columns: dict[str, Column] = {

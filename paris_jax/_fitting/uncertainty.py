@@ -72,6 +72,12 @@ def intervals(values: Entries, reach: Entries, low: Entries, high: Entries) -> t
     return tuple(ends)
 
 
+def ranges_of(coordinates: Coordinates, model: StateSpaceModel) -> list[Entries]:
+    """The low and the high end of each entry's range."""
+    ends = [coordinates.constraint_of(a).ends(a.value.shape) for a in parameters_of(model)]
+    return [joined(list(side)) for side in zip(*ends, strict=True)]
+
+
 def jacobian_at(
     coordinates: Coordinates, point: Point, like: StateSpaceModel
 ) -> Float[np.ndarray, "entries D"]:

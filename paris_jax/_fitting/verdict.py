@@ -82,7 +82,7 @@ def judged(problem: FitProblem, refit: Refit) -> Fit:
 
 def unfinished(problem: FitProblem, reason: str) -> Maximum:
     """The best point so far, of which nothing else is known."""
-    point, log_likelihood = problem.progress.best or (problem.start, -np.inf)
+    point, log_likelihood, error = problem.progress.best or (problem.start, -np.inf, np.inf)
     none = np.zeros((len(point), 0))
     return Maximum(
         point,
@@ -91,7 +91,7 @@ def unfinished(problem: FitProblem, reason: str) -> Maximum:
         untroubled(problem.data),
         "stopped",
         error=np.inf,
-        log_likelihood_error=np.inf,
+        log_likelihood_error=error,
         interruption=f"{reason} while {problem.progress.stage}, so this is the best point so far. "
         "To go on, pass this result to fit as its `model`.",
     )

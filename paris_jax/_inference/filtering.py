@@ -6,6 +6,7 @@ from typing import Any
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from paris_jax._core.arguments import check_count
+from paris_jax._core.debugging import with_usual_settings
 from paris_jax._estimators.estimator import Estimator
 from paris_jax._estimators.plan import Rows
 from paris_jax._filtering.resampling import Resampling
@@ -55,6 +56,7 @@ class _FilterPlan(FixedPlan):
         )
 
 
+@with_usual_settings
 def online_filter(
     model: StateSpaceModel,
     *,

@@ -8,7 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from paris_jax._core import trees
+from paris_jax._core.debugging import with_usual_settings
 from paris_jax._core.keys import check_key
+from paris_jax._core.padding import coarse_length, fine_length
 from paris_jax._modelling.coordinates import Coordinates
 from paris_jax._modelling.frozen import Frozen
 from paris_jax._modelling.interface import StateSpaceModel
@@ -26,6 +28,7 @@ from paris_jax._sweeping.state import State
 from paris_jax._sweeping.status import Status, report
 
 
+@with_usual_settings
 def log_likelihood(
     key: PRNGKeyArray,
     model: StateSpaceModel,
@@ -57,18 +60,23 @@ def log_likelihood(
     model = prepare_model(model)
     series = read_end_to_end(model, ys, inputs)
     check_smoother(smoother, model)
-    evaluate = _deterministic_value if smoother.deterministic else _value
-    value, status = evaluate(model, key, series, smoother)
+    # JAX differentiates a deterministic filter itself, and then steps over the padding too.
+    reversible = smoother.deterministic and trees.is_traced((model, series, smoother))
+    series = series.padded_to((fine_length if reversible else coarse_length)(series.length))
+    if smoother.deterministic:
+        value, status = _deterministic_value(model, key, series, smoother, reversible)
+    else:
+        value, status = _value(model, key, series, smoother)
     report(status)
     return value
 
 
 @eqx.filter_jit
 def _deterministic_value(
-    model: StateSpaceModel, key: PRNGKeyArray, series: Series, smoother: Smoother
+    model: StateSpaceModel, key: PRNGKeyArray, series: Series, smoother: Smoother, reversible: bool
 ) -> tuple[Float[Array, ""], Status]:
-    """JAX differentiates the filter itself."""
-    state, _ = driver.differentiable_sweep(Engine(smoother), key, model, series)
+    engine = Engine(smoother)
+    state, _ = driver.differentiable_sweep(engine, key, model, series, reversible=reversible)
     value, status = _outputs(state)
     # A factor, so that the derivatives are NaN as well.
     lost = (status.not_finite > 0) & (status.impossible == 0)
@@ -91,6 +99,7 @@ def _value(model: StateSpaceModel, *rest: Any) -> tuple[Float[Array, ""], Status
 
 
 @_value.def_jvp
+@with_usual_settings
 def _value_and_tangent(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     model, *rest = primals
     if jax.tree.leaves(tangents[1:]):

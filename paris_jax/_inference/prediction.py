@@ -10,6 +10,8 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from paris_jax._core import trees
 from paris_jax._core.bits import open_uniform, random_bits
+from paris_jax._core.debugging import with_usual_settings
+from paris_jax._core.padding import coarse_length, first_rows
 from paris_jax._filtering.resampling import Resampling
 from paris_jax._filtering.step import Step
 from paris_jax._inference.settings import chosen_smoother, prepare_sweep
@@ -70,6 +72,7 @@ def _mix(each: Marginals, weights: Array, y: Array, uniform: Array) -> tuple[Arr
     return whole.mean, variance, residual
 
 
+@with_usual_settings
 def predict(
     key: PRNGKeyArray,
     model: StateSpaceModel,
@@ -95,7 +98,8 @@ def predict(
     """
     smoother = chosen_smoother(smoother, num_particles, resampling, ess_threshold, proposal)
     engine, key, model, series = prepare_sweep(smoother, key, model, ys, inputs)
-    state, rows = driver.sweep(engine, key, model, series, driver.Recorder(_prediction))
+    padded = series.padded_to(coarse_length(series.length))
+    state, rows = driver.sweep(engine, key, model, padded, driver.Recorder(_prediction))
     report(state.status)
-    mean, variance, log_density, residuals = rows
+    mean, variance, log_density, residuals = first_rows(rows, series.length)
     return Prediction(mean, variance, log_density, residuals, state.status)

@@ -10,8 +10,10 @@ from jaxtyping import PRNGKeyArray, PyTree
 
 from paris_jax._core import trees
 from paris_jax._core.arguments import check_count, check_storage, warn
+from paris_jax._core.debugging import with_usual_settings
 from paris_jax._core.derivatives import without_derivative
 from paris_jax._core.keys import check_key, fast_key, seed_from
+from paris_jax._core.padding import fine_length, first_rows, padded
 from paris_jax._modelling.feedback import Lagged, check_past, first_lagged
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.linearity import prior_of
@@ -25,6 +27,9 @@ from paris_jax._sweeping.inputs import (
 )
 from paris_jax._sweeping.reading import check_state
 from paris_jax._sweeping.state import State
+from paris_jax._tables.columns import with_tables
+from paris_jax._tables.indexes import shared_index, times_of
+from paris_jax._tables.spacing import Timeline
 from paris_jax.distributions._any_law import draw, parts_of
 from paris_jax.distributions._counts import NO_PATHWISE_DERIVATIVE, TOO_MANY
 from paris_jax.distributions._without_density import Simulator
@@ -35,6 +40,7 @@ _NOT_THROUGH_A_SIMULATOR = (
 )
 
 
+@with_usual_settings
 def simulate(
     key: PRNGKeyArray, model: StateSpaceModel, num_steps: int, *, inputs: Any = None
 ) -> tuple[PyTree, PyTree]:
@@ -53,12 +59,16 @@ def simulate(
     model, num_steps = prepare_model(model), check_count("num_steps", num_steps)
     us = read_inputs("inputs", inputs, working_dtype(model))
     check_input_length(us, num_steps)
+    _check_times(inputs, us)
     check_past(model, like := observation_like(model, first_input(us)))
     check_storage("The series", num_steps * trees.num_elements(like), "Lower `num_steps`.")
     past = getattr(first_lagged(model, None), "past", None)
-    return _checked(_draw_path(key, model, None, past, num_steps, us))
+    size = (not trees.is_traced((model, us)) and fine_length(num_steps)) or num_steps
+    draws = _draw_path(key, model, None, past, np.uint32(num_steps), size, padded(us, size))
+    return checked_draws(first_rows(draws, num_steps))
 
 
+@with_usual_settings
 def forecast(
     key: PRNGKeyArray, state: State, num_steps: int, *, num_paths: int = 1000, inputs: Any = None
 ) -> tuple[PyTree, PyTree]:
@@ -81,15 +91,29 @@ def forecast(
     """
     check_key(key)
     check_state(state)
+    us, num_steps, num_paths = read_future(state, num_steps, num_paths, inputs)
+    size = (not trees.is_traced((state, us)) and fine_length(num_steps, least_step=1)) or num_steps
+    draws = draw_future(key, state, np.uint32(num_steps), size, num_paths, padded(us, size))
+    return checked_draws(first_rows(draws, num_steps, axis=1))
+
+
+def read_future(
+    state: State, num_steps: int, num_paths: int, inputs: Any
+) -> tuple[PyTree, int, int]:
     num_steps, num_paths = check_count("num_steps", num_steps), check_count("num_paths", num_paths)
     us = read_later_inputs("inputs", inputs, state)
+    _check_times(inputs, us)
     check_input_length(us, num_steps)
     size = num_paths * num_steps * trees.num_elements(state.internals.last_y)
     check_storage("The forecast", size, "Lower `num_paths` or `num_steps`.")
-    return _checked(_forecast(key, state, num_steps, num_paths, us))
+    return us, num_steps, num_paths
 
 
-def _checked(draws: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
+def _check_times(inputs: Any, us: PyTree) -> None:
+    Timeline(name="inputs").check(times_of(shared_index(None, with_tables(inputs))), us)
+
+
+def checked_draws(draws: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
     """Inside `jit`, a count that could not be drawn shows as the lowest int32."""
     for leaf in jax.tree.leaves(draws):
         if trees.is_traced(leaf):
@@ -99,7 +123,7 @@ def _checked(draws: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
                 f"`model` has a law of counts whose parameter is out of range, NaN or too high. "
                 f"{TOO_MANY}"
             )
-        if not np.all(np.isfinite(leaf)):
+        if not np.all(np.isfinite(np.asarray(leaf))):
             warn(
                 "`model` drew values that are not finite. Check its methods for overflow, the root "
                 "or log of a negative number, or a covariance that is not positive semi-definite."
@@ -108,15 +132,17 @@ def _checked(draws: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
 
 
 @eqx.filter_jit
-def _forecast(
-    key: PRNGKeyArray, state: State, num_steps: int, num_paths: int, us: PyTree
+def draw_future(
+    key: PRNGKeyArray, state: State, num_steps: Any, size: int, num_paths: int, us: PyTree
 ) -> tuple[PyTree, PyTree]:
     start_key, path_key = jax.random.split(key)
     starts = state.particles.draw(seed_from(start_key), num_paths)
     last = state.internals.last_u
     past = last.next_past() if isinstance(last, Lagged) else None
     keys = jax.random.split(path_key, num_paths)
-    return jax.vmap(lambda k, x: _draw_path(k, state.model, x, past, num_steps, us))(keys, starts)
+    return jax.vmap(lambda k, x: _draw_path(k, state.model, x, past, num_steps, size, us))(
+        keys, starts
+    )
 
 
 @eqx.filter_jit
@@ -125,15 +151,19 @@ def _draw_path(
     model: StateSpaceModel,
     x_before: PyTree | None,
     past: PyTree | None,
-    num_steps: int,
+    num_steps: Any,
+    size: int,
     us: PyTree,
 ) -> tuple[PyTree, PyTree]:
     """The states after `x_before`, or from the start if it is None, and their observations.
 
-    `past` holds the observations before them, if the model reads those.
+    `past` holds the observations before them, if the model reads those. The steps from
+    `num_steps` to `size` are padding, which changes no draw before it.
     """
     dtype = working_dtype(model)
-    keys = jax.random.split(fast_key(seed_from(key)), (2, num_steps))
+    numbers = jnp.arange(size, dtype=jnp.uint32) + jnp.array([[0], [1]], jnp.uint32) * num_steps
+    fold_in = jax.vmap(jax.vmap(jax.random.fold_in, (None, 0)), (None, 0))
+    keys = fold_in(fast_key(seed_from(key)), numbers)
 
     def seen(past: PyTree, u: PyTree) -> PyTree:
         return u if past is None else Lagged(past, u, None)

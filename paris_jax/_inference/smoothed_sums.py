@@ -9,6 +9,7 @@ from jaxtyping import PRNGKeyArray, PyTree
 
 from paris_jax._core import trees
 from paris_jax._core.accumulators import MAX_COUNT, Total
+from paris_jax._core.debugging import with_usual_settings
 from paris_jax._estimators.estimator import Estimator
 from paris_jax._estimators.plan import Rows
 from paris_jax._filtering.step import Step
@@ -64,6 +65,7 @@ class _SumPlan(FixedPlan):
         return Smoothed(state.value, state)
 
 
+@with_usual_settings
 def online_smoother(
     model: StateSpaceModel, functional: Functional, smoother: Smoother = PaRIS()
 ) -> Estimator[Smoothed]:

@@ -10,8 +10,10 @@ from jaxtyping import PRNGKeyArray, PyTree
 
 from paris_jax._core import trees
 from paris_jax._core.arguments import check_count, check_storage
+from paris_jax._core.debugging import with_usual_settings
 from paris_jax._core.derivatives import held_constant
 from paris_jax._core.keys import seed_from
+from paris_jax._core.padding import fine_length, first_rows
 from paris_jax._filtering.particle_filter import MAX_PARTICLES
 from paris_jax._filtering.particles import Belief
 from paris_jax._filtering.resampling import Resampling
@@ -42,6 +44,7 @@ class SmoothedStates(eqx.Module):
     status: Status
 
 
+@with_usual_settings
 def smooth_states(
     key: PRNGKeyArray,
     model: StateSpaceModel,
@@ -66,11 +69,14 @@ def smooth_states(
     """
     smoother = chosen_smoother(smoother, num_particles, resampling, ess_threshold, proposal)
     summary = Summary.build(function, quantiles)
-    moments, status = _summarize(summary, *prepare_sweep(smoother, key, model, ys, inputs))
+    *sweep, series = prepare_sweep(smoother, key, model, ys, inputs)
+    moments, status = _summarize(summary, *sweep, series.padded_to(fine_length(series.length)))
     report(status)
-    return SmoothedStates(moments[0], moments[1], moments[2], status)
+    mean, variance, levels = first_rows(moments, series.length)
+    return SmoothedStates(mean, variance, levels, status)
 
 
+@with_usual_settings
 def sample_paths(
     key: PRNGKeyArray,
     model: StateSpaceModel,
@@ -105,9 +111,10 @@ def sample_paths(
     num_paths = check_count("num_paths", num_paths, 1, MAX_PARTICLES)
     options = num_particles, resampling, ess_threshold, proposal, backward
     smoother = chosen_smoother(smoother, *options)
-    paths, status = _draw(num_paths, *prepare_sweep(smoother, key, model, ys, inputs))
+    *sweep, series = prepare_sweep(smoother, key, model, ys, inputs)
+    paths, status = _draw(num_paths, *sweep, series.padded_to(fine_length(series.length)))
     report(status)
-    return paths
+    return first_rows(paths, series.length, axis=1)
 
 
 @eqx.filter_jit
@@ -135,7 +142,7 @@ def _go_forward(
     seeds = jax.vmap(seed_from)(jax.random.split(jax.random.fold_in(key, 1), series.length))
     model, us = held_constant((model, series.us))
     smoother = engine.prepared(model, trees.take(us, jnp.int32(0))).smoother
-    return smoother, History(model, us, beliefs, links, seeds), state.status
+    return smoother, History(model, us, beliefs, links, seeds, series.num_valid), state.status
 
 
 def _belief_and_link(state: State, step: Step) -> tuple[Belief, PyTree]:

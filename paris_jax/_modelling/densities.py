@@ -1,25 +1,25 @@
 """Which densities a model has, found before anything runs."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, PyTree
 
 from paris_jax._core import trees
-from paris_jax._core.degrees import excess_degree, has_jumps
+from paris_jax._core.degrees import excess_degree
 from paris_jax._core.elimination import factorize
-from paris_jax._core.keys import as_key, key_kind, raw_words
+from paris_jax._core.jumps import has_moving_jump, may_jump
 from paris_jax._core.meshes import eagerly
+from paris_jax._core.spot_checks import ordinary
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.linearity import prior_of
 from paris_jax._modelling.parameters import Leaf, describe_leaves, with_leaves
 from paris_jax._modelling.probe import state_like
 from paris_jax.distributions._any_law import draw, gaussian_form, has_log_prob, parts_of
-from paris_jax.distributions._protocol import BuiltIn
+from paris_jax.distributions._protocol import BuiltIn, is_law
 from paris_jax.distributions._support import support_edges
 from paris_jax.distributions._without_density import Deterministic
 
@@ -34,10 +34,11 @@ def lacks_density(model: StateSpaceModel, u: PyTree, scored: bool) -> bool:
     arrays, rest = eqx.partition(model, trees.is_float)
     with_first = scored and first_law_moves(lambda arrays: eqx.combine(arrays, rest), arrays, u)
     parents = [state_like(model, u), *([None] if with_first else [])]
-    with eagerly():
+    # The usual context would also run a branch that is not taken, as that of `eqx.error_if`.
+    with eagerly(jax.core.eval_context), contextlib.suppress(jax.errors.UnexpectedTracerError):
         model = with_leaves(model, map(_concrete, describe_leaves(model)))
-        verdict = _is_singular(model, *jax.tree.map(_ordinary, (parents, u)))
-    return not trees.is_traced(verdict) and bool(verdict)
+        return bool(_is_singular(model, *jax.tree.map(ordinary, (parents, u))))
+    return False  # its methods close over a traced value
 
 
 def first_law_moves(model_at: ModelAt, point: PyTree, u: PyTree) -> bool:
@@ -69,23 +70,27 @@ def why_no_score(model_at: ModelAt, point: PyTree, u: PyTree) -> str | None:
 
 
 def jumps_with_state(model: StateSpaceModel, x: PyTree, u: PyTree) -> bool:
+    """Whether it may: it compares or rounds the state."""
     floats, rest = eqx.partition(x, trees.is_float)
-
-    def parameters(floats: PyTree) -> PyTree:
-        x = eqx.combine(floats, rest)
-        return eqx.filter((model.transition(x, u), model.emission(x, u)), eqx.is_array)
-
-    return has_jumps(parameters, floats)
+    return may_jump(lambda floats: arrays_of_laws(model, eqx.combine(floats, rest), u), floats)
 
 
-def threshold_moves(model_at: ModelAt, point: PyTree, x: PyTree, u: PyTree) -> bool:
-    """Whether the transition holds the state against a threshold that the parameters set."""
-    floats, rest = eqx.partition(x, trees.is_float)
+def threshold_moves(model_at: ModelAt, point: PyTree, u: PyTree) -> bool:
+    """Whether a law jumps as the state passes a threshold that the parameters set."""
+    floats, rest = eqx.partition(state_like(model_at(point), u), trees.is_float)
 
-    def parameters(point: PyTree, floats: PyTree) -> PyTree:
-        return eqx.filter(model_at(point).transition(eqx.combine(floats, rest), u), eqx.is_array)
+    def arrays(point: PyTree, floats: PyTree) -> PyTree:
+        return arrays_of_laws(model_at(point), eqx.combine(floats, rest), u)
 
-    return has_jumps(parameters, point, floats)
+    return has_moving_jump(arrays, point, floats)
+
+
+def arrays_of_laws(model: StateSpaceModel, x: PyTree, u: PyTree) -> PyTree:
+    """A law that is no pytree holds them as attributes."""
+    leaves = jax.tree.leaves((model.transition(x, u), model.emission(x, u)))
+    return eqx.filter(
+        [vars(a) if is_law(a) and hasattr(a, "__dict__") else a for a in leaves], eqx.is_array
+    )
 
 
 def is_smooth_in_state(model: StateSpaceModel, x: PyTree, u: PyTree) -> bool:
@@ -109,15 +114,5 @@ def _concrete(leaf: Leaf) -> Any:
     if not trees.is_traced(leaf.value):
         return leaf.value
     if not leaf.is_parameter:
-        return _ordinary(leaf.value)
-    return leaf.constraint.example(_ordinary(leaf.value))
-
-
-def _ordinary(like: Any) -> Any:
-    """Distinct numbers between 0.3 and 0.7, or ones."""
-    if (kind := key_kind(like)) is not None:
-        return as_key(_ordinary(jax.eval_shape(raw_words, like)), kind)
-    if not jnp.issubdtype(like.dtype, jnp.floating):
-        return np.ones(like.shape, like.dtype)
-    turns = np.arange(1, like.size + 1).reshape(like.shape) * 2**0.5
-    return np.asarray(0.3 + 0.4 * (turns % 1), like.dtype)
+        return ordinary(leaf.value)
+    return leaf.constraint.example(ordinary(leaf.value))

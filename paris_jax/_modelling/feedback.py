@@ -44,7 +44,7 @@ class Lagged(NamedTuple):
     latest: PyTree
 
     def next_past(self) -> PyTree:
-        join = _library(self.past, self.latest).concatenate
+        join = trees.library_of(self.past, self.latest).concatenate
         return jax.tree.map(lambda past, y: join([y[None], past[:-1]]), self.past, self.latest)
 
 
@@ -64,7 +64,7 @@ def with_past(past: PyTree, ys: PyTree, us: PyTree) -> Lagged:
     """The inputs of the steps that follow `past`, on a leading time axis."""
 
     def windows(before: Any, later: Any) -> Any:
-        whole = _library(before, later).concatenate([before[::-1], later])
+        whole = trees.library_of(before, later).concatenate([before[::-1], later])
         return whole[np.arange(len(later))[:, None] + np.arange(len(before))[::-1]]
 
     return Lagged(jax.tree.map(windows, past, ys), us, ys)
@@ -106,8 +106,3 @@ def _presample(model: FeedbackModel) -> PyTree:
     if not all(leaf.ndim and len(leaf) for leaf in jax.tree.leaves(past)):
         raise ValueError("`presample` has no rows. Return an array with one for each lag.")
     return past
-
-
-def _library(*arrays: Any) -> Any:
-    """Data stay on the host until they are traced."""
-    return jnp if trees.is_traced(arrays) else np

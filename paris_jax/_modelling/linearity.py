@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, PyTree
 from paris_jax._core import trees
 from paris_jax._core.degrees import excess_degree
 from paris_jax._core.derivatives import with_safe_roots
+from paris_jax._core.polynomials import why_not_polynomial
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax.distributions._any_law import gaussian_form
 
@@ -34,7 +35,7 @@ class Linear(NamedTuple):
             mean = ravel_pytree(form.loc)[0]
             return mean, (mean, form.covariance)
 
-        slope, (offset, noise) = with_safe_roots(lambda: jax.jacfwd(moments, has_aux=True)(zeros))
+        slope, (offset, noise) = jax.jacfwd(with_safe_roots(moments), has_aux=True)(zeros)
         return cls(*(jnp.asarray(part, zeros.dtype) for part in (offset, slope, noise)))
 
 
@@ -64,7 +65,7 @@ def why_not_linear(method: str, law_of: LawOf, x: PyTree) -> str | None:
     def form(x: PyTree) -> Any:
         return gaussian_form(law_of(x))
 
-    if cause := excess_degree(lambda x: form(x).loc, x, 1):
+    if cause := why_not_polynomial(lambda x: form(x).loc, x, 1):
         return f"the mean of `{method}` is not linear in the state, because of {cause}"
     if excess_degree(lambda x: form(x).covariance, x, 0):
         return f"the noise of `{method}` depends on the state"

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from paris_jax._core import trees
+from paris_jax._core.debugging import if_debugging, with_usual_settings
 from paris_jax._modelling.feedback import first_lagged
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.parameters import check_values, with_float_parameters, working_dtype
@@ -34,7 +35,9 @@ def prepare_model(model: Any) -> StateSpaceModel:
 def observation_like(model: StateSpaceModel, u: PyTree) -> PyTree:
     """The shapes of one observation. Raises if the model's methods do not fit together."""
     try:
-        return eqx.filter_eval_shape(_try_methods, model, first_lagged(model, u))
+        like = eqx.filter_eval_shape(_try_methods, model, given := first_lagged(model, u))
+        _try_under_users_settings(model, given)
+        return like
     except (TypeError, ValueError, AttributeError, IndexError) as error:
         if u is None and "None" in str(error):
             error.add_note("`u` is None because no `inputs` were given. Does the model need them?")
@@ -62,6 +65,18 @@ def state_like(model: StateSpaceModel, u: PyTree) -> PyTree:
     """Zeros shaped like one state."""
     shapes = jax.eval_shape(lambda: draw(model.initial(u), jax.random.key(0)))
     return trees.cast_floats(trees.zeros_like(shapes), working_dtype(model))
+
+
+def _try_under_users_settings(model: StateSpaceModel, u: PyTree) -> None:
+    """Once, on numbers, so that strict promotion, prints and breakpoints work in its methods."""
+
+    @with_usual_settings
+    def first_state() -> PyTree:
+        return trees.cast_floats(draw(model.initial(u), jax.random.key(0)), working_dtype(model))
+
+    if_debugging(
+        lambda: (model.initial(u), model.transition(x := first_state(), u), model.emission(x, u))
+    )
 
 
 @eqx.filter_jit  # for its cache of traces

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float
 
+from paris_jax._core.debugging import with_usual_settings
 from paris_jax._modelling.constraints import Covariance
 from paris_jax._modelling.coordinates import Coordinates
 from paris_jax._modelling.frozen import check_frozen, with_structural_zeros
@@ -18,6 +19,7 @@ from paris_jax._modelling.probe import prepare_model
 Model = TypeVar("Model", bound=StateSpaceModel)
 
 
+@with_usual_settings
 def unconstrain(
     model: Model, frozen: Iterable[str] = ()
 ) -> tuple[Float[Array, " D"], Callable[[ArrayLike], Model]]:
@@ -49,6 +51,7 @@ def unconstrain(
     estimated = filter(held.frees, describe_leaves(frame))
     limits = [leaf.constraint.limits(held.held(leaf), largest) for leaf in estimated]
 
+    @with_usual_settings
     def rebuild(vector: ArrayLike) -> Model:
         if (vector := jnp.asarray(vector, start.dtype)).shape != start.shape:
             raise ValueError(f"`vector` has shape {vector.shape}. Give it shape {start.shape}.")

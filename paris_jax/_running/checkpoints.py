@@ -17,6 +17,7 @@ from paris_jax._core.keys import as_key, key_kind
 from paris_jax._running.atomic import write_atomically
 from paris_jax._running.checkpoint_format import VERSION, Entries, entries_of, migrate
 from paris_jax._sweeping.state import State
+from paris_jax._tables.columns import ColumnNames
 
 FORMAT = "paris_jax checkpoint"
 _DAMAGED_ARCHIVE = zipfile.BadZipFile, zlib.error, EOFError, OSError, NotImplementedError
@@ -39,6 +40,7 @@ def save(path: str | os.PathLike[str], state: State) -> None:
     if path.is_dir():
         raise IsADirectoryError(f"`path` is the folder {path}. Give the name of a file.")
     manifest = {"format": FORMAT, "version": VERSION, "model": type(state.model).__name__}
+    manifest["columns"] = dict(state.internals.columns)
     arrays: dict[str, Any] = {name: np.asarray(leaf) for name, leaf in entries_of(state).items()}
     write_atomically(path, lambda file: np.savez(file, manifest=json.dumps(manifest), **arrays))
 
@@ -73,7 +75,9 @@ def load(path: str | os.PathLike[str], like: State) -> State:
         )
     leaves, layout = jax.tree.flatten(like)
     saved = (jnp.asarray(arrays[name]) for name in expected)
-    return jax.tree.unflatten(layout, map(as_key, saved, map(key_kind, leaves)))
+    state = jax.tree.unflatten(layout, map(as_key, saved, map(key_kind, leaves)))
+    columns = ColumnNames((a, tuple(names)) for a, names in manifest.get("columns", {}).items())
+    return state.with_internals(columns=columns) if columns else state
 
 
 def _check_concrete(name: str, state: Any) -> None:

@@ -13,17 +13,25 @@ from jaxtyping import PRNGKeyArray, PyTree
 from paris_jax._core import trees
 from paris_jax._core.arguments import check_count, check_storage
 from paris_jax._core.conversion import as_numbers
+from paris_jax._core.debugging import with_usual_settings
 from paris_jax._core.keys import check_key
 from paris_jax._core.meshes import call_apart, laid_out
 from paris_jax._estimators.estimator import Estimator
 from paris_jax._modelling.feedback import own_input
-from paris_jax._sweeping.inputs import check_aligned, read_inputs
+from paris_jax._sweeping.inputs import read_inputs
 from paris_jax._sweeping.panels import read_several
+from paris_jax._sweeping.reading import Panel, labelled
+from paris_jax._sweeping.state import State
 from paris_jax._sweeping.status import report
+from paris_jax._tables.columns import ColumnNames, is_column
+from paris_jax._tables.spacing import Timeline
 
 _MAX_RUNS = 2**20
+# With more, the results might not fit in memory, which is checked before anything runs.
+_FEW_RUNS, _FEW_STEPS = 2**10, 2**22
 
 
+@with_usual_settings
 def replicate(
     run: Callable[..., PyTree], key: PRNGKeyArray, ys: Any, num_runs: int = 20, **options: Any
 ) -> PyTree:
@@ -50,34 +58,55 @@ def replicate(
     num_runs = check_count("num_runs", num_runs, 1, _MAX_RUNS)
     if not callable(run):
         raise TypeError(f"`run` is {run!r}. Pass a function of (key, ys), such as estimator.run.")
-    ys, options = _read_data(run, ys, options)
+    ys, options, columns = _read_data(run, ys, options)
     keys = jax.random.split(key, num_runs)
-    if jax.device_count() == 1 or trees.is_traced((keys, ys, options)):
-        results = _run_all(run, keys, ys, options)
-    else:
+    if jax.device_count() > 1 and not trees.is_traced((keys, ys, options)):
         results = _run_on_devices(run, keys, ys, options)
+    elif _is_small_run(run, num_runs, ys, options):
+        results = jax.vmap(lambda key: run(key, ys, **options))(keys)
+    else:
+        results = _run_all(run, keys, ys, options)
+    if columns:
+        results = jax.tree.map(
+            lambda a: a.with_internals(columns=columns) if isinstance(a, State) else a,
+            results,
+            is_leaf=lambda node: isinstance(node, State),
+        )
     if hasattr(results, "status"):
         report(results.status)
     return results
 
 
-def _read_data(run: Any, ys: Any, options: dict[str, Any]) -> tuple[PyTree, dict[str, Any]]:
+def _read_data(
+    run: Any, ys: Any, options: dict[str, Any]
+) -> tuple[PyTree, dict[str, Any], ColumnNames]:
     """Check the data while their values can still be seen."""
     if isinstance(estimator := getattr(run, "__self__", None), Estimator):
         data = read_several(estimator.internals.start, ys, options.get("inputs"))
         ys, us = [series.ys for series in data], [own_input(series.us) for series in data]
         inputs = us[0] if len(data) == 1 or us[0] is None else us
-        return ys[0] if len(data) == 1 else ys, {**options, "inputs": inputs}
-    check_aligned(ys, options.get("inputs"))
-    dtype = jnp.result_type(float)
-    if "inputs" in options:
-        options = {**options, "inputs": read_inputs("inputs", options["inputs"], dtype)}
+        ys = ys[0] if len(data) == 1 else Panel(ys)
+        return ys, {**options, "inputs": inputs}, data[-1].columns
+    if isinstance(ys, Panel):
+        return ys, options, ColumnNames()
+    (ys, inputs, times), dtype = labelled(ys, options.get("inputs")), jnp.result_type(float)
+    Timeline().check(times, us := read_inputs("inputs", inputs, dtype))
+    options = options if us is None else options | {"inputs": us}
     ys = jax.tree.map(
         lambda leaf: leaf if isinstance(leaf, jax.Array) else as_numbers("ys", leaf, dtype),
         ys,
-        is_leaf=lambda node: isinstance(node, list),
+        is_leaf=is_column,
     )
-    return ys, options
+    return ys, options, ColumnNames()
+
+
+def _is_small_run(run: Any, num_runs: int, ys: PyTree, options: dict[str, Any]) -> bool:
+    """An estimator's, which outside `jit` shares its program with series of other lengths."""
+    is_ours = isinstance(getattr(run, "__self__", None), Estimator) and not trees.is_traced(options)
+    if not (is_ours and jax.sharding.get_abstract_mesh().empty):
+        return False
+    steps = trees.num_elements(ys) * check_count("passes", options.get("passes", 1))
+    return num_runs <= _FEW_RUNS and num_runs * steps <= _FEW_STEPS
 
 
 @eqx.filter_jit

@@ -10,26 +10,29 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
 from paris_jax._core.arguments import check_count, warn
+from paris_jax._core.debugging import with_usual_settings
 from paris_jax._core.keys import check_key
 from paris_jax._core.progress import progress_bar
 from paris_jax._estimators.estimator import Estimator, Outcome
 from paris_jax._estimators.plan import Rows
 from paris_jax._modelling.feedback import own_input
 from paris_jax._running.checkpoints import load, save
-from paris_jax._sweeping.reading import following, read_continuation, read_series
+from paris_jax._sweeping.reading import Earlier, following, read_continuation, read_series
 from paris_jax._sweeping.series import Series
 from paris_jax._sweeping.state import State
 from paris_jax._sweeping.status import report
+from paris_jax._tables.columns import is_column
+from paris_jax._tables.spacing import Timeline
 
 # Chunks are cut and padded to one length, so that one compiled program serves them all.
 _BLOCK = 1024
 
 
+@with_usual_settings
 def stream(
     estimator: Estimator[Outcome],
     start: PRNGKeyArray | State,
@@ -156,6 +159,7 @@ class _Feed:
         self.state: Any = None
         self.position = 0  # of the next observation to come out of the chunks
         self.to_skip = self.unsaved = 0
+        self.timeline = Timeline()
         if isinstance(start, State):
             self._begin(start, recorded=0)
             self.position = int(start.position)
@@ -163,8 +167,9 @@ class _Feed:
     def take(self, ys: Any, us: Any) -> Iterator[int]:
         """Consume a chunk, and yield the number of observations in each piece of it."""
         if self.state is None:
-            self._open(read_series(self.plan.start, ys, us))
-        series = read_continuation(self.state, ys, us, self.position)
+            # Its times are checked below, with those of the chunks to come.
+            self._open(read_series(self.plan.start, ys, us, Earlier(timeline=Timeline(None, True))))
+        series = read_continuation(self.state, ys, us, self.position, self.timeline)
         skipped = min(self.to_skip, series.length)
         self.to_skip -= skipped
         self.position += skipped
@@ -182,12 +187,12 @@ class _Feed:
         self.unsaved = 0
 
     def result(self) -> Any:
-        rows = jax.tree.map(jnp.asarray, self.history.rows)
-        return self.plan.summarize(self.state, rows)
+        return self.plan.summarize(self.state, jax.device_put(self.history.rows))
 
     def _open(self, series: Series) -> None:
         y, u = series.at(0)
         state = self.estimator.init(self.start, y, own_input(u))
+        state = state.with_internals(columns=series.columns)
         resuming = self.checkpoint is not None and Path(self.checkpoint).exists()
         state = load(self.checkpoint, like=state) if resuming else state
         self._begin(state, recorded=0 if resuming else 1)
@@ -219,8 +224,8 @@ def _pairs(chunks: Iterable[Any], inputs: Iterable[Any] | None) -> Iterator[tupl
         us = next(pieces, None)
         if us is None and inputs is not None:
             raise ValueError("`inputs` ended before `chunks`. Give one piece of inputs a chunk.")
-        parts = jax.tree.leaves(ys, is_leaf=lambda node: isinstance(node, list))
-        if any(part if isinstance(part, list) else np.shape(part)[:1] != (0,) for part in parts):
+        parts = jax.tree.leaves(ys, is_leaf=is_column)
+        if any(part if is_column(part) else np.shape(part)[:1] != (0,) for part in parts):
             yield ys, us
 
 

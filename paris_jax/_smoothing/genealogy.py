@@ -14,7 +14,7 @@ from paris_jax._core import trees
 from paris_jax._core.keys import Seed
 from paris_jax._filtering.particles import Belief
 from paris_jax._filtering.step import Step
-from paris_jax._modelling.densities import jumps_with_state, lacks_density, threshold_moves
+from paris_jax._modelling.densities import jumps_with_state, lacks_density
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._smoothing.backward_law import BackwardLaw
 from paris_jax._smoothing.draw_means import has_many_entries, mean_as_table
@@ -113,7 +113,6 @@ class Forgetful(PathSpace):
         # A derivative along the path misses what crosses a threshold.
         x = filtered.particles.example()
         wrong = has_tangents & jumps_with_state(model, x, u)
-        wrong |= threshold_moves(score.model_at, score.point, x, u)
         sums = mean_and_deviations(
             new, filtered.particles, BackwardCounts.none()._replace(no_density=wrong)
         )

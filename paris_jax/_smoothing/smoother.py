@@ -4,6 +4,7 @@ The defaults serve any filter on weighted states. Callers never ask which smooth
 a filter of another kind overrides these methods, and brings a `Belief` of its own.
 """
 
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -40,6 +41,24 @@ class History(NamedTuple):
     beliefs: Any
     links: PyTree
     seeds: Seed
+    num_valid: Any  # None, or the number of rows before the padding
+
+    def last(self, rows: PyTree) -> PyTree:
+        length = len(self.seeds) if self.num_valid is None else self.num_valid
+        return jax.tree.map(lambda leaf: leaf[length - 1], rows)
+
+    def backward(self, step_back: Callable, last: PyTree, first: int) -> tuple[PyTree, PyTree]:
+        """`lax.scan` of `step_back(carry, t)`, from the last step to the `first`."""
+        times, step = jnp.arange(first, len(self.seeds), dtype=jnp.int32), jax.jit(step_back)
+
+        def skip(carry: PyTree, t: Array) -> tuple[PyTree, PyTree]:
+            return carry, trees.zeros_like(jax.eval_shape(step, carry, t)[1])
+
+        def if_valid(carry: PyTree, t: Array) -> tuple[PyTree, PyTree]:
+            return jax.lax.cond(t < self.num_valid, step, skip, carry, t)
+
+        turn: Any = step_back if self.num_valid is None else if_valid
+        return jax.lax.scan(turn, last, times, reverse=True)
 
 
 class Smoother(eqx.Module):
@@ -134,7 +153,7 @@ class Smoother(eqx.Module):
 
     def paths(self, history: History, count: int) -> tuple[PyTree, BackwardCounts]:
         """Backward simulation (Godsill, Doucet and West 2004), shaped (T, count, ...)."""
-        model, us, clouds, ancestors, seeds = history
+        model, us, clouds, ancestors, seeds, _ = history
 
         def step_back(chosen: Array, t: Array) -> tuple[Array, Any]:
             previous, current = (trees.take(clouds, time) for time in (t - 1, t))
@@ -143,9 +162,8 @@ class Smoother(eqx.Module):
             earlier, counts = self.predecessors(seeds[t], law)
             return earlier, (xs, counts)
 
-        last = draw_by_weight(seeds[0], clouds.weights[-1], count)
-        times = jnp.arange(1, len(seeds), dtype=jnp.int32)
-        first, (later, counts) = jax.lax.scan(step_back, last, times, reverse=True)
+        last = draw_by_weight(seeds[0], history.last(clouds).weights, count)
+        first, (later, counts) = history.backward(step_back, last, 1)
         paths = jax.tree.map(
             lambda xs, rest: jnp.concat([xs[:1, first], rest]), clouds.values, later
         )
@@ -153,7 +171,7 @@ class Smoother(eqx.Module):
 
     def marginals(self, history: History) -> tuple[Belief, BackwardCounts]:
         """The law of each state given all observations: by FFBSm's pass backward."""
-        model, us, clouds, ancestors, _ = history
+        model, us, clouds, ancestors = history[:4]
 
         def step_back(later: Array, t: Array) -> tuple[Array, Array]:
             previous, targets = trees.take(clouds, t - 1), trees.take(clouds.values, t)
@@ -161,8 +179,7 @@ class Smoother(eqx.Module):
             earlier = log_sum((self.log_backward(law) + later).T)
             return earlier - log_sum(earlier), later
 
-        times = jnp.arange(1, len(ancestors), dtype=jnp.int32)
-        first, rest = jax.lax.scan(step_back, clouds.log_weights[-1], times, reverse=True)
+        first, rest = history.backward(step_back, history.last(clouds.log_weights), 1)
         return type(clouds)(clouds.values, jnp.vstack([first, rest])), BackwardCounts.none()
 
     def log_backward(self, law: BackwardLaw) -> Array:

@@ -18,6 +18,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, PyTree
 
 from paris_jax._core import trees
+from paris_jax._core.custom_rules import with_true_derivatives
 from paris_jax._core.derivatives import with_safe_roots
 from paris_jax._core.elimination import whiten
 from paris_jax._core.linalg import apply, product, total
@@ -73,7 +74,7 @@ def propagate_tangents(step: Step, carried: SumsWithTangents, score: Parametriza
             drift, steering = apply(tangent, change), (gain, apply(lead, change))
             return _move(model_at(change), parent, drift, x, steering, y, u)
 
-        return jax.jacfwd(lambda c: with_safe_roots(lambda: moved(c)))(jnp.zeros_like(point))
+        return jax.jacfwd(with_safe_roots(moved))(jnp.zeros_like(point))
 
     state, emission, tangents, pushes = jax.vmap(one)(parents, tangents, particles.values)
     alive = (particles.weights > 0)[:, None, None]
@@ -120,7 +121,7 @@ def _emission_cost(step: Step, model_at: Any, like: Array) -> Float[Array, "d d+
             there = model_at(change[size:]) if leads else model
             return observed_log_prob(there.emission(shifted(x, change[:size]), u), y)
 
-        gradients = jax.jacfwd(fit)(jnp.zeros(like.shape[1], like.dtype))
+        gradients = jax.jacfwd(with_true_derivatives(fit))(jnp.zeros(like.shape[1], like.dtype))
         return jnp.nan_to_num(jnp.outer(gradients[:size], gradients), posinf=0, neginf=0)
 
     mean = trees.weighted_sum(particles.weights, jax.vmap(products)(particles.values))
@@ -138,7 +139,10 @@ def _feedback(step: Step, parents: PyTree, cost: Array) -> tuple[Array, Array]:
         return noise_form(prior_of(model, u)(shifted(parent, drift)), x, cost.dtype)
 
     origin, identity = jnp.zeros(size, cost.dtype), jnp.eye(size, dtype=cost.dtype)
-    jacobian, root = jax.jacfwd(lambda drift: form(drift).loc)(origin), form(origin).root
+    jacobian, root = (
+        jax.jacfwd(with_true_derivatives(lambda drift: form(drift).loc))(origin),
+        form(origin).root,
+    )
     own, cross = jnp.split(cost, [size], axis=1)
     inverse, variances = whiten(identity + product(root.T, own, root))
     gains = product(inverse.T / variances, inverse, root.T, cost)

@@ -109,10 +109,12 @@ def differentiable_sweep(
     series: Series,
     recorder: Recorder = NO_RECORD,
     passes: int = 1,
+    reversible: bool = False,
 ) -> tuple[State, PyTree]:
     """Run over the series from its first observation, `passes` times.
 
-    Only a deterministic filter has a derivative. Everything else goes through `sweep`.
+    Only a deterministic filter has a derivative. Everything else goes through `sweep`. Reverse
+    mode needs a loop of known length, so a `reversible` one steps over any padding too.
     """
     engine = engine.prepared(model, series.at(0)[1])
 
@@ -120,12 +122,14 @@ def differentiable_sweep(
         state, rows = carry
         state, entry = _begin_pass(engine, state, *series.at(0), recorder.entry)
         rows = recorder.write(rows, offset, entry)
-        return _loop(engine, recorder, state, rows, series, 1, offset), None
+        return _loop(engine, recorder, state, rows, series, 1, offset, reversible), None
 
     # The barrier stops the compiler from folding a constant model into different roundings.
     state = jax.lax.optimization_barrier(engine.init(key, model, *series.at(0)))
+    state = state.with_internals(columns=series.columns)
     rows = recorder.allocate(engine, state, series, passes)
-    offsets = jnp.arange(passes, dtype=jnp.int32) * series.length
+    length = series.length if series.num_valid is None else series.num_valid
+    offsets = jnp.arange(passes, dtype=jnp.int32) * length
     (state, rows), _ = jax.lax.scan(one_pass, (state, rows), offsets)
     return state, _drop_spare(rows)
 
@@ -152,15 +156,18 @@ def _loop(
     series: Series,
     first: int,
     offset: Array,
+    reversible: bool = False,
 ) -> tuple[State, PyTree]:
     def body(t: Array, state: State, rows: PyTree) -> tuple[State, PyTree]:
         is_first = None if series.firsts is None else series.firsts[t]
-        state, entry = _next_step(engine, state, *series.at(t), is_first, recorder.entry)
-        return state, recorder.write(rows, offset + t, entry)
+        new, entry = _next_step(engine, state, *series.at(t), is_first, recorder.entry)
+        if reversible and series.num_valid is not None:
+            new = trees.select(t < series.num_valid, new, state)
+        return new, recorder.write(rows, offset + t, entry)
 
-    if series.num_valid is not None:
-        return loop(engine, jnp.int32(first), series.num_valid, body, state, rows)
-    return loop(engine, np.int32(first), np.int32(series.length), body, state, rows)
+    if series.num_valid is None or reversible:
+        return loop(engine, np.int32(first), np.int32(series.length), body, state, rows)
+    return loop(engine, jnp.int32(first), series.num_valid, body, state, rows, series.length)
 
 
 def _begin_pass(

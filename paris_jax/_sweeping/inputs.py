@@ -12,6 +12,7 @@ from paris_jax._core.arguments import warn
 from paris_jax._core.conversion import as_array, as_numbers, first_row
 from paris_jax._modelling.feedback import own_input
 from paris_jax._sweeping.state import State
+from paris_jax._tables.columns import in_known_order, is_column, split_by_name, with_tables
 
 # Rounding spoils a column if it changes over a tenth of its steps by over a quarter each. Steps
 # below a thousandth of the mean one, as of a decay that has died out, do not count.
@@ -29,7 +30,8 @@ def read_inputs(name: str, inputs: Any, dtype: DTypeLike, offset: int = 0) -> Py
 
 def read_later_inputs(name: str, inputs: Any, state: State, offset: int = 0) -> PyTree:
     """Inputs in the types of those that the state began with, or in wider ones."""
-    given, last = _as_arrays(name, inputs), own_input(state.internals.last_u)
+    last = own_input(state.internals.last_u)
+    given = _as_arrays(name, arranged_inputs(name, with_tables(inputs), state))
     shapes, expected = jax.tree.map(lambda leaf: leaf.shape[1:], given), trees.shapes(last)
     if shapes != expected:
         now, then = ("no inputs" if s is None else f"shape {s}" for s in (shapes, expected))
@@ -54,6 +56,12 @@ def read_later_inputs(name: str, inputs: Any, state: State, offset: int = 0) -> 
     return jax.tree.map(read, given, last)
 
 
+def arranged_inputs(name: str, inputs: PyTree, state: State) -> PyTree:
+    """With the columns of their tables where the state has had them."""
+    inputs = split_by_name(name, inputs, own_input(state.internals.last_u))
+    return in_known_order(name, "inputs", inputs, state.internals.columns)
+
+
 def as_one_row(name: str, u: Any) -> PyTree:
     return jax.tree.map(lambda leaf: leaf[None], _as_arrays(name, u))
 
@@ -70,33 +78,8 @@ def check_input_length(us: PyTree, length: int) -> None:
             )
 
 
-def check_aligned(ys: Any, inputs: Any) -> None:
-    """Rows are paired by position, so pandas objects must agree on what each position is."""
-    parts = jax.tree.leaves((ys, inputs), is_leaf=_is_table)
-    indexes = [part.index for part in parts if hasattr(part, "iloc")]
-    for index in indexes[1:]:
-        if index.equals(indexes[0]):
-            continue
-        message = (
-            "The pandas objects in `ys` and `inputs` have different indexes. Align them, as with "
-            "inputs.reindex(ys.index), or pass .to_numpy() to pair their rows by position."
-        )
-        # Bare row numbers beside dates contradict nothing.
-        if sum(map(_counts_rows, (index, indexes[0]))) != 1 or index.dtype == indexes[0].dtype:
-            raise ValueError(message)
-        warn(message)
-
-
-def _counts_rows(index: Any) -> bool:
-    return index.dtype.kind == "i" and np.array_equal(index, np.arange(len(index)))
-
-
-def _is_table(node: Any) -> bool:
-    return isinstance(node, list)
-
-
 def _as_arrays(name: str, inputs: Any) -> PyTree:
-    return jax.tree.map(lambda leaf: as_array(name, leaf), inputs, is_leaf=_is_table)
+    return jax.tree.map(lambda leaf: as_array(name, leaf), with_tables(inputs), is_leaf=is_column)
 
 
 def _read(name: str, given: Any, dtype: DTypeLike, offset: int, keep_integers: bool = True) -> Any:

@@ -1,20 +1,29 @@
 """Checking a series against a model. Every entry point comes through here."""
 
+import dataclasses
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import PyTree
 
 from paris_jax._core import trees
 from paris_jax._core.conversion import as_numbers, first_row
-from paris_jax._modelling.feedback import FeedbackModel, Lagged, check_past, first_lagged, with_past
+from paris_jax._modelling.feedback import (
+    FeedbackModel,
+    Lagged,
+    check_past,
+    first_lagged,
+    own_input,
+    with_past,
+)
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.parameters import working_dtype
 from paris_jax._modelling.probe import observation_like
 from paris_jax._sweeping.inputs import (
+    arranged_inputs,
     as_one_row,
-    check_aligned,
     check_input_length,
     first_input,
     read_inputs,
@@ -22,34 +31,83 @@ from paris_jax._sweeping.inputs import (
 )
 from paris_jax._sweeping.series import Series
 from paris_jax._sweeping.state import State
+from paris_jax._tables.columns import (
+    ColumnNames,
+    in_known_order,
+    names_in,
+    split_by_name,
+    with_named_rows,
+    with_tables,
+)
+from paris_jax._tables.indexes import Times, shared_index, times_of
+from paris_jax._tables.spacing import Timeline
+from paris_jax._tables.units import by_unit
+
+# A live step has no time to look for labels on these.
+_UNLABELLED = float, np.ndarray, np.generic, jax.Array
 
 
-def read_series(model: StateSpaceModel, ys: Any, inputs: Any, likes: dict | None = None) -> Series:
-    """`likes` remembers what the model emits at each kind of input, for the series of a panel."""
-    check_aligned(ys, inputs)
-    us, likes = read_inputs("inputs", inputs, working_dtype(model)), {} if likes is None else likes
-    if (kind := str(jax.tree.map(lambda a: (a.shape[1:], a.dtype.kind), us))) not in likes:
-        likes[kind] = observation_like(model, first_input(us))
-        check_past(model, likes[kind])
-    like = likes[kind]
+class Panel(eqx.Module):
+    """Several independent series, for where a list of them might be read as one of vectors.
+
+    Args:
+        series: Any iterable of them. Give `inputs` as a list, with an entry for each.
+
+    Example:
+        >>> result = pj.fit(key, model, pj.Panel([ys[:100], ys[100:]]), progress=False)
+    """
+
+    series: list = eqx.field(converter=list)
+
+
+@dataclasses.dataclass
+class Earlier:
+    """What the series of a panel take from those before them.
+
+    Attributes:
+        likes: What the model emits at each kind of input.
+    """
+
+    likes: dict = dataclasses.field(default_factory=dict)
+    columns: ColumnNames | None = None
+    timeline: Timeline = dataclasses.field(default_factory=Timeline)
+
+
+def read_series(
+    model: StateSpaceModel, ys: Any, inputs: Any, earlier: Earlier | None = None
+) -> Series:
+    earlier = earlier or Earlier()
+    ys, inputs, times = labelled(ys, inputs)
+    inputs = in_known_order("inputs", "inputs", inputs, earlier.columns or ColumnNames())
+    us = read_inputs("inputs", inputs, working_dtype(model))
+    if (kind := str(jax.tree.map(lambda a: (a.shape[1:], a.dtype.kind), us))) not in earlier.likes:
+        earlier.likes[kind] = observation_like(model, first_input(us))
+        check_past(model, earlier.likes[kind])
+    ys = _arranged("ys", ys, like := earlier.likes[kind], earlier.columns or ColumnNames())
     series = _pair(_read_observations("ys", ys, like, 0), us)
-    if not isinstance(model, FeedbackModel):
-        return series
-    _check_complete("ys", model, series.ys)
-    return Series(series.ys, with_past(first_lagged(model, None).past, series.ys, us))
+    earlier.columns, earlier.timeline.recent = earlier.columns or names_in(ys, inputs), None
+    earlier.timeline.check(times, us)
+    if isinstance(model, FeedbackModel):
+        _check_complete("ys", model, series.ys)
+        us = with_past(first_lagged(model, None).past, series.ys, us)
+    return Series(series.ys, us, columns=earlier.columns)
 
 
-def read_continuation(state: State, ys: Any, inputs: Any, offset: int = 0) -> Series:
+def read_continuation(
+    state: State, ys: Any, inputs: Any, offset: int = 0, timeline: Timeline | None = None
+) -> Series:
     """Read more of the series that `state` has seen, for `following` to finish.
 
-    `offset` shifts the indices in messages.
+    `offset` shifts the indices in messages, and `timeline` has seen the pieces before this one.
     """
     check_state(state)
-    check_aligned(ys, inputs)
+    (ys, inputs, times), like = labelled(ys, inputs), state.internals.last_y
     us = read_later_inputs("inputs", inputs, state, offset)
-    series = _pair(_read_observations("ys", ys, state.internals.last_y, offset), us)
+    ys = _arranged("ys", ys, like, state.internals.columns)
+    series = _pair(_read_observations("ys", ys, like, offset), us)
     if isinstance(state.internals.last_u, Lagged):
         _check_complete("ys", state.model, series.ys, offset)
+    (timeline or Timeline()).check(times, us)
     return series
 
 
@@ -60,25 +118,50 @@ def following(state: State, series: Series) -> Series:
     return Series(series.ys, with_past(last.next_past(), series.ys, series.us))
 
 
-def read_first(model: StateSpaceModel, y: Any, u: Any) -> tuple[PyTree, PyTree]:
-    u = first_input(read_inputs("u0", as_one_row("u0", u), working_dtype(model)))
+def read_first(model: StateSpaceModel, y: Any, u: Any) -> tuple[PyTree, PyTree, ColumnNames]:
+    given = with_named_rows(u)
+    u = first_input(read_inputs("u0", as_one_row("u0", given), working_dtype(model)))
     check_past(model, like := observation_like(model, u))
-    y = _read_observation("y0", y, like)
+    y = split_by_name("y0", with_named_rows(y, like), like)
+    columns, y = names_in(y, given), _read_observation("y0", y, like)
     if not isinstance(model, FeedbackModel):
-        return y, u
+        return y, u, columns
     _check_complete("y0", model, as_one_row("y0", y))
-    return y, first_lagged(model, u)._replace(latest=y)
+    return y, first_lagged(model, u)._replace(latest=y), columns
 
 
 def read_next(state: State, y: Any, u: Any) -> tuple[PyTree, PyTree]:
     check_state(state)
     if u is not None or state.internals.last_u is not None:
+        if not isinstance(u, _UNLABELLED):
+            u = arranged_inputs("u", with_named_rows(u, own_input(state.internals.last_u)), state)
         u = first_input(read_later_inputs("u", as_one_row("u", u), state))
-    y = _read_observation("y", y, state.internals.last_y)
+    like = state.internals.last_y
+    if not isinstance(y, _UNLABELLED):
+        y = _arranged("y", with_named_rows(y, like), like, state.internals.columns)
+    y = _read_observation("y", y, like)
     if not isinstance(last := state.internals.last_u, Lagged):
         return y, u
     _check_complete("y", state.model, as_one_row("y", y))
     return y, Lagged(last.next_past(), u, y)
+
+
+def labelled(ys: Any, inputs: Any) -> tuple[PyTree, PyTree, Times | None]:
+    """With a `Table` for each data frame, and the times of their rows."""
+    units = (ys.series, []) if isinstance(ys, Panel) else by_unit(ys, inputs)
+    if units is not None:
+        if isinstance(ys, Panel) or len(units[0]) > 1:
+            raise ValueError(
+                f"`ys` is a panel of {len(units[0])} series, and this call takes one. Call it for "
+                "each. pj.fit, pj.filter, pj.log_likelihood and an estimator's `run` take panels."
+            )
+        ((ys,), (inputs,)) = units
+    ys, inputs = with_tables(ys), with_tables(inputs)
+    return ys, inputs, times_of(shared_index(ys, inputs))
+
+
+def _arranged(name: str, ys: PyTree, like: PyTree, known: ColumnNames) -> PyTree:
+    return in_known_order(name, "ys", split_by_name(name, ys, like), known)
 
 
 def _check_complete(name: str, model: Any, ys: PyTree, offset: int = 0) -> None:
@@ -120,7 +203,7 @@ def _read_observations(name: str, ys: Any, like: PyTree, offset: int) -> PyTree:
             raise ValueError(
                 f"`{name}` has shape {array.shape}, but the model emits observations of shape "
                 f"{one.shape}. Put time on the first axis. Give several series as a list, or to "
-                "a call that takes no panel, through jax.vmap."
+                "a call that takes no panel, through jax.vmap. Leave out any other columns."
             )
         if (index := first_row(np.isinf, array)) is not None:
             raise ValueError(

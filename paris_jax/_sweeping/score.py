@@ -17,7 +17,7 @@ from paris_jax._core.accumulators import Total
 from paris_jax._core.sharing import value_and_shared_grad
 from paris_jax._filtering.step import Flag, Step
 from paris_jax._modelling.coordinates import Coordinates
-from paris_jax._modelling.densities import first_law_moves, why_no_score
+from paris_jax._modelling.densities import first_law_moves, threshold_moves, why_no_score
 from paris_jax._modelling.linearity import prior_of
 from paris_jax._smoothing.sums import AdditiveFunctional, Parametrization, Scores
 from paris_jax._sweeping.rule import Rule
@@ -85,12 +85,14 @@ class ScoreSum(ScoreRule):
 
 
 def support_moves(step: Step) -> Flag:
-    """Whether the step adds up a score, and the support of a law moves with the parameters.
+    """Whether the step adds up a score, and a threshold or a law's support moves with θ.
 
     Fisher's identity has no term for the mass that crosses the moving edge, so it is then wrong.
     """
     if step.functional is None or (score := step.functional.score) is None:
         return False
+    if threshold_moves(score.model_at, score.point, step.u):
+        return True
 
     def edges(point: PyTree) -> list[Array]:
         model, x, u = score.model_at(point), step.filtered.particles.example(), step.u

@@ -1,10 +1,14 @@
 """A series, once it has been read and checked."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int, PyTree
+
+from paris_jax._core.padding import padded
+from paris_jax._tables.columns import ColumnNames
 
 
 class Series(NamedTuple):
@@ -17,19 +21,18 @@ class Series(NamedTuple):
     us: PyTree
     num_valid: Int[Array | np.ndarray, ""] | None = None
     firsts: Bool[Array | np.ndarray, " T"] | None = None
+    columns: ColumnNames = ColumnNames()
 
     @property
     def length(self) -> int:
         return len(jax.tree.leaves(self.ys)[0])
 
-    def at(self, t: Array | int | slice) -> tuple[PyTree, PyTree]:
+    def at(self, t: Any) -> tuple[PyTree, PyTree]:
         return jax.tree.map(lambda leaf: leaf[t], (self.ys, self.us))
 
-    def padded_to(self, length: int) -> "Series":
-        """A longer copy, on the host, so that series of any length share one compiled loop."""
-
-        def pad(leaf: np.ndarray) -> np.ndarray:
-            return np.pad(leaf, [(0, length - len(leaf))] + [(0, 0)] * (leaf.ndim - 1))
-
-        ys, us = jax.tree.map(pad, (self.ys, self.us))
-        return Series(ys, us, np.asarray(self.length, np.int32))
+    def padded_to(self, length: int | None) -> "Series":
+        """It goes on with its last input and no observations. None leaves it as it is."""
+        if length is None:
+            return self
+        ys, (us, firsts) = padded(self.ys, length, jnp.nan), padded((self.us, self.firsts), length)
+        return Series(ys, us, np.asarray(self.length, np.int32), firsts, self.columns)

@@ -16,6 +16,7 @@ from paris_jax._sweeping.averaging import averages_in
 from paris_jax._sweeping.replicas import Replicas
 from paris_jax._sweeping.rule import memory_with
 from paris_jax._sweeping.status import Status
+from paris_jax._tables.columns import ColumnNames
 
 
 class Internals(NamedTuple):
@@ -29,6 +30,7 @@ class Internals(NamedTuple):
     last_y: PyTree  # the last that was not missing
     last_u: PyTree
     replicas: Replicas | None  # the filters that measure the Monte Carlo error
+    columns: ColumnNames = ColumnNames()
 
 
 class State(eqx.Module):

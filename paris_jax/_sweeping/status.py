@@ -37,9 +37,9 @@ _ADVICE = {
     "dimensions, or the model is far from the data. Raise num_particles until this stops; pass "
     "proposal='automatic' for sharp observations; or make an effect that hardly moves a parameter "
     "instead of a state.",
-    "moving_support": "The support of a law depends on the parameters, so the score is wrong. "
-    "Freeze those parameters (in pj.log_likelihood, close over them), or "
-    "use a law whose support is fixed.",
+    "moving_support": "The support of a law, or a threshold on the state, depends on the "
+    "parameters, so the score is wrong. Freeze those parameters (in pj.log_likelihood, close over "
+    "them), or use a law whose support is fixed. For a threshold, use a steep sigmoid, or pj.fit.",
     "rejected_updates": "The update was not finite or left the parameter space, so the last good "
     "estimate was kept. Try a longer burn_in, a smaller step_size or learning rate, or "
     "freezing a field that the data do not determine. For EM on data far from zero, subtract "
@@ -78,7 +78,7 @@ class Status(eqx.Module):
         unresolved: Steps in which the noise of the state or the data spanned under eight floats.
         unreliable: Steps in which independent filters disagreed; or all of an estimator's, if its
             weights were as uneven as that.
-        moving_support: Passes whose score is wrong, as a law's support moves with the parameters.
+        moving_support: Passes whose score is wrong, as a parameter moves a support or a threshold.
         rejected_updates: Updates that were not finite or left the parameter space.
         bound_violations: Steps in which the transition density exceeded its bound.
         no_density: Steps in which the transition had no density.

@@ -10,8 +10,10 @@ from jaxtyping import Array, PyTree
 from paris_jax._core import trees
 from paris_jax._core.accumulators import zero_count
 from paris_jax._core.columns import unpacked
+from paris_jax._core.custom_rules import TRUE_DERIVATIVES
 from paris_jax._core.fusion import long_loop
-from paris_jax._core.tiny import without_library_calls
+from paris_jax._core.rewriting import rewritten
+from paris_jax._core.tiny import WITHOUT_LIBRARY_CALLS
 from paris_jax._filtering.step import Step
 from paris_jax._sweeping.engine import Engine
 from paris_jax._sweeping.state import State
@@ -33,7 +35,10 @@ def advance(
         new, step = engine.step(state, y, u, first)
         return new, extract(new, step)
 
-    return without_library_calls(plain)
+    # JAX may go on to differentiate a deterministic step.
+    return rewritten(
+        plain, *[TRUE_DERIVATIVES] * engine.smoother.deterministic, WITHOUT_LIBRARY_CALLS
+    )
 
 
 def advance_or_restart(
@@ -56,9 +61,18 @@ def rewound(state: State) -> State:
 
 
 def loop(
-    engine: Engine, first: Any, end: Any, body: Callable[..., Any], state: State, rest: PyTree
+    engine: Engine,
+    first: Any,
+    end: Any,
+    body: Callable[..., Any],
+    state: State,
+    rest: PyTree,
+    most: int = 0,
 ) -> tuple[State, PyTree]:
-    """`state, rest = body(t, state, rest)` for t in range(first, end): a `lax.scan` if it can."""
+    """`state, rest = body(t, state, rest)` for t in range(first, end): a `lax.scan` if it can.
+
+    `most` is a bound on an `end` that is traced.
+    """
 
     def packed(state: State, rest: PyTree) -> tuple[State, PyTree]:
         deviations = engine.smoother.packed(state.internals.deviations)
@@ -67,5 +81,5 @@ def loop(
     def turn(t: Array, carry: tuple[State, PyTree]) -> tuple[State, PyTree]:
         return packed(*body(t, unpacked(carry[0]), carry[1]))
 
-    state, rest = long_loop(first, end, turn, packed(state, rest))
+    state, rest = long_loop(first, end, turn, packed(state, rest), most)
     return unpacked(state), rest

@@ -102,7 +102,20 @@ def marginals(law: Any, y: PyTree, key: PRNGKeyArray) -> PyTree:
         return Marginals(draws.mean(0), draws.var(0), below, at, above, 1 / len(draws))
 
     keys = jax.random.split(portable_key(key), _FOREIGN_DRAWS)
-    return jax.tree.map(estimate, y, jax.vmap(law.sample)(keys))
+    return _with_censoring(law, jax.tree.map(estimate, y, jax.vmap(law.sample)(keys)))
+
+
+def _with_censoring(law: Any, found: Any) -> PyTree:
+    """NumPyro's censored laws draw uncensored values. A reading stands for all beyond it."""
+    while type(law).__name__ in ("Independent", "ExpandedDistribution"):
+        law = law.base_dist
+    sides = {"LeftCensoredDistribution": "below", "RightCensoredDistribution": "above"}
+    if (
+        side := next((sides[a.__name__] for a in type(law).__mro__ if a.__name__ in sides), None)
+    ) is None:
+        return found
+    beyond = jnp.where(law.censored, getattr(found, side), 0)
+    return found._replace(at=found.at + beyond, **{side: getattr(found, side) - beyond})
 
 
 def gaussian_form(law: Any) -> GaussianForm | None:
@@ -112,7 +125,7 @@ def gaussian_form(law: Any) -> GaussianForm | None:
     if not type(law).__module__.startswith("numpyro."):
         return None
     if type(law).__name__ == "MultivariateNormal":
-        return GaussianForm(law.loc, law.covariance_matrix)
+        return GaussianForm(jnp.broadcast_to(law.loc, law.shape()), law.covariance_matrix)
     base = law
     while type(base).__name__ in ("Independent", "ExpandedDistribution"):
         base = base.base_dist

@@ -10,14 +10,17 @@ from helpers import MATRICES, seeded
 from hypothesis import given
 from hypothesis import strategies as st
 
+from paris_jax._core.rewriting import rewritten
 from paris_jax._core.sharing import value_and_shared_grad
-from paris_jax._core.tiny import without_library_calls
+from paris_jax._core.tiny import WITHOUT_LIBRARY_CALLS
 
 pytestmark = pytest.mark.usefixtures("as_on_a_gpu")
 
 
 def spelt_out(function, *arrays):
-    program = jax.jit(lambda *a: without_library_calls(lambda: function(*a))).lower(*arrays)
+    program = jax.jit(lambda *a: rewritten(lambda: function(*a), WITHOUT_LIBRARY_CALLS)).lower(
+        *arrays
+    )
     assert "custom_call" not in program.as_text() and "dot_general" not in program.as_text()
     return program.compile()(*arrays)
 

@@ -40,7 +40,7 @@ def test_the_best_point_is_the_highest_not_the_last():
     progress = Progress(tqdm(disable=True))
     for point, log_likelihood in enumerate([-5.0, -2.0, -9.0]):
         progress.reached(point, log_likelihood)
-    assert progress.best == (1, -2.0)
+    assert progress.best == (1, -2.0, np.inf)
 
 
 def test_ctrl_c_does_the_same_and_the_bar_shows_the_stage(monkeypatch, capsys):
@@ -88,7 +88,7 @@ def test_a_profile_matches_statsmodels():
     np.testing.assert_allclose(drops, list(map(deviance, curve.values)), atol=1e-3)
     np.testing.assert_allclose(list(map(deviance, curve.interval())), 3.84, atol=0.05)
     assert pj.plot.profile(curve).get_xlabel() == "level"
-    assert ours.profile("level", [1.0]).interval() == (-np.inf, np.inf)
+    assert ours.profile("level", [1.0]).interval() == (0, np.inf)
 
 
 def test_a_profile_of_the_only_free_entry_is_the_likelihood():

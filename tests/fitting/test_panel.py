@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 from helpers import LG, VECTOR, emitting, seeded
 
-from paris_jax._fitting.panel import Panel, map_series
+from paris_jax._fitting.panel import StackedPanel, map_series
 from paris_jax._modelling.probe import prepare_model
 from paris_jax._sweeping.panels import read_several
 from paris_jax._sweeping.series import Series
@@ -25,10 +25,10 @@ def numbered(lengths):
 @seeded(25)
 @hypothesis.given(st.lists(st.integers(1, 3000), min_size=1, max_size=40))
 def test_stacks_are_few_and_keep_every_step(lengths):
-    panel = Panel(numbered(lengths), free_steps=0)
+    panel = StackedPanel(numbered(lengths), free_steps=0)
     stacks = jax.device_get(panel.stacks)
     assert len(stacks) <= 1 + np.log(max(lengths)) / np.log(3)
-    assert sum(stack.ys.size for stack in stacks) <= 3 * sum(lengths)
+    assert sum(stack.ys.size for stack in stacks) <= 3 * sum(lengths) + 32
     assert sum(np.sum(~np.isnan(stack.ys)) for stack in stacks) == sum(lengths)
     np.testing.assert_array_equal(panel.rows([-a.us for a in stacks]), np.arange(sum(lengths)))
 
@@ -41,7 +41,7 @@ def test_the_status_counts_in_the_order_given():
     stacked = pair(
         steps=np.array([9, 9]), missing=np.array([0, 5]), first_troubled_step=np.array([2, -1])
     )
-    status = Panel(numbered([5, 9]), free_steps=0).status([stacked])
+    status = StackedPanel(numbered([5, 9]), free_steps=0).status([stacked])
     assert (status.steps, status.missing, status.first_problem) == (14, 1, 7)
 
 

@@ -11,7 +11,7 @@ from exact import grid
 from helpers import ROOT
 
 EXPERIMENTS = (
-    "benchmark efficiency equal_time error_bars estimators fits forgetting "
+    "benchmark coverage_of_fit efficiency equal_time error_bars estimators fits forgetting "
     "linear_gaussian long_run one_pass theory volatility"
 )
 

@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from paris_jax._fitting.likelihoods.deterministic import Likelihood, Value
 from paris_jax._fitting.maximum import Point
-from paris_jax._fitting.panel import Panel, map_series
+from paris_jax._fitting.panel import StackedPanel, map_series
 from paris_jax._fitting.problem import FitProblem
 from paris_jax._modelling.coordinates import Coordinates
 from paris_jax._modelling.interface import StateSpaceModel
@@ -32,7 +32,7 @@ class ExactLikelihood(Likelihood):
     def __init__(self, problem: FitProblem, smoother: Smoother):
         super().__init__(problem)
         self.engine = Engine(smoother)
-        self.panel, self.most_lost = Panel(problem.data, _FREE_PADDING), math.inf
+        self.panel, self.most_lost = StackedPanel(problem.data, _FREE_PADDING), math.inf
 
     def describe(self) -> str:
         return self.engine.smoother.describe()

@@ -14,6 +14,8 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Int, PyTree
 
 from paris_jax._core import trees
+from paris_jax._core.custom_rules import with_true_derivatives
+from paris_jax._core.padding import fine_length, padded
 from paris_jax._fitting.problem import FitProblem
 from paris_jax._modelling.coordinates import Coordinates
 from paris_jax._modelling.interface import StateSpaceModel
@@ -25,7 +27,10 @@ _PERIOD = 3
 
 
 class JointDensity(NamedTuple):
-    """`firsts` are the steps at which a series begins, and `laters` the others."""
+    """`firsts` are the steps at which a series begins, and `laters` the others.
+
+    The steps from `num_valid` on are padding, whose states are independent and standard normal.
+    """
 
     frame: StateSpaceModel
     coordinates: Coordinates
@@ -33,12 +38,15 @@ class JointDensity(NamedTuple):
     us: PyTree
     firsts: Int[Array, " series"]
     laters: Int[Array, " moves"]
+    num_valid: Int[Array, ""]
 
     @classmethod
     def of(cls, problem: FitProblem) -> "JointDensity":
         rows = jax.tree.map(lambda *parts: np.concatenate(parts), *(a[:2] for a in problem.data))
         is_first = np.concatenate([np.arange(series.length) == 0 for series in problem.data])
-        steps = np.flatnonzero(is_first), np.flatnonzero(~is_first)
+        size = fine_length(len(is_first)) or len(is_first)
+        rows, is_first = padded(rows, size), padded(is_first, size, False)
+        steps = np.flatnonzero(is_first), np.flatnonzero(~is_first), np.int32(problem.num_steps)
         return cls(problem.frame, problem.coordinates, *jax.device_put((*rows, *steps)))
 
     @property
@@ -48,10 +56,15 @@ class JointDensity(NamedTuple):
     def inputs_at(self, steps: Any) -> PyTree:
         return jax.tree.map(lambda leaf: leaf[steps], self.us)
 
+    @with_true_derivatives
     def terms(self, point: Array, path: Float[Array, " n"]) -> Float[Array, " T"]:
         model = self.coordinates.model_at_vector(point, self.frame)
         unravel = ravel_pytree(state_like(model, self.inputs_at(0)))[1]
-        rows = path.reshape(self.num_steps, -1)
+        given, is_valid = (
+            path.reshape(self.num_steps, -1),
+            jnp.arange(self.num_steps) < self.num_valid,
+        )
+        rows = trees.select(is_valid, given, jax.lax.stop_gradient(given[self.num_valid - 1]))
 
         def fit(x: Array, y: PyTree, u: PyTree) -> Array:
             return masked_log_prob(model.emission(unravel(x), u), y)
@@ -65,7 +78,8 @@ class JointDensity(NamedTuple):
         firsts, laters = self.firsts, self.laters
         starts = jax.vmap(first)(rows[firsts], self.inputs_at(firsts))
         moves = jax.vmap(later)(rows[laters - 1], rows[laters], self.inputs_at(laters))
-        return jax.vmap(fit)(rows, self.ys, self.us).at[firsts].add(starts).at[laters].add(moves)
+        terms = jax.vmap(fit)(rows, self.ys, self.us).at[firsts].add(starts).at[laters].add(moves)
+        return jnp.where(is_valid, terms, jax.scipy.stats.norm.logpdf(given).sum(1))
 
 
 class Expansion(NamedTuple):

@@ -79,6 +79,8 @@ def likelihood_with_score(problem: FitProblem, given: Smoother | None) -> Partic
     chart = lambda point: coordinates.model_at(point, model), coordinates.of(model)
     if given is None and (reason := why_no_score(*chart, u)):
         raise Unsuitable(f"the model has no score, as {reason}")
+    if given is None:
+        problem.check_thresholds()
     first = given or _first_smoother(model)
     likelihood = ParticleLikelihood(problem, first.substitute_for(model, u, scored=True))
     problem.progress.begin("compiling")

@@ -14,7 +14,7 @@ from paris_jax._fitting.likelihoods.deterministic import Likelihood, Value
 from paris_jax._fitting.likelihoods.grid import Grid
 from paris_jax._fitting.likelihoods.trapezoid import Integral, integrate, moves_are_constant
 from paris_jax._fitting.maximum import Point
-from paris_jax._fitting.panel import Panel
+from paris_jax._fitting.panel import StackedPanel
 from paris_jax._fitting.problem import FitProblem, Unsuitable
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.probe import state_like
@@ -44,7 +44,8 @@ class QuadratureLikelihood(Likelihood):
     def __init__(self, problem: FitProblem):
         super().__init__(problem)
         _check_suits(problem.frame, problem.first_input)
-        self.panel, self.sizes = Panel(problem.data, _FREE_PADDING), _sizes(problem)
+        problem.check_thresholds()
+        self.panel, self.sizes = StackedPanel(problem.data, _FREE_PADDING), _sizes(problem)
         if not self.sizes:
             raise Unsuitable("the series are too long to hold a grid for every step")
         low, high = map(float, _first_range(problem.frame, problem.first_input))

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from paris_jax._core.padding import coarse_length, padded
 from paris_jax._fitting.maximum import Point
 from paris_jax._sweeping.replicas import Gaps, error_from
 from paris_jax._sweeping.status import Status, lost_steps
@@ -129,8 +130,11 @@ def error_and_status(sweeps: Sequence[Sweep]) -> tuple[float, Status]:
     Their totals are too few to show the variance, so it is also estimated from their steps.
     """
     steps = np.array([sweep.log_densities for sweep in sweeps])
-    variance, alarms = jax.device_get(_add_gaps((steps - np.roll(steps, 1, axis=0)).T))
-    variance, count = max(variance, np.var(steps.sum(axis=1), ddof=1)), len(steps)
+    gaps, count = (steps - np.roll(steps, 1, axis=0)).T, len(steps)
+    variance, alarms = jax.device_get(
+        _add_gaps(padded(gaps, coarse_length(len(gaps)) or len(gaps), 0))
+    )
+    variance, alarms = max(variance, np.var(steps.sum(axis=1), ddof=1)), alarms[: len(gaps)]
     # That of the log of a mean of lognormal terms, taken as lognormal itself.
     of_mean = np.logaddexp(variance, np.log(count - 1)) - np.log(count)
     status = min((sweep.status for sweep in sweeps), key=lambda s: not s.ok)

@@ -17,7 +17,8 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
-from paris_jax._core.degrees import if_constant
+from paris_jax._core.custom_rules import with_true_derivatives
+from paris_jax._core.polynomials import if_constant
 from paris_jax._fitting.panel import map_series
 from paris_jax._modelling.coordinates import Coordinates
 from paris_jax._modelling.interface import StateSpaceModel
@@ -127,6 +128,7 @@ class _Chain(NamedTuple):
     model: StateSpaceModel
     nodes: Float[Array, " M"]
 
+    @with_true_derivatives
     def log_densities(self, ys: PyTree, us: PyTree) -> tuple[Array, Float[Array, "T M"]]:
         """The log masses of the first state, and the log densities of the observations."""
         u = jax.tree.map(lambda leaf: leaf[0], us)
@@ -134,6 +136,7 @@ class _Chain(NamedTuple):
         fits = jax.vmap(jax.vmap(self._fit, (0, None, None)), (None, 0, 0))(self.nodes, ys, us)
         return prior, fits
 
+    @with_true_derivatives
     def moves(self, u: PyTree) -> Float[Array, "M M"]:
         row = jax.vmap(self._log_move, (None, 0, None))
         return self._spacing * jnp.exp(jax.vmap(row, (0, None, None))(self.nodes, self.nodes, u))

@@ -17,13 +17,15 @@ from jaxtyping import Bool, Float
 
 from paris_jax._filtering.particles import Particles
 from paris_jax._fitting.likelihoods.perturbed import RandomWalk, filters_at, penalized, run_passes
-from paris_jax._fitting.likelihoods.replicates import log_mean
+from paris_jax._fitting.likelihoods.replicates import Sweep, error_and_status, log_mean
 from paris_jax._fitting.maximum import Axes, Point
 from paris_jax._fitting.problem import FitProblem
 
 NUM_PARTICLES = 1000
 # Chains, each on a core of its own, their passes, and the last ones that are averaged.
 _NUM_CHAINS, _NUM_PASSES, _NUM_AVERAGED = 2, 30, 4
+# Unperturbed filters, which measure the likelihood at the start, and wherever the passes end.
+_NUM_FILTERS = 2
 # What a pass adds, at the first and at the last: a share of the spread, and a floor in `units`.
 _HOT, _COLD = (1.0, 0.5), (0.1, 0.005)
 # The weight of the latest pass in a chain's spread. One alone may rest on a single particle.
@@ -44,24 +46,36 @@ class Chain(NamedTuple):
 def iterated_filtering(problem: FitProblem, num_particles: int | None) -> list[Chain]:
     """Where each chain ends."""
     size, units = num_particles or NUM_PARTICLES, units_of(problem)
-    at_start = penalized(filters_at(problem, [problem.start] * 2, size))
-    problem.progress.reached(problem.start, log_mean(at_start))
-    problem.progress.begin("iterated filtering")
-    unperturbed = RandomWalk.unperturbed(problem.start, size)
-    initial_only = acts_only_at_first(problem, size, units)
+    progress, history = problem.progress, []
+    report_filters(
+        problem, problem.start, filters_at(problem, [problem.start] * _NUM_FILTERS, size)
+    )
+    progress.begin("iterated filtering")
+    unperturbed, best = RandomWalk.unperturbed(problem.start, size), problem.start
     chains = [Chain(problem.start, np.zeros_like(unperturbed.first))] * _NUM_CHAINS
-    swarms, history = [unperturbed.swarm] * _NUM_CHAINS, []
-    for share, floor in np.geomspace(_HOT, _COLD, _NUM_PASSES):
-        added = (share * chain.spread + np.diag(floor * units) ** 2 for chain in chains)
-        roots = (_steps(problem, covariance, initial_only) for covariance in added)
-        walks = [RandomWalk(swarm, *pair) for swarm, pair in zip(swarms, roots, strict=True)]
-        swarms, sweeps = map(list, zip(*run_passes(problem, walks), strict=True))
-        chains = [_learn(chain, swarm, units) for chain, swarm in zip(chains, swarms, strict=True)]
-        values = penalized(sweeps)
-        problem.progress.reached(chains[np.argmax(values)].point, np.max(values))
-        history.append([chain.point for chain in chains])
+    swarms = [unperturbed.swarm] * _NUM_CHAINS
+    try:
+        initial_only = acts_only_at_first(problem, size, units)
+        for share, floor in np.geomspace(_HOT, _COLD, _NUM_PASSES):
+            progress.allow(_NUM_CHAINS + _NUM_FILTERS)
+            added = (share * chain.spread + np.diag(floor * units) ** 2 for chain in chains)
+            roots = (_steps(problem, covariance, initial_only) for covariance in added)
+            walks = [RandomWalk(swarm, *pair) for swarm, pair in zip(swarms, roots, strict=True)]
+            swarms, sweeps = map(list, zip(*run_passes(problem, walks), strict=True))
+            chains = [_learn(a, swarm, units) for a, swarm in zip(chains, swarms, strict=True)]
+            best = chains[np.argmax(values := penalized(sweeps))].point
+            progress.show(np.max(values))
+            history.append([chain.point for chain in chains])
+    finally:
+        # A perturbed filter's likelihood is that of no one model, so a stopped fit needs this one.
+        if history:
+            report_filters(problem, best, filters_at(problem, [best] * _NUM_FILTERS, size))
     ends = np.mean(history[-_NUM_AVERAGED:], axis=0)
     return [Chain(end, chain.spread) for end, chain in zip(ends, chains, strict=True)]
+
+
+def report_filters(problem: FitProblem, point: Point, sweeps: list[Sweep]) -> None:
+    problem.progress.reached(point, log_mean(penalized(sweeps)), error_and_status(sweeps)[0])
 
 
 def units_of(problem: FitProblem) -> Point:

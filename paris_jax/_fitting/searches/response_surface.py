@@ -13,7 +13,12 @@ from paris_jax._fitting.likelihoods.perturbed import filters_at, penalized
 from paris_jax._fitting.likelihoods.replicates import Sweep, error_and_status, log_mean
 from paris_jax._fitting.maximum import Axes, Curvature, Maximum, Point
 from paris_jax._fitting.problem import FitProblem
-from paris_jax._fitting.searches.iterated_filtering import NUM_PARTICLES, Chain, units_of
+from paris_jax._fitting.searches.iterated_filtering import (
+    NUM_PARTICLES,
+    Chain,
+    report_filters,
+    units_of,
+)
 from paris_jax._fitting.searches.quadratic import Quadratic, design
 
 # Particles at most, and the standard deviation of a log-likelihood to aim for.
@@ -34,19 +39,23 @@ _SHORT_AXIS, _FAR, _LEAST_DROP = 0.15, 2.0, 0.7
 def place_maximum(problem: FitProblem, chains: list[Chain], num_particles: int | None) -> Maximum:
     is_log, size, units = problem.is_log, num_particles or NUM_PARTICLES, units_of(problem)
     problem.progress.begin("placing the maximum")
-    ends = [penalized(filters_at(problem, [chain.point] * _REPEATS, size)) for chain in chains]
+    ends = []
+    for chain in chains:
+        report_filters(
+            problem, chain.point, sweeps := filters_at(problem, [chain.point] * _REPEATS, size)
+        )
+        ends.append(penalized(sweeps))
     best = int(np.argmax(list(map(log_mean, ends))))
     noise = float(np.std(ends[best], ddof=1))
     while num_particles is None and noise > _NOISE and size < _MOST_PARTICLES:
         size, noise = 2 * size, noise / np.sqrt(2)
 
     centre, spread = chains[best]
-    problem.progress.reached(centre, log_mean(ends[best]))
     axes = _within_reach(np.linalg.cholesky(4 * spread + np.diag(1e-6 * units) ** 2), is_log)
     surface = _explore(problem, centre, axes, size, noise)
     sweeps = filters_at(problem, [surface.maximum()] * _REPEATS, size)
     maximum = _as_maximum(surface, sweeps, ends[best], f"iterated filtering, {size:,} particles")
-    problem.progress.reached(maximum.point, maximum.log_likelihood)
+    problem.progress.reached(maximum.point, maximum.log_likelihood, maximum.log_likelihood_error)
     problem.progress.begin("looking for a ridge")
     curvature = _with_ridge(problem, maximum, np.mean(penalized(sweeps)), size)
     return maximum._replace(curvature=curvature)

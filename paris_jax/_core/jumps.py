@@ -1,0 +1,97 @@
+"""Whether a function jumps, as at a threshold. A kink is no jump."""
+
+import re
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Literal, jaxprs_in_params
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, PyTree
+
+from paris_jax._core.degrees import CALLS
+from paris_jax._core.spot_checks import spot_check
+
+_JUMPS = {"lt", "le", "gt", "ge", "floor", "ceil", "round", "sign", "rem", "argmax", "argmin"}
+# JAX's functions that compare numbers only to pivot, or to choose a formula for the same value.
+_CONTINUOUS = re.compile(r"^_?interp at |jax._src.(scipy|nn|numpy.linalg|lax.linalg)")
+
+# The search for a jump: its lines, and their ends, which lie evenly in asinh up to 600,000. Each
+# piece is cut in so many parts, so many times over, which stays well above float32's rounding.
+_NUM_LINES, _ENDS = 6, np.sinh(np.linspace(-14, 14, 225))
+_NUM_PARTS, _NUM_ROUNDS = 16, 3
+# A jump is at least this large, and so many times the rise over the parts beside it.
+_LEAST_JUMP, _CONTRAST = 1e-3, 30
+# It has moved if a change of the first argument by this share leaves less than that share of it.
+_NUDGE = 0.05
+
+
+def may_jump(function: Callable[..., PyTree], *likes: PyTree) -> bool:
+    """Whether it compares or rounds what depends on all its arguments."""
+
+    def within(jaxpr: Any, sources: Sequence[set[int]]) -> bool:
+        known = dict(zip(jaxpr.invars, sources, strict=True))
+        for equation in jaxpr.eqns:
+            given = [
+                set() if isinstance(a, Literal) else known.get(a, set()) for a in equation.invars
+            ]
+            every = set().union(*given)
+            name, result = equation.primitive.name, equation.params.get("new_dtype", float)
+            if len(every) == len(likes):
+                if name in _JUMPS or not jnp.issubdtype(result, jnp.inexact):
+                    return True
+                for inner in jaxprs_in_params(equation.params):
+                    inputs = given if name in CALLS else [every] * len(inner.invars)
+                    if not _CONTINUOUS.search(inner.debug_info.func_src_info) and within(
+                        inner, inputs
+                    ):
+                        return True
+            known.update((var, every) for var in equation.outvars if var.aval.dtype != bool)
+        return False
+
+    jaxpr = jax.make_jaxpr(function)(*likes).jaxpr
+    return within(jaxpr, [{k} for k, like in enumerate(likes) for _ in jax.tree.leaves(like)])
+
+
+def has_moving_jump(function: Callable[[PyTree, PyTree], PyTree], point: PyTree, x: PyTree) -> bool:
+    """Whether it jumps as `x` passes a place that depends on `point`.
+
+    Its operations must allow that, and a search along some lines must then find such a place.
+    """
+    if not may_jump(function, point, x):
+        return False
+    (vector, as_point), (place, as_x) = ravel_pytree(point), ravel_pytree(x)
+
+    def flat(vector: Array, place: Array) -> Array:
+        leaves = jax.tree.leaves(function(as_point(vector), as_x(place)))
+        return jnp.concatenate([jnp.ravel(a).real.astype(place.dtype) for a in leaves])
+
+    found = spot_check(_finds_moving_jump, jax.make_jaxpr(flat)(vector, place))
+    return found is None or bool(found)
+
+
+def _finds_moving_jump(function: Callable[..., list[Array]], arguments: list[Array]) -> Array:
+    point, like = arguments
+    lines = np.random.default_rng(0).normal(size=(_NUM_LINES, 2, len(like))).astype(like.dtype)
+    nudged = point * (1 + _NUDGE * jnp.cos(jnp.arange(len(point), dtype=point.dtype)))
+
+    def rises(point: Array, line: Array, ts: Array) -> Array:
+        values = jax.vmap(lambda t: jnp.arcsinh(function(point, line[0] + t * line[1])[0]))(ts)
+        steps = jnp.abs(jnp.diff(values, axis=0))
+        return jnp.max(jnp.where(jnp.isfinite(steps), steps, 0), axis=1)
+
+    def search(line: Array, ends: Array) -> Array:
+        def narrow(ends: Array, _: None) -> tuple[Array, Array]:
+            ts = jnp.linspace(ends[0], ends[1], _NUM_PARTS + 1)
+            parts = rises(point, line, ts)
+            odd = jnp.argmax(jnp.abs(parts - jnp.median(parts)))
+            is_jump = parts[odd] > _LEAST_JUMP + _CONTRAST * jnp.median(parts)
+            return jax.lax.dynamic_slice(ts, (odd,), (2,)), is_jump * parts[odd]
+
+        ends, sizes = jax.lax.scan(narrow, ends, length=_NUM_ROUNDS)
+        return rises(nudged, line, ends)[0] < _NUDGE * sizes[-1]
+
+    pieces: Any = np.column_stack([_ENDS[:-1], _ENDS[1:]]).astype(like.dtype)
+    return jnp.any(jax.lax.map(lambda line: jax.vmap(search, (None, 0))(line, pieces), lines))

@@ -1,0 +1,90 @@
+"""Forecasts that include the uncertainty of the parameters.
+
+Each path draws its own θ from the normal approximation to the likelihood, in unconstrained
+coordinates. The last state depends on θ too, so the end of the series is filtered again under it.
+"""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from paris_jax._core import trees
+from paris_jax._core.arguments import warn
+from paris_jax._core.keys import check_key, seed_from
+from paris_jax._core.padding import coarse_length
+from paris_jax._exact.exact import Exact, why_not_exact
+from paris_jax._fitting.panel import map_series
+from paris_jax._inference.simulation import checked_draws, draw_future, read_future
+from paris_jax._modelling.coordinates import Coordinates
+from paris_jax._smoothing.paris import PaRIS
+from paris_jax._sweeping import driver
+from paris_jax._sweeping.engine import Engine
+from paris_jax._sweeping.series import Series
+from paris_jax._sweeping.state import State
+from paris_jax._sweeping.status import report
+
+# The steps that are filtered again, over which most filters forget their start.
+_TAIL = 256
+# Paths that run together. More would only take memory.
+_BATCH = 50
+
+
+def forecast_from(
+    fit: Any, key: PRNGKeyArray, num_steps: int, num_paths: int, inputs: Any
+) -> tuple:
+    check_key(key)
+    (series, *others), maximum, model = fit.internals.data, fit.internals.maximum, fit.model
+    if others:
+        raise ValueError(
+            f"This fit is of {len(others) + 1} series, and a forecast goes on from one. Pass "
+            "pj.forecast the state of pj.filter on that series, under this fit's `.model`."
+        )
+    is_exact = not why_not_exact(model, series.at(0)[1])
+    engine = Engine(Exact() if is_exact else PaRIS(ess_threshold=0.5, proposal="adaptive"))
+    filter_key, point_key, path_key = jax.random.split(key, 3)
+
+    cut = max(series.length - _TAIL, 0)
+    head = Series(*series.at(slice(max(cut, 1))))._replace(columns=series.columns)
+    tail = Series(*series.at(slice(cut, None)))._replace(firsts=np.arange(cut, series.length) == 0)
+    state = driver.sweep(engine, filter_key, model, head.padded_to(coarse_length(head.length)))[0]
+    us, num_steps, num_paths = read_future(state, num_steps, num_paths, inputs)
+    if not fit.converged or fit.edge:
+        warn(
+            "This fit has entries without a standard error, or has not converged, so the bands are "
+            "too narrow. See its `message`."
+        )
+    axes, dtype = maximum.curvature.axes, state.log_likelihood.dtype
+    noise = np.asarray(jax.random.normal(point_key, (num_paths, axes.shape[1])))
+    points = (maximum.point + noise @ axes.T).astype(dtype)
+    given = engine, fit.internals.coordinates, state, tail.padded_to(_TAIL)
+    draws, status = _paths(*given, jax.random.split(path_key, num_paths), points, num_steps, us)
+    # A few of the drawn models may well be poor ones.
+    if np.mean(status.ok) < 0.5:
+        report(jax.tree.map(lambda counts: counts[np.argmin(status.ok)], status))
+    return checked_draws(draws)
+
+
+@eqx.filter_jit
+def _paths(
+    engine: Engine,
+    coordinates: Coordinates,
+    state: State,
+    tail: Series,
+    keys: PRNGKeyArray,
+    points: Any,
+    num_steps: int,
+    us: PyTree,
+) -> tuple[tuple[PyTree, PyTree], Any]:
+    def one(key: PRNGKeyArray, point: Array) -> tuple:
+        filter_key, key = jax.random.split(key)
+        model = trees.Packed(coordinates.model_at_vector(point, state.model))
+        start = state.with_internals(model=model, seed=seed_from(filter_key))
+        last = driver.carry_on(engine, start, tail)[0]
+        return jax.tree.map(
+            lambda a: a[0], draw_future(key, last, num_steps, num_steps, 1, us)
+        ), last.status
+
+    return map_series(lambda pair: one(*pair), (keys, points), _BATCH)

@@ -1,0 +1,228 @@
+"""Tables are read by their labels, or the call says why not."""
+
+import collections
+import io
+
+import hypothesis
+import hypothesis.strategies as st
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from exact import kalman
+from helpers import KEY, LG, emitting, flat, seeded, series, with_methods
+
+import paris_jax as pj
+from paris_jax._modelling.probe import prepare_model
+from paris_jax._sweeping.panels import read_several
+from paris_jax.distributions import Joint, Normal
+
+pytestmark = pytest.mark.filterwarnings("error")
+EXACT, YS, DAYS = pj.Exact(), series(LG, 120), pd.date_range("2020", periods=120)
+SHIFTED = with_methods(emission=lambda m, x, u: Normal(x + u, 0.9))
+REGRESSION = with_methods(emission=lambda m, x, u: Normal(x + u @ jnp.array([2.0, -1]), 0.9))
+US = pd.DataFrame(np.random.default_rng(0).normal(size=(120, 2)), columns=["price", "rain"])
+LIVE = pj.online_filter(REGRESSION, smoother=EXACT)
+
+
+def exact(*each):
+    return pytest.approx(sum(kalman.smooth(flat(LG), ys).log_likelihood for ys in each), abs=2e-3)
+
+
+def read(ys, inputs=None, model=LG):
+    return read_several(prepare_model(model), ys, inputs)
+
+
+def test_a_list_that_fits_as_a_panel_and_as_vectors_is_asked_about():
+    each, us = list(YS.reshape(10, 12)), [np.linspace(0, 1, 12)] * 10
+    ys = [y + u for y, u in zip(each, us, strict=True)]
+    with pytest.warns(UserWarning, match=r"10 series of 12 steps.*pj.Panel\(ys\)"):
+        read(ys, us, SHIFTED)
+    assert [a.length for a in read(np.array(ys), us, SHIFTED)] == [10]
+    assert pj.log_likelihood(KEY, SHIFTED, pj.Panel(ys), EXACT, inputs=us) == exact(*each)
+    with pytest.raises(ValueError, match="panel of 10 series, and this call takes one"):
+        pj.predict(KEY, SHIFTED, pj.Panel(ys), inputs=us)
+
+
+@pytest.fixture(scope="module")
+def begun():
+    return LIVE.run(KEY, YS[:100] + US[:100] @ [2, -1], inputs=US[:100]).state
+
+
+@pytest.mark.parametrize(
+    "later",
+    [
+        US[["rain", "price"]],
+        US.assign(note="dry")[["note", "rain", "price"]],
+        US[["rain", "price"]].rename(columns=lambda name: name.upper() + " "),
+        pl.DataFrame({"rain": US.rain.to_numpy(), "price": US.price.to_numpy()}),
+        US.to_numpy(),
+    ],
+    ids=["order", "extra", "case", "polars", "array"],
+)
+def test_later_columns_are_matched_by_name_after_a_checkpoint(begun, later, tmp_path):
+    pj.save(tmp_path / "run.npz", begun)
+    state = pj.load(tmp_path / "run.npz", like=LIVE.init(KEY, 0.0, np.zeros(2)))
+    ys = np.asarray(YS + US @ [2, -1])
+    assert LIVE.resume(state, ys[100:], inputs=later[100:]).log_likelihood == exact(YS)
+    future = pj.forecast(KEY, state, 1, inputs=later[100:101])[1]
+    mean = 0.8 * state.particles.mean() + US.iloc[100] @ [2, -1]
+    assert abs(future.mean() - mean) < 4 * future.std() / 1000**0.5
+
+
+Row = collections.namedtuple("Row", "rain price")
+
+
+@pytest.mark.parametrize(
+    "row", [{"rain": 1, "price": 3}, pd.Series({"rain": 1, "price": 3}), Row(1, 3)], ids=type
+)
+def test_a_live_row_is_matched_by_name(begun, row):
+    by_name, in_order = (LIVE.step(begun, 5.0, u)[1] for u in (row, np.array([3.0, 1])))
+    assert by_name.log_likelihood == in_order.log_likelihood > -2
+
+
+def test_columns_that_do_not_match_are_named(begun):
+    with pytest.raises(ValueError, match=r"\['rain', 'cost'\], but .* \['price', 'rain'\]"):
+        LIVE.resume(begun, YS, inputs=US.set_axis(["rain", "cost"], axis=1))
+    with pytest.warns(UserWarning, match="Rename them"):
+        LIVE.resume(begun, YS, inputs=US.set_axis(["cost", "rain"], axis=1))
+
+
+def test_the_series_of_a_panel_are_matched_by_name():
+    first, second = read([YS, YS[:9]], [US, US[["rain", "price"]][:9]], REGRESSION)
+    np.testing.assert_array_equal(second.us, first.us[:9])
+
+
+@pytest.mark.parametrize("frame", [pd.DataFrame, pl.DataFrame])
+def test_the_columns_of_a_joint_are_found_by_name(frame):
+    model = emitting(lambda x: Joint({"north": Normal(x, 1), "south": Normal(-x, 2)}))
+    (found,) = read(frame({"south": -YS, "day": DAYS.to_numpy(), "north": YS}), model=model)
+    np.testing.assert_array_equal([found.ys["north"], -found.ys["south"]], [YS, YS])
+    with pytest.raises(ValueError, match=r"the model's are \['north', 'south'\]"):
+        read(frame({"south": YS, "west": YS}), model=model)
+
+
+def test_a_list_of_polars_series_is_a_panel():
+    each = [YS[:40], YS[40:]]
+    assert pj.log_likelihood(KEY, LG, list(map(pl.Series, each)), EXACT) == exact(*each)
+
+
+@seeded(10)
+@hypothesis.given(st.permutations(range(4)), st.booleans(), st.booleans())
+def test_a_long_table_is_a_panel(order, time_first, by_time):
+    each = {f"unit {k}": pd.Series(YS[k * 30 :][: 20 + k], DAYS[: 20 + k]) for k in order}
+    table = (
+        pd.concat(each).sort_index(level=1, sort_remaining=False) if by_time else pd.concat(each)
+    )
+    table = table.swaplevel() if time_first else table
+    found = read(table, -table.to_numpy(), SHIFTED)
+    assert sorted(a.ys.tolist() for a in found) == sorted(a.tolist() for a in each.values())
+    assert all(np.array_equal(a.us, -a.ys) for a in found)
+
+
+def test_years_and_months_are_one_series():
+    index = pd.MultiIndex.from_product([range(2000, 2010), range(1, 13)])
+    with pytest.warns(UserWarning, match="Name its levels"):
+        read(pd.Series(YS, index))
+    assert len(read(pd.Series(YS, index).rename_axis(["year", "month"]))) == 1
+
+
+HOURS = pd.date_range("2021-03-01", periods=1500, freq="h")
+TRADING = pd.bdate_range("2020", periods=128).delete([0, 13, 33, 34, 35, 36, 37, 90])
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        TRADING,
+        TRADING.strftime("%d/%m/%Y"),
+        TRADING.strftime("%Y%m%d").astype(int),
+        pd.bdate_range("2020", periods=120, freq="C", weekmask="Sun Mon Tue Wed Thu"),
+        *(pd.date_range("2020", periods=120, freq=a) for a in ("ME", "BME", "QS", "SMS", "W")),
+        *(pd.date_range("2021-03-26", periods=120, freq=a, tz="Europe/Paris") for a in "hD"),
+        pd.period_range("2000", periods=120, freq="M"),
+        HOURS[(HOURS.day_of_week < 5) & HOURS.hour.isin([9, 10, 11, 14, 15])][:120],
+        HOURS[:120] + pd.to_timedelta(np.arange(120) % 7, "min"),
+        pd.Index(range(1871, 1991)),
+        pd.Index(np.random.default_rng(0).permutation(500)[:120]),
+    ],
+)
+def test_ordinary_calendars_pass_without_noise(index):
+    np.testing.assert_array_equal(read(pd.Series(YS, index))[0].ys, YS)
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        DAYS,
+        DAYS.date,
+        DAYS.strftime("%d %b %Y"),
+        HOURS[:120],
+        pd.date_range("2020", periods=120, freq="ME"),
+        pd.period_range("2000", periods=120, freq="Q"),
+        pd.Index(range(1871, 1991)),
+        pd.RangeIndex(120, name="week"),
+    ],
+)
+def test_an_absent_row_is_named_and_the_cure_works(index):
+    gappy = pd.Series(YS, index).drop(index[50])
+    with pytest.warns(UserWarning, match=f"unevenly spaced in time, first at {index[51]}"):
+        read(gappy)
+    assert np.isnan(read(gappy.reindex(index))[0].ys[50])
+
+
+def test_a_month_of_absent_trading_days_is_named():
+    with pytest.warns(UserWarning, match="unevenly"):
+        read(pd.Series(YS, TRADING).drop(TRADING[50:70]))
+
+
+@pytest.mark.parametrize("of_step", [lambda dt: dt / 365, np.sqrt, lambda dt: 0.8**dt])
+def test_a_model_that_takes_its_time_step_passes_without_noise(of_step):
+    steps = np.random.default_rng(0).geometric(0.3, 120)
+    ys = pd.Series(YS, DAYS[0] + pd.to_timedelta(steps.cumsum(), "D"))
+    assert read(ys, of_step(steps), SHIFTED)[0].length == 120
+    with pytest.warns(UserWarning, match="its time step"):
+        read(ys, US.price.to_numpy(), SHIFTED)
+
+
+@pytest.mark.parametrize(
+    "ys", [pd.Series(YS, DAYS), pd.Series(YS, DAYS.astype(str)), pl.DataFrame({"t": DAYS, "y": YS})]
+)
+def test_dates_out_of_order_are_refused(ys):
+    with pytest.raises(ValueError, match=r"goes back in time at 2020-04-28.*Sort it"):
+        read(ys[::-1])
+    assert read(ys)[0].length == 120
+
+
+def test_a_stream_is_checked_across_its_chunks():
+    ys, live = pd.Series(YS, DAYS), pj.online_filter(LG, smoother=EXACT)
+    with pytest.warns(UserWarning, match="first at 2020-03-11"):
+        pj.stream(live, KEY, [ys[:60], ys[70:]], progress=False)
+    with pytest.raises(ValueError, match="goes back") as caught:
+        pj.stream(live, KEY, [ys[:60], ys[50:]], progress=False)
+    assert caught.value.result.log_likelihood == exact(YS[:60])
+    pieces = [pd.Series(YS, TRADING)[k : k + 2] for k in range(0, 120, 2)]
+    assert pj.stream(live, KEY, pieces, progress=False).log_likelihood == exact(YS)
+
+
+@pytest.mark.parametrize(
+    ("rows", "words"),
+    [
+        ("2020-01-03,3\nTotal,6", "Row 3 of `ys` has no time"),
+        (",\n2020-01-03,3", "Row 2 of `ys` has no time"),
+        ('2020-01-03,"1,234.5"', "column 'y' holds the text"),
+    ],
+)
+def test_what_a_spreadsheet_leaves_behind_is_named(rows, words):
+    table = pd.read_csv(io.StringIO(f"date,y\n2020-01-01,1\n2020-01-02,2\n{rows}"), index_col=0)
+    with pytest.raises((TypeError, ValueError), match=words):
+        read(table)
+
+
+def test_replicates_remember_the_names():
+    results = pj.replicate(LIVE.run, KEY, YS, 2, inputs=US)
+    state = jax.tree.map(lambda leaf: leaf[0], results.state)
+    with pytest.raises(ValueError, match="the run began with"):
+        LIVE.resume(state, YS, inputs=US[["rain"]])

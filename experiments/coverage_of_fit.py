@@ -12,7 +12,7 @@ from tqdm.auto import trange
 import paris_jax as pj
 from paris_jax.distributions import Normal
 
-LENGTH, HORIZON, PERSISTENCE, EFFECTS = 60, 10, 0.7, np.array([4.0, 2.0])
+HORIZON, PERSISTENCE, EFFECTS = 10, 0.7, np.array([4.0, 2.0])
 
 
 class Trend(pj.StateSpaceModel):
@@ -39,11 +39,11 @@ def derived(model) -> dict:
     }
 
 
-def coverage(num_series: int) -> dict:
+def coverage(length: int, num_series: int) -> dict:
     """The shares within 95% intervals. A forecast's are one step ahead, and at the horizon."""
-    rng, total, found = np.random.default_rng(0), LENGTH + HORIZON, []
-    us = np.column_stack([np.ones(total), np.arange(total) / LENGTH])
-    truth, past, future = derived(Trend(EFFECTS, PERSISTENCE)), us[:LENGTH], us[LENGTH:]
+    rng, total, found = np.random.default_rng(0), length + HORIZON, []
+    us = np.column_stack([np.ones(total), np.arange(total) / length])
+    truth, past, future = derived(Trend(EFFECTS, PERSISTENCE)), us[:length], us[length:]
     for number in trange(num_series):
         shocks = rng.normal(size=total) / np.r_[(1 - PERSISTENCE**2) ** 0.5, np.ones(total - 1)]
         ys = (
@@ -53,8 +53,8 @@ def coverage(num_series: int) -> dict:
         )
         key = jax.random.key(number)
         with warnings.catch_warnings(action="ignore"):  # a fit on an edge counts like any other
-            fit = pj.fit(key, Trend(), ys[:LENGTH], inputs=past, progress=False)
-            state = pj.filter(key, fit.model, ys[:LENGTH], inputs=past, smoother=pj.Exact()).state
+            fit = pj.fit(key, Trend(), ys[:length], inputs=past, progress=False)
+            state = pj.filter(key, fit.model, ys[:length], inputs=past, smoother=pj.Exact()).state
             paths = {
                 "fit.forecast": fit.forecast(key, HORIZON, inputs=future)[1],
                 "pj.forecast": pj.forecast(key, state, HORIZON, inputs=future)[1],
@@ -63,17 +63,18 @@ def coverage(num_series: int) -> dict:
         found.append({name: low[name] < truth[name] < high[name] for name in truth})
         for name, draws in paths.items():
             low, high = np.quantile(draws, [0.025, 0.975], axis=0)
-            found[-1][name] = ((low < ys[LENGTH:]) & (ys[LENGTH:] < high))[[0, -1]]
+            found[-1][name] = ((low < ys[length:]) & (ys[length:] < high))[[0, -1]]
     return {name: np.mean([one[name] for one in found], axis=0) for name in found[0]}
 
 
 def main() -> None:
     experiment = Experiment("coverage_of_fit", __doc__)
-    numbers = coverage(experiment.size(500, 2))
+    numbers = {f"{n} steps": coverage(n, experiment.size(500, 2)) for n in (60, 240)}
     figure, ax = panels(1, 1)
-    for name, shares in numbers.items():
-        ax.plot(shares, [name] * np.size(shares), "o")
-    ax.set(xlabel="covered by a 95% interval")
+    for colour, found in zip(("C0", "C1"), numbers.values(), strict=True):
+        for name, shares in found.items():
+            ax.plot(shares, [name] * np.size(shares), "o", color=colour)
+    ax.set(xlabel="covered at 95%, with 60 steps (blue) and 240")
     show(numbers)
     experiment.save(numbers, figure)
 

@@ -7,6 +7,7 @@ import pytest
 
 # Linux allows a process 65,530 memory maps, and XLA aborts when cached programs have taken them.
 MOST_MAPS = 45_000
+RUN_LONG = "test_manual", "test_streams", "test_paper", "test_simulators", "test_kernels"
 
 
 def pytest_configure(config):
@@ -22,6 +23,15 @@ def pytest_configure(config):
     config.add_cleanup(cache.cleanup)
     os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", cache.name)
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
+
+
+@pytest.fixture(autouse=True, scope="module")
+def unoptimised(request):
+    """Where programs run only briefly, the compiler's optimisations cost more than they save."""
+    is_quick = request.config.option.markexpr.startswith("not slow")
+    runs_long = request.path.stem in RUN_LONG
+    jax.config.update("jax_traceback_in_locations_limit", 0)
+    jax.config.update("jax_disable_most_optimizations", is_quick and not runs_long)
 
 
 @pytest.fixture(autouse=True)

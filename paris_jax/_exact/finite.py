@@ -38,6 +38,8 @@ _MOST_KEPT = 16
 
 def why_not_finite(model: StateSpaceModel, u: PyTree) -> str | None:
     x = state_like(model, u)
+    if any(map(jnp.iscomplexobj, jax.tree.leaves(x))):
+        return "its state is complex, and not a pair of real numbers"
     if any(map(trees.is_float, jax.tree.leaves(x))):
         return "its state holds both integers and floats"
     for method, tables in _table_shapes(model, u).items():

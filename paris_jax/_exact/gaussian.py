@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, PyTree
 
 from paris_jax._core import trees
 from paris_jax._core.custom_rules import with_true_derivatives
+from paris_jax._core.debugging import with_usual_settings
 from paris_jax._core.elimination import factorize
 from paris_jax._core.keys import Seed, fast_key
 from paris_jax._core.linalg import product
@@ -33,6 +34,7 @@ class Gaussian(Belief):
     def mean(self) -> PyTree:
         return self.loc
 
+    @with_usual_settings
     def covariance(self) -> Float[Array, "d d"]:
         """Of the state's leaves, flattened."""
         return product(self.basis, self.spread, self.basis.T)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from paris_jax._core import trees
+from paris_jax._core.debugging import with_usual_settings
 from paris_jax._core.keys import Seed, particle_keys
 from paris_jax._filtering.resampling import draw_by_weight
 from paris_jax._modelling.linearity import LawOf
@@ -92,9 +93,11 @@ class Particles(Belief):
     def ess(self) -> Float[Array, ""]:
         return 1 / jnp.sum(self.weights**2)
 
+    @with_usual_settings
     def mean(self) -> PyTree:
         return trees.weighted_sum(self.weights, self.values)
 
+    @with_usual_settings
     def variance(self) -> PyTree:
         squares = jax.tree.map(lambda leaf, mean: (leaf - mean) ** 2, self.values, self.mean())
         return trees.weighted_sum(self.weights, squares)

@@ -59,11 +59,17 @@ class _Derived:
     layout: Any
 
     def __init__(self, fit: Any, function: Callable[[StateSpaceModel], PyTree]):
-        self.fit, self.function = fit, function
+        def with_arrays(model: StateSpaceModel) -> PyTree:
+            """It may return a pandas Series."""
+            return jax.tree.map(
+                lambda a: a.to_numpy() if hasattr(a, "iloc") else a, function(model)
+            )
+
+        self.fit, self.function = fit, with_arrays
         self.coordinates, self.maximum = fit.internals.coordinates, fit.internals.maximum
         with jax.enable_x64(True):
             self.frame = in_float64(fit.model)
-            self.leaves, self.layout = jax.tree.flatten(function(self.frame))
+            self.leaves, self.layout = jax.tree.flatten(with_arrays(self.frame))
         if not self.leaves or any(np.asarray(a).dtype.kind != "f" for a in self.leaves):
             raise TypeError(
                 f"`function` returned {self.layout.unflatten(self.leaves)!r}. Return real numbers "

@@ -30,6 +30,7 @@ from paris_jax._modelling.parameters import describe_leaves
 from paris_jax._modelling.probe import prepare_model
 from paris_jax._smoothing.smoother import Smoother, check_smoother
 from paris_jax._sweeping.status import StatusWarning
+from paris_jax._tables.columns import ColumnNames
 
 Start = StateSpaceModel | Fit
 
@@ -39,6 +40,7 @@ class _Request(NamedTuple):
     data: tuple[Any, Any]
     method: FitMethod
     progress: bool
+    columns: ColumnNames | None
 
 
 @with_usual_settings
@@ -96,7 +98,8 @@ def fit(
     plans = [_plan(start, names, smoother) for start in starts]
     # A profile reads the data again, and must find them as they are now.
     data = copy.deepcopy((ys, inputs))
-    request = _Request(key, data, chosen_method(method, smoother, num_particles), progress)
+    columns = next((a.internals.data[-1].columns for a in starts if isinstance(a, Fit)), None)
+    request = _Request(key, data, chosen_method(method, smoother, num_particles), progress, columns)
 
     fits = []
     for start, coordinates, held in plans:
@@ -146,7 +149,9 @@ def _fit_from(
     interrupted = False
     with progress_bar(request.progress, desc="fit", unit=" sweeps", leave=False) as bar:
         progress = Progress(bar, max_sweeps, only_evaluates)
-        problem = FitProblem(request.key, start, coordinates, request.data, progress)
+        problem = FitProblem(
+            request.key, start, coordinates, request.data, progress, request.columns
+        )
         try:
             maximum = request.method.maximize(problem)
         except Unsuitable as reason:

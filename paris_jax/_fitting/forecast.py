@@ -8,8 +8,9 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from paris_jax._core import trees
 from paris_jax._core.arguments import warn
@@ -30,13 +31,17 @@ from paris_jax._sweeping.status import report
 _TAIL = 256
 # Paths that run together. More would only take memory.
 _BATCH = 50
+# Between these standard errors of a logarithm, its draws pass over to the parameter's own scale.
+_NEAR_AN_EDGE = 0.3, 1.0
+# Draws for each path, of which about half pass each edge that is near.
+_MOST_TRIES = 20
 
 
 def forecast_from(
     fit: Any, key: PRNGKeyArray, num_steps: int, num_paths: int, inputs: Any
 ) -> tuple:
     check_key(key)
-    (series, *others), maximum, model = fit.internals.data, fit.internals.maximum, fit.model
+    (series, *others), model = fit.internals.data, fit.model
     if others:
         raise ValueError(
             f"This fit is of {len(others) + 1} series, and a forecast goes on from one. Pass "
@@ -51,20 +56,32 @@ def forecast_from(
     tail = Series(*series.at(slice(cut, None)))._replace(firsts=np.arange(cut, series.length) == 0)
     state = driver.sweep(engine, filter_key, model, head.padded_to(coarse_length(head.length)))[0]
     us, num_steps, num_paths = read_future(state, num_steps, num_paths, inputs)
-    if not fit.converged or fit.edge:
-        warn(
-            "This fit has entries without a standard error, or has not converged, so the bands are "
-            "too narrow. See its `message`."
-        )
-    axes, dtype = maximum.curvature.axes, state.log_likelihood.dtype
-    noise = np.asarray(jax.random.normal(point_key, (num_paths, axes.shape[1])))
-    points = (maximum.point + noise @ axes.T).astype(dtype)
+    if not fit.converged:
+        warn(f"The bands may be too narrow, as this fit did not converge. {fit.message}")
+    points = _drawn_points(fit, point_key, num_paths).astype(state.log_likelihood.dtype)
     given = engine, fit.internals.coordinates, state, tail.padded_to(_TAIL)
     draws, status = _paths(*given, jax.random.split(path_key, num_paths), points, num_steps, us)
     # A few of the drawn models may well be poor ones.
     if np.mean(status.ok) < 0.5:
         report(jax.tree.map(lambda counts: counts[np.argmin(status.ok)], status))
     return checked_draws(draws)
+
+
+def _drawn_points(fit: Any, key: PRNGKeyArray, count: int) -> Float[np.ndarray, "count D"]:
+    """Near an edge, the likelihood is quadratic in a variance and far from it in its logarithm.
+
+    So a move δ of such a logarithm becomes log(1 + λ δ) / λ. Draws past the edge are made again.
+    """
+    coordinates, maximum = fit.internals.coordinates, fit.internals.maximum
+    axes, rng = maximum.curvature.axes, np.random.default_rng(np.asarray(seed_from(key)))
+    powers = np.interp(np.linalg.norm(axes, axis=1), _NEAR_AN_EDGE, (0, 1))
+    powers *= coordinates.is_log(fit.model)
+    if powers.any():
+        powers *= np.clip(coordinates.away_from_edges(jnp.asarray(maximum.point), fit.model), -1, 1)
+    moves = rng.standard_normal((_MOST_TRIES * count, axes.shape[1])) @ axes.T
+    moves = moves[np.argsort(np.any(powers * moves <= -1, axis=1), kind="stable")[:count]]
+    with np.errstate(all="ignore"):  # any that are still past an edge are reflected in it
+        return maximum.point + np.where(powers, np.log(np.abs(1 + powers * moves)) / powers, moves)
 
 
 @eqx.filter_jit

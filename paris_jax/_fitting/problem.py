@@ -33,6 +33,7 @@ from paris_jax._modelling.feedback import own_input
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._sweeping.panels import read_several
 from paris_jax._sweeping.series import Series
+from paris_jax._tables.columns import ColumnNames
 
 Outcome = TypeVar("Outcome")
 
@@ -84,10 +85,11 @@ class FitProblem:
     coordinates: Coordinates
     given: tuple[Any, Any]
     progress: Progress
+    columns: ColumnNames | None = None  # of an earlier fit
     next_number: int = 0  # of a sweep, from which its random numbers follow
 
     def __post_init__(self) -> None:
-        self.data: list[Series] = read_several(self.frame, *self.given)
+        self.data: list[Series] = read_several(self.frame, *self.given, self.columns)
         self.num_steps = sum(series.length for series in self.data)
         self.first_input = self.data[0].at(0)[1]
 

@@ -28,7 +28,7 @@ _NOT_FINITE = (
 _STILL_RISING = (
     "The search stopped while still climbing. Pass this result to fit as its `model`. If that does "
     "not help, the likelihood may have no maximum, as when a variance can shrink onto a few "
-    "observations: bound it from below, or try another start."
+    "observations: bound it from below, or try another start. Freeze any threshold on an input."
 )
 _NOISY = "The filters are too noisy to place the maximum. Raise `num_particles`."
 _ROUNDED = (

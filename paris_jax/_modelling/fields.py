@@ -109,5 +109,6 @@ def as_parameter(value: ArrayLike) -> Float[Array, "..."]:
         array = jnp.asarray(value)
         return array if eqx.is_inexact_array(array) else array.astype(float)
     with eagerly():
-        host = np.asarray(value)
+        if np.iscomplexobj(host := np.asarray(value)):
+            raise TypeError(f"A field is {value}. Give its real and imaginary parts as two fields.")
         return jnp.asarray(host if host.dtype.kind == "f" else host.astype(float))

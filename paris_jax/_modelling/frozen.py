@@ -58,6 +58,12 @@ def check_frozen(model: eqx.Module, frozen: str | Iterable[str]) -> Frozen:
     masks = {leaf.name: np.zeros(np.shape(leaf.value), bool) for leaf in leaves}
     for name in read_names(frozen):
         _mark(name, leaves, masks)
+    for leaf in leaves:
+        if eqx.is_array_like(leaf.value) and jnp.iscomplexobj(leaf.value):
+            warn(
+                f"`{leaf.name}` is complex, and is held as it is. To estimate it, give its real "
+                "and imaginary parts as fields. For a constant, use a static field or a global."
+            )
     return _from_masks(leaves, masks)
 
 

@@ -11,35 +11,45 @@ from paris_jax._core.arguments import warn
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._sweeping.reading import Earlier, Panel, read_series
 from paris_jax._sweeping.series import Series
+from paris_jax._tables.columns import ColumnNames
 from paris_jax._tables.units import by_unit
 
 
-def read_several(model: StateSpaceModel, ys: Any, inputs: Any) -> list[Series]:
-    """One series if `ys` can be read as one, and otherwise a list of them."""
+def read_several(
+    model: StateSpaceModel, ys: Any, inputs: Any, columns: ColumnNames | None = None
+) -> list[Series]:
+    """One series if `ys` can be read as one, and otherwise a list of them.
+
+    `columns` are those of an earlier fit.
+    """
+    if isinstance(ys, list) and ys and hasattr(getattr(ys[0], "index", None), "freq"):
+        ys = Panel(ys)  # each item runs over dates
     if isinstance(ys, Panel):
         inputs = inputs.series if isinstance(inputs, Panel) else inputs
-        return _read_each(model, ys.series, _each_input(inputs, len(ys.series)))
+        return _read_each(model, ys.series, _each_input(inputs, len(ys.series)), columns)
     if (units := by_unit(ys, inputs)) is not None:
-        return _read_each(model, *units)
+        return _read_each(model, *units, columns)
     try:
-        series = read_series(model, ys, inputs)
+        series = read_series(model, ys, inputs, Earlier(columns=columns))
     except (TypeError, ValueError):
         if (several := _as_lists(model, ys, inputs)) is None:
             raise
     else:
         _warn_if_ambiguous(model, ys, inputs)
         return [series]
-    return _read_each(model, *several)
+    return _read_each(model, *several, columns)
 
 
-def _read_each(model: StateSpaceModel, each_ys: list, each_inputs: list | None) -> list[Series]:
+def _read_each(
+    model: StateSpaceModel, each_ys: list, each_inputs: list | None, columns: ColumnNames | None
+) -> list[Series]:
     if not each_ys:
         raise ValueError("`ys` is an empty panel. Pass at least one series.")
     if each_inputs is None or len(each_inputs) != len(each_ys):
         raise ValueError(
             f"`ys` holds {len(each_ys)} series. Give `inputs` as a list with one entry each."
         )
-    data, earlier = [], Earlier()
+    data, earlier = [], Earlier(columns=columns)
     for index, (one, us) in enumerate(zip(each_ys, each_inputs, strict=True)):
         try:
             data.append(read_series(model, one, us, earlier))

@@ -1,6 +1,7 @@
 """Checking a series against a model. Every entry point comes through here."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
@@ -47,17 +48,27 @@ from paris_jax._tables.units import by_unit
 _UNLABELLED = float, np.ndarray, np.generic, jax.Array
 
 
+def _members(series: Any) -> list:
+    """Of a list, a dict, a table with a column for each, or what `groupby` returns."""
+    if hasattr(series, "ngroups"):
+        return [group for _, group in series]
+    if isinstance(series, Mapping) or hasattr(series, "columns"):
+        return [series[name] for name in getattr(series, "columns", series)]
+    return list(series)
+
+
 class Panel(eqx.Module):
     """Several independent series, for where a list of them might be read as one of vectors.
 
     Args:
-        series: Any iterable of them. Give `inputs` as a list, with an entry for each.
+        series: A list or a dict of them, a table with a column for each, or a pandas `groupby`.
+            Give `inputs` as a list, with an entry for each.
 
     Example:
         >>> result = pj.fit(key, model, pj.Panel([ys[:100], ys[100:]]), progress=False)
     """
 
-    series: list = eqx.field(converter=list)
+    series: list = eqx.field(converter=_members)
 
 
 @dataclasses.dataclass
@@ -199,11 +210,17 @@ def _read_observations(name: str, ys: Any, like: PyTree, offset: int) -> PyTree:
         array = as_numbers(name, part, one.dtype)
         if array.ndim and len(array) == 0:
             raise ValueError(f"`{name}` is empty. Pass at least one observation.")
+        if array.ndim == 2 and array.shape[1] != one.size and getattr(part, "names", None):
+            raise ValueError(
+                f"`{name}` has the columns {list(part.names)}, but the model emits observations of "
+                f"shape {one.shape}. Select the observed ones. For a series in each, pass "
+                f"pj.Panel({name})."
+            )
         if array.ndim == 0 or not _same_but_for_column(array.shape[1:], one.shape):
             raise ValueError(
                 f"`{name}` has shape {array.shape}, but the model emits observations of shape "
                 f"{one.shape}. Put time on the first axis. Give several series as a list, or to "
-                "a call that takes no panel, through jax.vmap. Leave out any other columns."
+                "a call that takes no panel, through jax.vmap."
             )
         if (index := first_row(np.isinf, array)) is not None:
             raise ValueError(

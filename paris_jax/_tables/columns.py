@@ -102,6 +102,8 @@ def in_known_order(name: str, place: str, data: PyTree, known: ColumnNames) -> P
 
     def arrange(path: tuple, table: Any) -> Any:
         wanted = dict(known).get(place + jax.tree_util.keystr(path))
+        if wanted and is_column(table) and table and (rows := _labelled_rows(table)):
+            table = rows
         if not (wanted and isinstance(table, Table) and table.names):
             return table
         given, needed = list(map(_plain, table.names)), list(map(_plain, wanted))
@@ -120,7 +122,17 @@ def in_known_order(name: str, place: str, data: PyTree, known: ColumnNames) -> P
     return jax.tree.map_with_path(arrange, data, is_leaf=is_column) if known else data
 
 
+def _labelled_rows(items: list) -> Table | None:
+    rows = [with_named_rows(item, like=np.zeros(1)) for item in items]
+    names = getattr(rows[0], "names", ())
+    if not (names and all(set(getattr(row, "names", ())) == set(names) for row in rows)):
+        return None
+    return Table(names, list(zip(*(row.select(names).columns for row in rows), strict=True)))
+
+
 def _as_table(node: Any) -> Any:
+    if isinstance(node, np.ndarray) and node.dtype.names:
+        return Table(node.dtype.names, [node[name] for name in node.dtype.names])
     if not hasattr(node, "columns") or isinstance(node, Table):
         return node
     import narwhals  # it takes a while, and only tables need it

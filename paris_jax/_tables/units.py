@@ -1,5 +1,6 @@
 """A long table, whose pandas index holds a unit and a time, as a list of series."""
 
+import re
 from typing import Any
 
 import jax
@@ -9,6 +10,12 @@ from jaxtyping import PyTree
 from paris_jax._core.arguments import warn
 from paris_jax._tables.columns import is_column
 from paris_jax._tables.indexes import has_name_of_time, shared_index, times_of
+
+_WORDS_OF_UNITS = re.compile(
+    r"id$|unit|subject|patient|person|entity|firm|site|series|group|country", re.IGNORECASE
+)
+_PARTS_OF_YEARS = re.compile(r"[QH]\d|Jan|Feb|Mar|Apr|May|Jun|Jul|Aug|Sep|Oct|Nov|Dec")
+_CURE = "Name the levels, as with .rename_axis(['unit', 'time']) or ['year', 'month']."
 
 
 def by_unit(ys: PyTree, inputs: PyTree) -> tuple[list, list] | None:
@@ -37,16 +44,30 @@ def by_unit(ys: PyTree, inputs: PyTree) -> tuple[list, list] | None:
 
 
 def _levels_of_units(index: Any) -> list[int]:
-    """Those that are no times. Where none is known to be one, the last level is."""
+    """Those that are no times. Where none is known to be one, the last that may be is."""
     levels = index.levels
-    times = [k for k, a in enumerate(levels) if has_name_of_time(a) or times_of(a) is not None]
-    units = [k for k in range(len(levels)) if k not in (times or [len(levels) - 1])]
-    are_numbers = all(levels[k].name is None and levels[k].dtype.kind in "iu" for k in units)
-    if 0 in times and units and are_numbers:
+    units = [k for k, level in enumerate(levels) if not _is_time(level)]
+    unknown = [k for k in units if not _is_unit(levels[k])]
+    if len(units) == len(levels):
+        time = (unknown or units)[-1]
+        if len(unknown) > 1 and levels[time].name is not None:
+            warn(f"The level {levels[time].name!r} of `ys` is taken for the time. {_CURE}")
+        return [k for k in units if k != time]
+    if unknown and 0 not in units:
         warn(
-            "The index of `ys` has numbers after its times, which may be months or units. It is "
-            "read as one series. Name its levels, as with .rename_axis(['year', 'month']) or "
-            "['date', 'unit']."
+            "The index of `ys` has numbers after its times, which may be parts of them or units. "
+            f"It is read as one series. {_CURE}"
         )
         return []
     return units
+
+
+def _is_time(level: Any) -> bool:
+    if level.dtype.kind in "iuf" and level.name is not None:  # a firm may be number 1999
+        return has_name_of_time(level)
+    is_part = all(_PARTS_OF_YEARS.match(str(label)) for label in level) and len(level) > 1
+    return has_name_of_time(level) or is_part or times_of(level) is not None
+
+
+def _is_unit(level: Any) -> bool:
+    return level.dtype.kind not in "iuf" or bool(_WORDS_OF_UNITS.search(str(level.name)))

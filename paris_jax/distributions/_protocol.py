@@ -10,6 +10,8 @@ import numpy as np
 from jax.scipy import special
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
+from paris_jax._core.debugging import with_usual_settings
+
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 # Noise must span this many gaps between floats. Rounding then costs a step about 0.03 nats at most.
 LEAST_SPACINGS = 8
@@ -53,6 +55,12 @@ class Distribution(eqx.Module):
 
 class BuiltIn(Distribution):
     """A law whose `log_prob` takes floats whatever it draws, and leaves out those that are NaN."""
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if cls.__module__.startswith("paris_jax."):
+            for name in vars(cls).keys() & {"__init__", "sample", "log_prob", "max_log_prob"}:
+                setattr(cls, name, with_usual_settings(vars(cls)[name]))
 
     @abc.abstractmethod
     def complete_log_prob(self, x: PyTree) -> Float[Array, ""]:

@@ -71,4 +71,5 @@ class SIR(StateSpaceModel):
         return Simulator(advance)
 
     def emission(self, x: Compartments, u: PyTree) -> NegativeBinomial:
-        return NegativeBinomial(self.reporting * x[2] + _STRAY_REPORTS, self.concentration)
+        reports = self.reporting * x[2].astype(float) + _STRAY_REPORTS
+        return NegativeBinomial(reports, self.concentration)

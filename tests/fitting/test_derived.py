@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from coverage_of_fit import coverage
 from helpers import KEY
 from scipy import optimize, signal, stats
 
@@ -130,8 +131,21 @@ def test_each_path_filters_the_state_under_its_own_parameters(length):
 
 @pytest.mark.slow
 def test_intervals_and_bands_cover_on_a_short_series():
-    from coverage_of_fit import coverage
+    """Three standard errors of a share are 0.05. The estimate's own bias costs the shorter more."""
+    short, longer = coverage(60, num_series=200), coverage(240, num_series=200)
+    assert np.all(np.hstack([longer[a] for a in ("half-life", "ratio", "fit.forecast")]) > 0.89)
+    assert 0.99 > short["fit.forecast"][-1] > short["pj.forecast"][-1] + 0.03
 
-    found = coverage(num_series=300)
-    assert all(0.9 < share < 0.98 for share in [found["half-life"], *found["fit.forecast"]])
-    assert found["fit.forecast"][-1] > found["pj.forecast"][-1]
+
+def test_a_fit_that_goes_on_keeps_the_names(line):
+    again = fit(line, YS, inputs=US[["dose", "one"]])
+    np.testing.assert_allclose(again.model.b, B, rtol=1e-4)
+
+
+def test_a_forecast_draws_a_faint_variance_on_its_own_scale():
+    """There it is nearly normal, and cut off at zero."""
+    size = 1.02
+    result = fit(Line(), size * OLS.resid / np.std(OLS.resid), inputs=US, frozen="b")
+    best, error = size**2 - 1, size**2 * (2 / 30) ** 0.5
+    xs = result.forecast(KEY, 2, num_paths=4000, inputs=US[:2])[0]
+    assert xs.var() == pytest.approx(stats.truncnorm.mean(-best / error, 99, best, error), rel=0.1)

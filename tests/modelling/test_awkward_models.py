@@ -66,6 +66,12 @@ def test_custom_rules_leave_the_fit_as_it_is(method):
     np.testing.assert_allclose(flat(found.standard_errors), flat(plain.standard_errors), rtol=0.02)
 
 
+def test_a_complex_field_is_said_to_be_held():
+    model = type("Turning", (type(LG),), {"__annotations__": {"turn": complex}})(0.8, 1, 1, 1j)
+    with pytest.warns(UserWarning, match="`turn` is complex"):
+        pj.unconstrain(model)
+
+
 def test_a_guard_still_fires():
     with pytest.raises(Exception, match="too large"):
         pj.log_likelihood(KEY, eqx.tree_at(lambda m: m.a, AWKWARD, 60.0), YS, EXACT)

@@ -49,7 +49,7 @@ OTHERS = {
 ON_THE_HOST = {
     "stream": lambda ys: pj.stream(EM, KEY, [ys], progress=False),
     "fit": lambda ys: fit(LG, ys, frozen="obs_var").forecast(KEY, 2),
-    "quadrature": lambda ys: fit(LG, ys, frozen="obs_var", method="quadrature"),
+    "quadrature": lambda ys: fit(LG, ys, frozen=("obs_var", "state_var"), method="quadrature"),
     "laplace": lambda ys: fit(LG, ys, frozen="obs_var", method="laplace"),
     "particles": lambda ys: fit(SV, ys, frozen=("phi", "sigma2"), smoother=SMALL),
 }

@@ -59,8 +59,11 @@ def begun():
         US[["rain", "price"]].rename(columns=lambda name: name.upper() + " "),
         pl.DataFrame({"rain": US.rain.to_numpy(), "price": US.price.to_numpy()}),
         US.to_numpy(),
+        US[["rain", "price"]].to_records(index=False),
+        US[["rain", "price"]].to_dict("records"),
+        [row for _, row in US[["rain", "price"]].iterrows()],
     ],
-    ids=["order", "extra", "case", "polars", "array"],
+    ids=["order", "extra", "case", "polars", "array", "records", "dicts", "rows"],
 )
 def test_later_columns_are_matched_by_name_after_a_checkpoint(begun, later, tmp_path):
     pj.save(tmp_path / "run.npz", begun)
@@ -124,9 +127,44 @@ def test_a_long_table_is_a_panel(order, time_first, by_time):
 
 def test_years_and_months_are_one_series():
     index = pd.MultiIndex.from_product([range(2000, 2010), range(1, 13)])
-    with pytest.warns(UserWarning, match="Name its levels"):
+    with pytest.warns(UserWarning, match="Name the levels"):
         read(pd.Series(YS, index))
     assert len(read(pd.Series(YS, index).rename_axis(["year", "month"]))) == 1
+
+
+@pytest.mark.parametrize(
+    ("levels", "names", "count"),
+    [
+        ([range(2000, 2030), range(1, 5)], ["fy", "qtr"], 1),
+        ([range(2000, 2030), ["Q1", "Q2", "Q3", "Q4"]], None, 1),
+        ([range(30), range(4)], ["wave", "pid"], 4),
+        ([range(30), list("abcd")], ["turn", None], 4),
+        ([range(1990, 1994), range(30)], ["cohort", "age"], 4),
+        ([range(4), range(30)], None, 4),
+    ],
+)
+def test_times_are_told_from_units(levels, names, count):
+    assert len(read(pd.Series(YS, pd.MultiIndex.from_product(levels, names=names)))) == count
+
+
+def test_labels_that_leave_a_doubt_warn():
+    months = pd.MultiIndex.from_product([range(2000, 2010), range(1, 13)], names=["year", "month"])
+    doubtful = {
+        "unevenly": pd.Series(YS, months).drop(2004),
+        "'b' of `ys` is taken for the time": pd.Series(YS, months).rename_axis(["a", "b"]),
+        "'shop' of `ys` repeats": pd.Series(YS, pd.Index(np.arange(120) // 30, name="shop")),
+    }
+    for words, ys in doubtful.items():
+        with pytest.warns(UserWarning, match=words):
+            read(ys)
+
+
+def test_a_panel_takes_a_dict_a_wide_table_or_groups():
+    wide, long = pd.DataFrame({"a": YS[:60], "b": YS[60:]}), pd.Series(YS)
+    with pytest.raises(ValueError, match=r"columns \['a', 'b'\].*pj.Panel\(ys\)"):
+        read(wide)
+    for given in (wide, dict(wide), long.groupby(long.index // 60)):
+        np.testing.assert_array_equal([a.ys for a in read(pj.Panel(given))], YS.reshape(2, 60))
 
 
 HOURS = pd.date_range("2021-03-01", periods=1500, freq="h")
@@ -138,6 +176,8 @@ TRADING = pd.bdate_range("2020", periods=128).delete([0, 13, 33, 34, 35, 36, 37,
     [
         TRADING,
         TRADING.strftime("%d/%m/%Y"),
+        pd.date_range("2020", periods=120, freq="MS").strftime("%d/%m/%Y"),
+        pd.Index(np.arange(120) % 52 + 1, name="week"),
         TRADING.strftime("%Y%m%d").astype(int),
         pd.bdate_range("2020", periods=120, freq="C", weekmask="Sun Mon Tue Wed Thu"),
         *(pd.date_range("2020", periods=120, freq=a) for a in ("ME", "BME", "QS", "SMS", "W")),
@@ -158,6 +198,7 @@ def test_ordinary_calendars_pass_without_noise(index):
     [
         DAYS,
         DAYS.date,
+        pd.date_range("2020", periods=120, freq="MS").strftime("%b-%y"),
         DAYS.strftime("%d %b %Y"),
         HOURS[:120],
         pd.date_range("2020", periods=120, freq="ME"),

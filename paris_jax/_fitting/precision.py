@@ -19,11 +19,12 @@ from paris_jax._modelling.probe import state_like
 @contextlib.contextmanager
 def precisely(problem: FitProblem) -> Iterator[FitProblem]:
     """The problem in float64. Raises `Unsuitable` if that would be another problem."""
-    own_draws = _widths_of_draws(_traced(problem))
+    own_draws = _widths_of_draws(own_program := _traced(problem))
     with jax.enable_x64(True), contextlib.ExitStack() as on_exit:
         if _why_not(problem, own_draws):
             # JAX holds on to the type that it first gave a NumPy array, as long as any program
             # uses that array. So such a model can change its precision only once those are gone.
+            del own_program
             _forget_programs()
             on_exit.push(_forget_programs)
             if reason := _why_not(problem, own_draws):
@@ -34,7 +35,7 @@ def precisely(problem: FitProblem) -> Iterator[FitProblem]:
 def _why_not(problem: FitProblem, own_draws: list[str]) -> str | None:
     """Why the model's code is not sound in float64."""
     try:
-        check_jaxpr(jaxpr := _traced(problem.in_float64))
+        check_jaxpr(jaxpr := _traced(problem.in_float64).jaxpr)
     except (TypeError, ValueError) as error:
         return f"the model does not run in float64: {str(error).partition(chr(10))[0]}"
     if own_draws != _widths_of_draws(jaxpr):
@@ -51,7 +52,7 @@ def _traced(problem: FitProblem) -> Any:
         at = eqx.combine(leaves, model)
         return eqx.filter(at.initial(u), eqx.is_array), arrays_of_laws(at, x, u)
 
-    return jax.make_jaxpr(arrays)(state_like(model, u), u, eqx.filter(model, eqx.is_array)).jaxpr
+    return jax.make_jaxpr(arrays)(state_like(model, u), u, eqx.filter(model, eqx.is_array))
 
 
 def _widths_of_draws(jaxpr: Any) -> list[str]:

@@ -160,6 +160,8 @@ def test_a_numpy_constant_serves_in_both_precisions():
     before, result = pj.log_likelihood(KEY, model, YS, EXACT), fit(model, YS, frozen="obs_var")
     exact = kalman.smooth(flat(result.model), YS).log_likelihood
     assert result.method == "exact likelihood" and result.log_likelihood == pytest.approx(exact)
+    again = fit(model, YS, frozen="obs_var")
+    assert again.log_likelihood == pytest.approx(exact)
     assert pj.log_likelihood(KEY, model, YS, EXACT) == before
 
 

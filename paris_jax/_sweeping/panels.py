@@ -98,6 +98,8 @@ def _as_lists(model: StateSpaceModel, ys: Any, inputs: Any) -> tuple[list, list 
         ys = along_axis
     elif not (isinstance(ys, list | tuple) and ys and all(map(_has_rows, ys))):
         return None
+    elif isinstance(ys, tuple) and not _is_series(model, ys[0], _each_input(inputs, len(ys))):
+        return None  # the parts of one observation
     is_pytree = isinstance(inputs, tuple) and ys is along_axis
     return list(ys), _along_first_axis(inputs) if is_pytree else _each_input(inputs, len(ys))
 

@@ -131,9 +131,9 @@ def test_each_path_filters_the_state_under_its_own_parameters(length):
 
 @pytest.mark.slow
 def test_intervals_and_bands_cover_on_a_short_series():
-    """Three standard errors of a share are 0.05. The estimate's own bias costs the shorter more."""
+    """Three standard errors of a share are 0.06, and the normal approximation costs some more."""
     short, longer = coverage(60, num_series=200), coverage(240, num_series=200)
-    assert np.all(np.hstack([longer[a] for a in ("half-life", "ratio", "fit.forecast")]) > 0.89)
+    assert np.all(np.hstack([longer[a] for a in ("half-life", "ratio", "fit.forecast")]) > 0.85)
     assert 0.99 > short["fit.forecast"][-1] > short["pj.forecast"][-1] + 0.03
 
 

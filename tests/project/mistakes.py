@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import warnings
 from pathlib import Path
 
 import equinox as eqx
@@ -90,6 +91,11 @@ def filtered(model, ys=YS, **options):
 
 def fit(ys, model=LG, frozen=("a", "obs_var"), **options):
     return pj.fit(KEY, model, ys, frozen=frozen, progress=False, **options)
+
+
+def flat_fit():
+    with warnings.catch_warnings(action="ignore"):
+        return fit(YS, emitting(lambda x: Normal(x, 1)), frozen="a")
 
 
 def stream(chunks, estimator=ESTIMATOR, **options):
@@ -219,7 +225,7 @@ MISTAKES = [
     (lambda n: fit(YS, max_sweeps=n), 0, 500, "`max_sweeps`"),
     (lambda name: fit(YS).profile(name, [0.3]), "a", "state_var", "`name` has no option"),
     (lambda values: fit(YS).profile("state_var", values), [-1], [0.3], "inside its range"),
-    (lambda values: fit(YS / 99).profile("state_var", values), None, [0.3], "Give `values`"),
+    (lambda values: flat_fit().profile("obs_var", values), None, [0.3], "Give `values`"),
     (lambda f: pj.plot.profile(f(fit(YS))), lambda a: a, lambda a: a.profile("state_var", [0.3]), r"\.profile\(name\)"),
     (lambda n: fit(YS, smoother=EXACT, num_particles=n), 500, None, "Leave one of them out"),
     (lambda size: filtered(LG, smoother=EXACT, **size), {"num_particles": 9}, {}, "Leave `num_particles` out"),

@@ -161,3 +161,12 @@ def test_batch_em_without_noise_settles_when_its_moves_die_out():
     early, late, last = (estimator.run(KEY, ys, passes=n) for n in (50, 400, 2000))
     assert late.settled and not early.settled
     np.testing.assert_allclose(flat(late.averaged), flat(last.model), rtol=0.01)
+
+
+@pytest.mark.slow
+def test_accelerated_em_is_stable_where_the_data_say_little():
+    estimator = pj.online_em(pj.models.StochasticVolatility(0.5, 0.3, 2), SMOOTHER, accelerate=True)
+    for seed in range(10):
+        result = estimator.run(KEY, pj.simulate(jax.random.key(seed), SV, 3000)[1])
+        misses = np.abs(flat(result.averaged) - flat(SV)) / flat(result.standard_errors)
+        assert result.settled and np.all(misses < 4), (seed, str(result))

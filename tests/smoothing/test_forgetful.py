@@ -101,8 +101,9 @@ class Gate(Total):
 
 @pytest.mark.integration
 def test_a_threshold_that_moves_has_no_score():
-    with pytest.raises(ValueError, match=r"threshold.*pj\.fit"):
-        jax.grad(pj.log_likelihood, 1)(KEY, Gate(0.5, 1.0), np.ones(10))
+    with pytest.warns(pj.StatusWarning, match=r"threshold.*pj\.fit"):
+        score = jax.grad(pj.log_likelihood, 1)(KEY, Gate(0.5, 1.0), np.ones(10))
+    assert np.all(np.isnan(jax.tree.leaves(score)))
 
 
 class Regimes(pj.StateSpaceModel):

@@ -45,6 +45,8 @@ _LONG = 256
 _MOST_DIFFERENCES = 32
 # The scorer prepares itself anew after so many steps, in which an input may have begun to act.
 _PREPARED_FOR = 256
+# Or sooner, once the estimate has gone a third of the way to where its scores would mislead.
+_STALE = 1 / 9
 
 
 class Outlook(NamedTuple):
@@ -85,7 +87,8 @@ class Review(NamedTuple):
         alarm = blocks.alarm.after(share, state.position, is_fair, self.kept.is_full)
         blocks = blocks._replace(gain=gain, alarm=alarm)
         if blocks.prepared is not None:
-            due = self.begun & (self.kept.length % _PREPARED_FOR == 0)
+            is_stale = self.scorer.staleness(blocks.prepared, point) > _STALE
+            due = self.begun & (is_stale | (self.kept.length % _PREPARED_FOR == 0))
             prepared = when(due, lambda old: self._prepare(old, state), blocks.prepared)
             blocks = blocks._replace(prepared=prepared)
         closed = self._closed(point, blocks, block)

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Int, PyTree
 
@@ -104,6 +105,9 @@ class Renewable(Wrapper):
         score = score_of(step, point)
         move = linalg.apply(blocks.gain, score)
         move /= jnp.sqrt(jnp.maximum(jnp.sum(move * score) / _LONGEST_MOVE**2, 1))
+        if not self.adds_score:  # a move that is too long for EM's scores awaits a review
+            move *= self.scorer.staleness(blocks.prepared, point + move) < 1
+            move *= ~self._space(step.model, blocks).explodes(point + move)
         moved = inner.point.add(unravel(move))
         candidate = self.inner.coordinates.model_at(moved.value, step.model)
         sound = is_valid(candidate, self.inner.coordinates.frozen)
@@ -136,11 +140,19 @@ class Renewable(Wrapper):
             first |= (memory.kept.length + memory.kept.lead == 0) & blocks.is_unfitted
         return memory._replace(kept=memory.kept.add(y, u, first), blocks=blocks), state
 
+    def _space(self, model: Any, blocks: Blocks) -> Space:
+        """EM's scores come from simulated paths, so a model that starts stationary is kept so."""
+        space = Space(self.inner.coordinates, model)
+        if self.adds_score:
+            return space
+        is_persistence = np.array(space.kinds) == "persistence"
+        return space._replace(stationary=is_persistence & (jnp.abs(blocks.origin) < 1))
+
     def _review_if_due(
         self, memory: RenewableMemory, engine: Engine, state: State, like: PyTree
     ) -> tuple[RenewableMemory, State]:
         kept, inherits, burn_in = memory.kept, memory.inherited > 0, self.inner.burn_in
-        space = Space(self.inner.coordinates, state.model)
+        space = self._space(state.model, memory.blocks)
 
         def has_begun(blocks: Blocks) -> Array:
             least = max(min(burn_in, _ENOUGH), len(blocks.origin))

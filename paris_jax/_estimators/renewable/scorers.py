@@ -39,6 +39,9 @@ _NUM_PATHS, _PATH_STEPS = 64, 128
 _NUM_PROJECTIONS = 3
 # An event that was never drawn leaves a gap of 1 in the log of its probability. Chance leaves less.
 _GAP_OF_UNSEEN = 0.5
+# In the information of one complete step: a variance's move by a tenth. Beyond it, the curvature of
+# Λ outweighs the score of a parameter that the data hardly determine, and drives it ever further.
+_LINEAR_WITHIN = 0.005
 
 
 class Scoring(NamedTuple):
@@ -62,6 +65,10 @@ class Scorer(Rule):
     def prepare(self, old: PyTree, model: StateSpaceModel, belief: Belief, us: Any) -> PyTree:
         """What scoring near `model` needs. `us` takes integers to the inputs of recent steps."""
         return old
+
+    def staleness(self, prepared: PyTree, point: Vector) -> Float[Array, ""] | float:
+        """How far the point is from where it was prepared. Past 1, its scores mislead."""
+        return 0.0
 
     def em_step(self, prepared: PyTree, mean_score: Vector) -> Vector | None:
         """To first order, if the scorer knows it."""
@@ -134,6 +141,10 @@ class FromStatistics(Scorer):
             seen = seen._replace(transition=term.transition)
         offset = linalg.apply(information, maximum - ravel_pytree(memory.point)[0])
         return Scores(offset + linalg.apply(jacobian, ravel_pytree(seen)[0] - statistics), None)
+
+    def staleness(self, prepared: Linearization, point: Vector) -> Float[Array, ""]:
+        way = point - prepared.maximum
+        return jnp.sum(way * linalg.apply(prepared.information, way)) / _LINEAR_WITHIN
 
     def em_step(self, prepared: Linearization, mean_score: Vector) -> Vector:
         root = inverse_root(prepared.information)

@@ -38,10 +38,11 @@ REACH = 1.5
 
 
 class Space(NamedTuple):
-    """The coordinates of a model."""
+    """The coordinates of a model. Those marked `stationary` must stay inside (-1, 1)."""
 
     coordinates: Coordinates
     frame: StateSpaceModel
+    stationary: Any = False
 
     @property
     def is_log(self) -> Bool[np.ndarray, " D"]:
@@ -52,7 +53,10 @@ class Space(NamedTuple):
         return Kinds(map(kind_of, self.coordinates.constraints(self.frame)))
 
     def is_valid(self, point: Vector) -> Bool[Array, ""]:
-        return is_valid(self.model_at(point), self.coordinates.frozen)
+        return is_valid(self.model_at(point), self.coordinates.frozen) & ~self.explodes(point)
+
+    def explodes(self, point: Vector) -> Bool[Array, ""]:
+        return jnp.any(self.stationary & (jnp.abs(point) >= 1))
 
     def model_at(self, point: Vector) -> StateSpaceModel:
         return self.coordinates.model_at_vector(point, self.frame)

@@ -7,11 +7,11 @@ import pytest
 
 # Linux allows a process 65,530 memory maps, and XLA aborts when cached programs have taken them.
 MOST_MAPS = 45_000
-RUN_LONG = "test_manual", "test_streams", "test_paper", "test_simulators", "test_kernels"
 
 
 def pytest_configure(config):
     """Short tests spend their time compiling, which these flags cut by a third."""
+    jax.config.update("jax_traceback_in_locations_limit", 0)
     if hasattr(config, "workerinput"):  # it inherits the environment below
         return
     if "slow" not in config.option.markexpr.replace("not slow", ""):
@@ -23,15 +23,6 @@ def pytest_configure(config):
     config.add_cleanup(cache.cleanup)
     os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", cache.name)
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
-
-
-@pytest.fixture(autouse=True, scope="module")
-def unoptimised(request):
-    """Where programs run only briefly, the compiler's optimisations cost more than they save."""
-    is_quick = request.config.option.markexpr.startswith("not slow")
-    runs_long = request.path.stem in RUN_LONG
-    jax.config.update("jax_traceback_in_locations_limit", 0)
-    jax.config.update("jax_disable_most_optimizations", is_quick and not runs_long)
 
 
 @pytest.fixture(autouse=True)

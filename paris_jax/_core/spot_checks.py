@@ -61,7 +61,7 @@ def ordinary(like: Any, start: int = 0) -> Any:
     return np.asarray(0.3 + 0.4 * (turns % 1), like.dtype)
 
 
-def at_scales(function: Callable[[list], PyTree], arguments: list, scales: Any = SCALES) -> PyTree:
+def at_scales(function: Callable[[list], PyTree], arguments: list, scales: Any) -> PyTree:
     """Its values at multiples of the arguments, on a leading axis."""
     return jax.vmap(
         lambda k: function(trees.map_floats(lambda a: k.astype(a.dtype) * a, arguments))

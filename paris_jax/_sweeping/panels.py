@@ -11,7 +11,7 @@ from paris_jax._core.arguments import warn
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._sweeping.reading import Earlier, Panel, read_series
 from paris_jax._sweeping.series import Series
-from paris_jax._tables.columns import ColumnNames
+from paris_jax._tables.columns import ColumnNames, is_column
 from paris_jax._tables.units import by_unit
 
 
@@ -115,7 +115,7 @@ def _is_series(model: StateSpaceModel, first: Any, inputs: Any) -> bool:
 
 
 def _along_first_axis(tree: Any) -> list | None:
-    leaves, layout = jax.tree.flatten(tree, is_leaf=lambda node: isinstance(node, list))
+    leaves, layout = jax.tree.flatten(tree, is_leaf=is_column)
     arrays = all(isinstance(leaf, np.ndarray | jax.Array) and leaf.ndim > 1 for leaf in leaves)
     if not arrays or len(set(map(len, leaves))) != 1:
         return None

@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from coverage_of_fit import coverage
+from coverage_of_fit import Trend, coverage
 from helpers import KEY
 from scipy import optimize, signal, stats
 
@@ -104,28 +104,13 @@ def test_the_interval_of_a_faint_variance_ends_at_zero(size):
     assert np.isinf(result.estimate(lambda m: 1 + m.extra).standard_error) == (size < 1)
 
 
-class Level(pj.StateSpaceModel):
-    mean: float = 0.0
-    a: float = pj.bounded(-1, 1, default=0.5)
-    variance: float = pj.positive(default=1.0)
-
-    def initial(self, u):
-        return Normal(0.0, jnp.sqrt(self.variance / (1 - self.a**2)))
-
-    def transition(self, x, u):
-        return Normal(self.a * x, jnp.sqrt(self.variance))
-
-    def emission(self, x, u):
-        return Normal(self.mean + x, 0.3)
-
-
 @pytest.mark.integration
 @pytest.mark.parametrize("length", [50, 400])
 def test_each_path_filters_the_state_under_its_own_parameters(length):
     """The level and the state are each uncertain, but their sum is not."""
     ys = 5 + signal.lfilter([1], [1, -0.98], np.random.default_rng(1).normal(size=length))
-    result = fit(Level(0.0, 0.98), ys, frozen=("a", "variance"))
-    xs, future = result.forecast(KEY, 1, num_paths=2000)
+    result = fit(Trend((0.0,), 0.98), ys, inputs=np.ones((length, 1)), frozen=("a", "variance"))
+    xs, future = result.forecast(KEY, 1, num_paths=2000, inputs=np.ones((1, 1)))
     assert xs.std() > 1.8 and future.std() == pytest.approx((1 + 0.09 + 0.08) ** 0.5, rel=0.07)
 
 

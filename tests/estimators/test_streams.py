@@ -55,9 +55,11 @@ def test_one_pass_arrives(estimator, name):
 
 @pytest.mark.parametrize("estimator", [ML, EM], ids=["ML", "EM"])
 def test_an_untouched_parameter_stays_with_an_infinite_error(estimator):
-    result = run(simulated(5, 3000, covariate_from=3000), estimator)
-    assert result.averaged.coefficients[1] == 0 and result.standard_errors.coefficients[1] == np.inf
-    assert abs(result.averaged.a - 0.8) < 3 * result.standard_errors.a < 0.1
+    for seed in range(8):  # rounding can leak from it into the others' errors
+        result = run(simulated(seed, 3000, covariate_from=3000), estimator)
+        estimate, errors = result.averaged, result.standard_errors
+        assert estimate.coefficients[1] == 0 and errors.coefficients[1] == np.inf
+        assert abs(estimate.a - 0.8) < 3 * errors.a < 0.08
 
 
 def test_a_parameter_first_touched_at_the_very_end_is_not_settled():

@@ -10,8 +10,8 @@ A parameter that only the block has touched has u = 0, so a new covariate is no 
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import scipy
 from jaxtyping import Array, Bool, Float, Int
-from scipy import special
 
 from paris_jax._core.linalg import matmul
 from paris_jax._estimators.renewable.expansion import Expansion, inverse_root
@@ -52,7 +52,7 @@ class Alarm(NamedTuple):
 
 def disagreement(past: Expansion, block: Expansion) -> Float[Array, ""]:
     """The statistic, as a share of the limit at which it raises the alarm."""
-    whole = (past := past.at(block.point)).joined(block)
+    whole = (past := past.at(block.point)).plus(block)
     root = inverse_root(whole.information)
     score = past.score - matmul(past.information, root, matmul(whole.score, root))
     root = inverse_root(whole.variance)
@@ -61,5 +61,5 @@ def disagreement(past: Expansion, block: Expansion) -> Float[Array, ""]:
     fair = block.num_observed / jnp.maximum(whole.num_observed, 1)
     variances = jnp.maximum(shares, fair) * jnp.maximum(1 - shares, _LEAST_PAST)
     statistic = jnp.sum(matmul(score, root, turn) ** 2 / variances)
-    limit = _MARGIN * float(special.chdtri(len(score), _FALSE_ALARM))
+    limit = _MARGIN * float(scipy.special.chdtri(len(score), _FALSE_ALARM))
     return jnp.where(block.num_observed > 0, statistic / limit, 0)

@@ -59,7 +59,11 @@ class Expansion(NamedTuple):
 
     def joined(self, other: "Expansion") -> "Expansion":
         """Of both sets of observations, around the other's point."""
-        return jax.tree.map(jnp.add, self.at(other.point), other)._replace(point=other.point)
+        return self.at(other.point).plus(other)
+
+    def plus(self, other: "Expansion") -> "Expansion":
+        """The same, for two that are around one point."""
+        return jax.tree.map(jnp.add, self, other)._replace(point=other.point)
 
 
 def outer(rows: Table) -> Matrix:
@@ -67,9 +71,10 @@ def outer(rows: Table) -> Matrix:
 
 
 def inverse_root(matrix: Matrix) -> Matrix:
-    """W with W Wᵀ the inverse, whatever the units. Where the diagonal is 0, so is W's row."""
+    """W with W Wᵀ the inverse, in any units. A zero on the diagonal clears its row and column."""
     scales, values, axes = _spectrum(matrix)
-    return matmul(jnp.where(scales > 0, 1 / scales, 0)[:, None] * axes * values**-0.5, axes.T)
+    root = matmul(axes * values**-0.5, axes.T) / scales[:, None]
+    return jnp.where((scales > 0) & (scales > 0)[:, None], root, 0)
 
 
 def corrected(product: Matrix, ratio: Matrix) -> Matrix:

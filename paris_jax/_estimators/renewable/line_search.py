@@ -5,6 +5,7 @@
 Far from the maximum, other directions take the place of Newton's.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -43,7 +44,7 @@ _RETURN_COST = 2.0
 
 def after_step(problem: Problem, search: Search, trial: Replayed) -> Search:
     best, past = search.best, problem.past.at(search.best.point)
-    scores = (past.at(at.point).score + at.scores.sum(0) for at in (best, trial))
+    scores = past.score + best.scores.sum(0), past.at(trial.point).score + trial.scores.sum(0)
     before, after = (jnp.sum(score * search.step) for score in scores)
     rise = trial.log_likelihood - best.log_likelihood + past.rise_to(trial.point)
     is_level, ratio = trial.lost == best.lost, search.ratio
@@ -69,8 +70,7 @@ def after_step(problem: Problem, search: Search, trial: Replayed) -> Search:
 
 def next_step(problem: Problem, search: Search) -> Search:
     space, best, block = problem.space, search.best, problem.block(search.best, search.ratio)
-    step, gain = space.newton(whole := problem.past.joined(block))
-    step, length = _safeguarded(problem, search, whole, step)
+    step, length, gain = _safeguarded(problem, search, whole := problem.past.joined(block))
     noise = jnp.sum(space.inverse(whole) * (block.variance - block.information)) / 2
     near = noise + len(step) * (_NEAR if problem.deterministic else _NEAR_WITH_NOISE)
     budget = jnp.clip(_STEPS_TO_SPEND // jnp.maximum(problem.length, 1), *_REPLAYS)
@@ -100,19 +100,26 @@ def _is_better(
 
 
 def _safeguarded(
-    problem: Problem, search: Search, whole: Expansion, step: Vector
-) -> tuple[Vector, Float[Array, ""]]:
-    """Newton's `step` or a safer one, and its length. Each later case overrides the earlier."""
+    problem: Problem, search: Search, whole: Expansion
+) -> tuple[Vector, Float[Array, ""], Float[Array, ""]]:
+    """Newton's step or a safer one, its length, and Newton's gain. Later cases override earlier."""
     space, length, failures = problem.space, search.length, search.num_failures
     mean_score = whole.score / whole.num_observed
+    free = ~np.isin(space.kinds, ("bounded", "persistence"))
+
+    def newton(kept: Array, ridge: Array) -> tuple[Vector, Array]:
+        information = whole.information * (kept & kept[:, None])
+        return space.newton(whole._replace(information=information), ridge)
+
+    # Side by side, the three are compiled once.
+    cases = jnp.array([free | True, free, free | True]), jnp.array([0, 0, 1])
+    (step, held, ridged), (gain, gain_if_held, _) = jax.vmap(newton)(*cases)
 
     # A persistence near 1 would make up for a level that is far off, and stay there. So it waits.
-    free = ~np.isin(space.kinds, ("bounded", "persistence"))
-    held, gain = space.newton(whole._replace(information=whole.information * np.outer(free, free)))
-    step = jnp.where(gain > _FAR_OFF * whole.num_observed, held, step)
+    step = jnp.where(gain_if_held > _FAR_OFF * whole.num_observed, held, step)
 
     # A direction that keeps failing gives way to one with a ridge, as in Marquardt's method.
-    step = jnp.where(failures >= _MOST_FAILURES, space.newton(whole, ridge=1)[0], step)
+    step = jnp.where(failures >= _MOST_FAILURES, ridged, step)
 
     # Far from the maximum, a score from an M-step is rough, but EM's own step still leads uphill.
     if (plain := problem.scorer.em_step(search.best.prepared, mean_score)) is not None:
@@ -125,4 +132,5 @@ def _safeguarded(
     is_scale = np.array(space.kinds) == "positive"
     excess = jnp.maximum(1 + 2 * jnp.sum(mean_score * is_scale), _WRONG_UNITS**-2)  # the mean z²
     rescales = (jnp.abs(jnp.log(excess)) > np.log(_WRONG_UNITS)) & (failures == 0)
-    return jnp.where(rescales, is_scale * jnp.log(excess) / 2, step), jnp.where(rescales, 1, length)
+    step = jnp.where(rescales, is_scale * jnp.log(excess) / 2, step)
+    return step, jnp.where(rescales, 1, length), gain

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -97,14 +98,18 @@ class Space(NamedTuple):
         root = inverse_root(whole.information + jnp.diag(added))
         return matmul(root, root.T)
 
-    def newton(self, whole: Expansion, ridge: float = 0) -> tuple[Vector, Float[Array, ""]]:
+    def newton(self, whole: Expansion, ridge: Any = 0) -> tuple[Vector, Float[Array, ""]]:
         """The step, and the nats that it should gain."""
-        inverse = self.inverse(whole, ridge, edge_aware=True)
-        # Each logarithm that would leave the trust region is damped, so that the others go on.
-        excess = jnp.abs(matmul(inverse, whole.score)) * self.is_log / REACH - 1
-        added = jnp.diag(jnp.where(excess > 0, excess / jnp.diag(inverse), 0))
-        damped = whole._replace(information=whole.information + added)
-        step = matmul(self.inverse(damped, ridge, edge_aware=True), whole.score)
+
+        def attempt(information: Matrix, _: None) -> tuple[Matrix, Vector]:
+            inverse = self.inverse(whole._replace(information=information), ridge, edge_aware=True)
+            step = matmul(inverse, whole.score)
+            # Each logarithm that would leave the trust region is damped, so that the others go on.
+            excess = jnp.abs(step) * self.is_log / REACH - 1
+            added = jnp.where(excess > 0, excess / jnp.diag(inverse), 0)
+            return information + jnp.diag(added), step
+
+        step = jax.lax.scan(attempt, whole.information, length=2)[1][-1]
         return step, jnp.sum(step * whole.score) / 2
 
     def back_to(self, origin: Vector, whole: Expansion) -> Vector:

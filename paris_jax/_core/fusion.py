@@ -7,7 +7,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
+
+from paris_jax._core.kernels import lower_call
 
 # Steps in one turn of a loop on a GPU. They share launches, and copy the state between turns only.
 _STEPS_A_TURN = 4
@@ -23,15 +27,12 @@ def materialize(tree: PyTree) -> PyTree:
     XLA counts a random generator as cheap and copies it into every consumer, which triples the
     cost of a step. Copies may also round differently, so that `x - max(x)` misses zero.
     """
-    barrier = jax.lax.optimization_barrier
-    keep = functools.partial(jax.lax.platform_dependent, cpu=_scatter_nothing, default=barrier)
-    return jax.tree.map(keep, tree)
+    return jax.tree.map(functools.partial(_materialize_p.bind, everywhere=True), tree)
 
 
 def materialize_on_cpu(tree: PyTree) -> PyTree:
     """For integers, whose copies agree. A GPU recomputes them in less time than a launch takes."""
-    keep = functools.partial(jax.lax.platform_dependent, cpu=_scatter_nothing, default=lambda a: a)
-    return jax.tree.map(keep, tree)
+    return jax.tree.map(functools.partial(_materialize_p.bind, everywhere=False), tree)
 
 
 def long_loop(
@@ -67,9 +68,20 @@ def when(due: Array, change: Callable[[PyTree], PyTree], value: PyTree) -> PyTre
     )[1]
 
 
-def _scatter_nothing(array: Array) -> Array:
-    # On a CPU, JAX 0.10 removes barriers before it fuses. A scatter is never fused.
-    # By rows, as the loop that fills a flattened array is not vectorised.
-    rows = jnp.atleast_1d(array)
-    past_the_end = np.arange(len(rows), len(rows) + 2, dtype=np.int32)
-    return rows.at[past_the_end].set(jnp.zeros((), rows.dtype), mode="drop").reshape(array.shape)
+def _behind_a_barrier(array: Array, everywhere: bool) -> Array:
+    return jax.lax.optimization_barrier(array) if everywhere else array
+
+
+def _lower_as_a_call(context: Any, array: Any, everywhere: bool) -> Any:
+    """On a CPU, XLA removes barriers before it fuses."""
+    identity = jax.make_jaxpr(lambda array: array)(*context.avals_in)
+    return lower_call(context, array, jaxpr=identity, is_kernel=False)
+
+
+_materialize_p = Primitive("materialize")
+_materialize_p.def_impl(lambda array, everywhere: array)
+_materialize_p.def_abstract_eval(lambda array, everywhere: array)
+batching.defvectorized(_materialize_p)
+ad.deflinear2(_materialize_p, lambda cotangent, array, everywhere: [cotangent])
+mlir.register_lowering(_materialize_p, mlir.lower_fun(_behind_a_barrier, multiple_results=False))
+mlir.register_lowering(_materialize_p, _lower_as_a_call, platform="cpu")

@@ -22,7 +22,7 @@ _PER_DOUBLING, _LEAST_STEP = 8, 32
 
 def coarse_length(length: int, passes: int = 1) -> int | None:
     """For a loop that stops at the end of the data. None means that no padding is wanted."""
-    if passes * length > _LONG or not _is_eager():
+    if passes * length > _LONG or not is_eager():
         return fine_length(length)
     size = _SHORTEST
     while size < length:
@@ -33,7 +33,7 @@ def coarse_length(length: int, passes: int = 1) -> int | None:
 def fine_length(length: int, least_step: int = _LEAST_STEP) -> int | None:
     """At most an eighth longer, unless the series is short."""
     step = max(2 ** (length.bit_length() - 1) // _PER_DOUBLING, least_step)
-    return length + -length % step if _is_eager() else None
+    return length + -length % step if is_eager() else None
 
 
 def padded(rows: PyTree, length: int, value: Any = None) -> PyTree:
@@ -59,6 +59,6 @@ def first_rows(rows: PyTree, count: int, axis: int = 0) -> PyTree:
     return jax.tree.map(cut, rows)
 
 
-def _is_eager() -> bool:
+def is_eager() -> bool:
     """Inside `jit` even a constant is traced. A mesh's arrays may not all be on this host."""
     return jax.sharding.get_abstract_mesh().empty and not trees.is_traced(jnp.negative(0))

@@ -1,6 +1,7 @@
 """Linear algebra on tiny matrices as plain arithmetic, in the user's code as in ours.
 
-A call of BLAS or cuBLAS costs more than such work, and nothing fuses across it.
+A call of BLAS or cuBLAS costs more than such work, and nothing fuses across it. A CPU stores each
+stage, or it would work the earlier ones out again for every entry.
 """
 
 import functools
@@ -12,13 +13,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from paris_jax._core.linalg import TINY_PRODUCT
-from paris_jax._core.rewriting import Rewrite
+from paris_jax._core.fusion import materialize_on_cpu
+from paris_jax._core.rewriting import ALL_NESTED, Rewrite
 
 # Each row adds to the program, and so to the time to compile.
 _MOST_ROWS = 8
-# Right-hand sides from which BLAS starts threads, which cost far more than the solve.
-_MANY_SIDES = 64
 
 
 def _replacement(equation: Any) -> Callable[..., Array] | None:
@@ -31,18 +30,15 @@ def _replacement(equation: Any) -> Callable[..., Array] | None:
     spelt: Callable[..., Array]
     if name == "dot_general":
         size = math.prod(first.shape[axis] for axis in options["dimension_numbers"][0][0])
-        spelt = functools.partial(_product, options["dimension_numbers"], result.dtype)
-        on_cpu_too = size * result.size <= TINY_PRODUCT
+        spelt = _given(_product, options["dimension_numbers"], result.dtype)
     elif name == "cholesky":
-        size, spelt, on_cpu_too = first.shape[-1], _cholesky, False
+        size, spelt = first.shape[-1], _cholesky
     else:
         size, spelt = first.shape[-1], functools.partial(_solve, options)
-        on_cpu_too = result.size >= _MANY_SIDES * size
-    if not 0 < size <= _MOST_ROWS:
-        return None
-    as_it_is = functools.partial(equation.primitive.bind, **options)
-    either = functools.partial(jax.lax.platform_dependent, cpu=as_it_is, default=spelt)
-    return spelt if on_cpu_too else either
+    return spelt if 0 < size <= _MOST_ROWS else None
+
+
+_given = functools.cache(functools.partial)
 
 
 def _product(dimensions: Any, dtype: Any, *operands: Array) -> Array:
@@ -57,7 +53,7 @@ def _product(dimensions: Any, dtype: Any, *operands: Array) -> Array:
     left = jnp.expand_dims(left, range(shared + num_left, shared + num_left + num_right))
     right = jnp.expand_dims(right, range(shared, shared + num_left))
     first, *rest = jnp.unstack(left * right, axis=-1)
-    return sum(rest, first)
+    return materialize_on_cpu(sum(rest, first))
 
 
 def _cholesky(matrix: Float[Array, "... n n"]) -> Float[Array, "... n n"]:
@@ -66,9 +62,9 @@ def _cholesky(matrix: Float[Array, "... n n"]) -> Float[Array, "... n n"]:
         pivot = matrix[..., j : j + 1, j]
         column = jnp.where(order >= j, matrix[..., j], 0) / jnp.sqrt(pivot)
         factor = jnp.where(order == j, column[..., None], factor)
-        matrix = matrix - column[..., None] * column[..., None, :]
+        matrix = materialize_on_cpu(matrix - column[..., None] * column[..., None, :])
     # A pivot that is not positive leaves NaN in every later one.
-    return jnp.where(factor[..., -1:, -1:] > 0, factor, jnp.nan)
+    return materialize_on_cpu(jnp.where(factor[..., -1:, -1:] > 0, factor, jnp.nan))
 
 
 def _solve(options: dict[str, Any], triangle: Float[Array, "... n n"], sides: Array) -> Array:
@@ -82,9 +78,9 @@ def _solve(options: dict[str, Any], triangle: Float[Array, "... n n"], sides: Ar
         row = row if options["unit_diagonal"] else row / triangle[..., j : j + 1, j : j + 1]
         reduced = sides - triangle[..., j : j + 1] * row
         later = order > j if lower else order < j
-        sides = jnp.where(order == j, row, jnp.where(later, reduced, sides))
+        sides = materialize_on_cpu(jnp.where(order == j, row, jnp.where(later, reduced, sides)))
     return sides if on_left else sides.mT
 
 
 # Tiny products, factors and solves are spelt out.
-WITHOUT_LIBRARY_CALLS = Rewrite(_replacement)
+WITHOUT_LIBRARY_CALLS = Rewrite(_replacement, ALL_NESTED)

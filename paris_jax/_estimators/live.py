@@ -1,41 +1,115 @@
-"""One step from a Python loop, in which the work on the host outweighs that on the device."""
+"""One step from a Python loop, in which the work on the host outweighs that on the device.
+
+JAX takes some microseconds for each array that a call passes, and a state has fifty. So the state
+goes from step to step as one array of each type, and is split only if someone reads it.
+"""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PyTree
 
+from paris_jax._core import trees
+from paris_jax._core.lowering import for_the_device
+from paris_jax._core.meshes import eagerly
 from paris_jax._core.trees import Packed
 from paris_jax._estimators.plan import Plan, check_layout
 from paris_jax._sweeping import driver
-from paris_jax._sweeping.reading import read_next
+from paris_jax._sweeping.reading import check_state, read_next
 from paris_jax._sweeping.state import State, StepInfo
-from paris_jax._sweeping.status import report_if_first
+from paris_jax._sweeping.status import report
+
+
+class _Programs:
+    """Those for one form of engine and one of state."""
+
+    def __init__(self, engine_layout: Any, layout: Any, types: tuple[jax.ShapeDtypeStruct, ...]):
+        self._engine_layout, self._layout, self._types = engine_layout, layout, types
+        self.join, self.split = jax.jit(self._join), jax.jit(self._split)
+        self.step = jax.jit(functools.partial(for_the_device, self._step))
+
+    def _join(self, state: State) -> dict[str, Array]:
+        groups: dict[str, list[Array]] = {}
+        for leaf in jax.tree.leaves(state):
+            groups.setdefault(str(leaf.dtype), []).append(leaf.ravel())
+        return {name: jnp.concatenate(group) for name, group in groups.items()}
+
+    def _split(self, joined: dict[str, Array]) -> State:
+        ends, leaves = dict.fromkeys(joined, 0), []
+        for like in self._types:
+            name = str(like.dtype)
+            ends[name] = end = ends[name] + like.size
+            leaves.append(joined[name][end - like.size : end].reshape(like.shape))
+        return self._layout.unflatten(leaves)
+
+    def _step(self, arrays: list[Array], joined: dict[str, Array], y: PyTree, u: PyTree) -> tuple:
+        state = self._split(joined)
+        new, info = _plain_step(self._engine_layout, arrays, state, y, u)
+        is_first = (state.status.first_troubled_step < 0) & (new.status.first_troubled_step >= 0)
+        return self._join(new), new.internals.last_u, is_first, info
+
+
+_programs = functools.lru_cache(_Programs)
+
+
+class _Run(NamedTuple):
+    """`state` is the one last returned. `form` has its shapes, its columns and its last input."""
+
+    state: State
+    form: State
+    programs: _Programs
+    joined: dict[str, Array]
 
 
 class LiveStep:
-    """The engine is flattened once, and is checked against a state only when that is traced."""
-
     def __init__(self, plan: Plan):
         self._plan = plan
-        # Equinox builds a module at each look-up of a method.
-        self._check_model = plan.check_model
         self._arrays, self._layout = jax.tree.flatten(Packed(plan.engine))
+        self._latest: _Run | None = None
 
     def __call__(self, state: State, y: Any, u: Any) -> tuple[State, StepInfo]:
-        y, u = read_next(state, y, u)
-        self._check_model(state)
-        new, info = _step(self._layout, self._arrays, state, y, u)
-        report_if_first(state.status, new.status)
-        return new, info
+        run = self._latest
+        if run is None or run.state is not state:
+            run = self._begin(state)
+        y, u = read_next(state if run is None else run.form, y, u)
+        if run is None or trees.is_traced((y, u)):
+            return _plain_step(self._layout, self._arrays, state, y, u)
+        _, form, programs, joined = run
+        joined, last_u, is_first_problem, info = programs.step(self._arrays, joined, y, u)
+        if isinstance(is_first_problem, jax.core.Tracer):
+            return programs.split(joined), info
+        form = form if last_u is None else form.with_internals(last_u=last_u)
+        state = State.deferred(functools.partial(_split_now, programs, joined))
+        self._latest = _Run(state, form, programs, joined)
+        if np.asarray(is_first_problem):
+            report(state.status)
+        return state, info
+
+    def _begin(self, state: State) -> _Run | None:
+        """None under a transformation, which passes no arrays from the host."""
+        check_state(state)
+        self._plan.check_model(state)
+        leaves, layout = jax.tree.flatten(state)
+        if trees.is_traced((leaves, self._arrays)):
+            return None
+        types = tuple(jax.ShapeDtypeStruct(a.shape, jnp.result_type(a)) for a in leaves)
+        programs = _programs(self._layout, layout, types)
+        return _Run(state, state, programs, programs.join(state))
 
     def __reduce__(self) -> tuple:
         return LiveStep, (self._plan,)
 
 
+def _split_now(programs: _Programs, joined: dict[str, Array]) -> State:
+    with eagerly():  # it may first be read inside `jit`
+        return programs.split(joined)
+
+
 @functools.partial(jax.jit, static_argnums=0)
-def _step(layout: Any, arrays: list[Array], state: State, y: PyTree, u: PyTree) -> Any:
+def _plain_step(layout: Any, arrays: list[Array], state: State, y: PyTree, u: PyTree) -> Any:
     engine = layout.unflatten(arrays).unpack()
     check_layout(engine, state)
     return driver.step(engine, state, y, u)

@@ -5,7 +5,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import optax
 from jaxtyping import PyTree
 
 from paris_jax._estimators.ascent import Ascent, AscentMemory
@@ -14,7 +13,7 @@ from paris_jax._smoothing.sums import Scores
 
 
 class OptaxAscent(Ascent):
-    optimizer: optax.GradientTransformationExtraArgs
+    optimizer: Any  # one that takes `value`
 
     def first_state(self, point: PyTree) -> PyTree:
         return jax.tree.map(jnp.asarray, self.optimizer.init(point))
@@ -25,8 +24,10 @@ class OptaxAscent(Ascent):
         return self.optimizer.update(descent, state, point, value=-step.log_likelihood)
 
 
-def check_optimizer(optimizer: Any, point: PyTree) -> optax.GradientTransformationExtraArgs:
+def check_optimizer(optimizer: Any, point: PyTree) -> Any:
     """The optimiser as one that takes `value`, once a step of it has been tried on shapes."""
+    import optax  # it takes a while, and the user who has an optimiser has imported it
+
     if isinstance(optimizer, type) or not (
         hasattr(optimizer, "init") and hasattr(optimizer, "update")
     ):

@@ -11,6 +11,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from paris_jax._core import trees
 from paris_jax._core.accumulators import zero_count
 from paris_jax._core.arguments import check_count, warn
+from paris_jax._core.lowering import compiled
 from paris_jax._core.padding import coarse_length, first_rows
 from paris_jax._core.trees import Packed
 from paris_jax._estimators import verdict
@@ -163,7 +164,7 @@ class EstimationPlan(Plan):
         history = jax.device_put(jax.tree.map(with_last, history, self.entry(concluded)))
         return Result(state, steps, doubt, history, concluded, errors)
 
-    @eqx.filter_jit
+    @compiled
     def _conclude(self, state: State) -> tuple[State, Array, Packed | None]:
         """The state once its pass has ended, the verdict's doubt, and any standard errors."""
         concluded = self.engine.finish(state)

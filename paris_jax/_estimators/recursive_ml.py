@@ -2,8 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
-
-import optax
+from typing import TYPE_CHECKING
 
 from paris_jax._core.arguments import check_count
 from paris_jax._core.debugging import with_usual_settings
@@ -19,17 +18,20 @@ from paris_jax._modelling.coordinates import Coordinates
 from paris_jax._modelling.frozen import check_frozen, with_structural_zeros
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.probe import prepare_model
-from paris_jax._smoothing.paris import PaRIS
+from paris_jax._smoothing.choice import QuasiRandomIfBetter
 from paris_jax._smoothing.smoother import Smoother
 from paris_jax._sweeping.rule import Rule
+
+if TYPE_CHECKING:
+    import optax
 
 
 @with_usual_settings
 def recursive_ml(
     model: StateSpaceModel,
-    smoother: Smoother = PaRIS(ess_threshold=0.5, proposal="adaptive"),
+    smoother: Smoother | None = None,
     *,
-    optimizer: optax.GradientTransformation | optax.MultiSteps | None = None,
+    optimizer: "optax.GradientTransformation | optax.MultiSteps | None" = None,
     step_size: Schedule | None = None,
     burn_in: int = 60,
     frozen: Iterable[str] = (),
@@ -50,7 +52,9 @@ def recursive_ml(
 
     Args:
         model: The starting point. Declare its constrained fields, with `pj.positive()` and so on.
-        smoother: `PaRIS`, `Exact` or any other. The default has the least bias of its cost.
+        smoother: `PaRIS`, `Exact` or any other. None takes `PaRIS(proposal="adaptive")`, with
+            `quasi_random=True` if the state has a density, at most three coordinates and an
+            inverse distribution function, and otherwise with `ess_threshold=0.5`.
         optimizer: An optax optimiser, or `optax.MultiSteps`; line searches and `optax.lookahead`
             cannot work. It minimises, on a tree shaped like the model, of unconstrained
             coordinates. It gets -log p(y | earlier ys) as `value`, which is noisy: give
@@ -87,5 +91,7 @@ def recursive_ml(
         rule = Renewable(
             Newton(coordinates, burn_in, step_size), FromDensities(coordinates), restarts
         )
+    if smoother is None:
+        smoother = QuasiRandomIfBetter(ess_threshold=0.5, proposal="adaptive")
     plan = EstimationPlan.build(model, smoother, rule, coordinates.frozen, record_every)
     return Estimator(replace(plan, wait=(burn_in, "burn_in")))

@@ -81,6 +81,31 @@ def search(ends: Int[Array, " n"], points: Int[Array, " m"]) -> Int[Array, " m"]
     return found
 
 
+def order_of(keys: Int[Array, " n"], bound: int) -> Int[Array, " n"]:
+    """A stable `argsort` of keys from 0 to below the bound."""
+    everyone = jnp.arange(len(keys), dtype=jnp.int32)
+
+    def count(counts: Array, key: Array) -> tuple[Array, Array]:
+        counts = counts.at[key].add(1, **IN_BOUNDS)
+        return counts, counts.at[key].get(**IN_BOUNDS)
+
+    def by_counting(keys: Array) -> Array:
+        counts, so_far = jax.lax.scan(count, jnp.zeros(bound, jnp.int32), keys)
+        ranks = trees.take(running_sum(counts) - counts, keys) + so_far - 1
+        return everyone.at[ranks].set(everyone, **IN_BOUNDS)
+
+    def by_pairs(keys: Array) -> Array:
+        distinct = keys * len(keys) + everyone
+        ranks = jnp.sum(distinct < distinct[:, None], axis=1, dtype=jnp.int32)
+        return jnp.sum(jnp.where(ranks == everyone[:, None], everyone, 0), axis=1, dtype=jnp.int32)
+
+    def by_comparing(keys: Array) -> Array:
+        return jax.lax.sort_key_val(keys, everyone)[1]
+
+    parallel = by_pairs if len(keys) <= _MOST_PAIRED else by_comparing
+    return jax.lax.platform_dependent(keys, cpu=by_counting, default=parallel)
+
+
 def check_indices(source: str, indices: Any, shape: tuple[int, ...]) -> None:
     """Raise unless the user's code returned integers of this shape."""
     dtype = getattr(indices, "dtype", None)

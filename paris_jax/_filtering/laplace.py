@@ -13,17 +13,16 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
-from jax.scipy.special import logsumexp, ndtri
-from jax.typing import DTypeLike
+from jax.scipy.special import logsumexp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from paris_jax._core import trees
-from paris_jax._core.bits import open_uniform, random_bits, shuffled
+from paris_jax._core.bits import random_bits
 from paris_jax._core.custom_rules import with_true_derivatives
 from paris_jax._core.elimination import checked, factorize
 from paris_jax._core.fusion import materialize
-from paris_jax._core.keys import Seed
 from paris_jax._core.linalg import apply, total
+from paris_jax._filtering.noise import Noise
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.linearity import prior_of, why_not_linear
 from paris_jax._modelling.parameters import working_dtype
@@ -85,13 +84,12 @@ class Laplace(NamedTuple):
         return jnp.logaddexp(relative, math.log(_BLIND_SHARE / (1 - _BLIND_SHARE)))
 
     def move(
-        self, seed: Seed, parents: PyTree, ancestors: Int[Array, " N"]
+        self, source: Noise, parents: PyTree, ancestors: Int[Array, " N"]
     ) -> tuple[PyTree, Float[Array, " N"]]:
         """The children, and the log of the model's density over the proposal's."""
-        count, size = len(ancestors), self.found.mode.shape[-1]
-        noise = _latin_noise(seed, count, size, self.found.mode.dtype)
+        noise, shift = source.normals(self.found.mode.shape[-1]), random_bits(source.seed, (), 3)
         # In turns, from a random one on: each draw is from the mixture, and the counts do not vary.
-        turns = (jnp.arange(count, dtype=jnp.uint32) + random_bits(seed, ())) % sum(_SHARES)
+        turns = (jnp.arange(len(noise), dtype=jnp.uint32) + shift) % sum(_SHARES)
         multimodal = jnp.mean(self.found.met_convex) > _MANY_PARENTS
         shares = jnp.array([_SHARES, _MULTIMODAL_SHARES], noise.dtype)[multimodal.astype(int)]
 
@@ -104,15 +102,6 @@ class Laplace(NamedTuple):
         found = self.found if parents is None else trees.take(self.found, ancestors)
         axes = 0, None if parents is None else 0, 0, 0
         return materialize(jax.vmap(one, axes)(parents, found, noise, turns))
-
-
-def _latin_noise(seed: Seed, count: int, size: int, dtype: DTypeLike) -> Float[Array, "count size"]:
-    """Standard normal rows. A column has about one in each stratum, which halves the error."""
-    strata, num_strata = shuffled(random_bits(seed, (2,), stream=1), size, count)
-    within = open_uniform(random_bits(seed, (size, count), stream=2)).astype(dtype)
-    below, above = strata.astype(dtype) + within, (num_strata - strata).astype(dtype) - within
-    deviates = ndtri(jnp.minimum(below, above) / num_strata)
-    return materialize(jnp.where(below < above, deviates, -deviates)).T
 
 
 def _children_of(model: StateSpaceModel, parent: PyTree, u: PyTree) -> tuple[Array, Callable]:

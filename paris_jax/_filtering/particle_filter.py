@@ -8,7 +8,7 @@ For each of N particles, with the transition density q and the emission density 
 
 Weights are held as logs. A proposal other than q (`proposals.py`) may look at y in lines 2 and 3,
 and line 4 then corrects for it. An observation that is missing, or that no particle explains,
-leaves the weights as they were.
+leaves the weights as they were. `quasi_random.py` replaces the random numbers of lines 2 and 3.
 """
 
 import math
@@ -18,14 +18,18 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float, Int, PyTree
 
 from paris_jax._core import trees
 from paris_jax._core.arguments import check_choice, check_count
 from paris_jax._core.fusion import materialize, when
+from paris_jax._filtering.noise import Noise
+from paris_jax._filtering.ordering import hilbert_order, standardized
 from paris_jax._filtering.particles import Particles
-from paris_jax._filtering.proposals import PROPOSALS, Move, draw_children, is_sharp, proposal_for
+from paris_jax._filtering.proposals import PROPOSALS, Move, is_sharp, proposal_for
+from paris_jax._filtering.quasi_random import Lattice, log_tilt
 from paris_jax._filtering.resampling import Resampling, check_resampling, resample
 from paris_jax._filtering.resolution import noise_is_unresolved
 from paris_jax._filtering.step import Filtered, Flag, Step
@@ -52,11 +56,14 @@ class ParticleFilter(eqx.Module):
     resampling: Resampling = eqx.field(static=True, default="systematic", kw_only=True)
     ess_threshold: float = eqx.field(static=True, default=1.0, kw_only=True)
     proposal: str = eqx.field(static=True, default="bootstrap", kw_only=True)
+    quasi_random: bool = eqx.field(static=True, default=False, kw_only=True)
 
     def __check_init__(self) -> None:
         check_count("num_particles", self.num_particles, 2, MAX_PARTICLES)
         check_resampling(self.resampling)
         check_choice("proposal", self.proposal, PROPOSALS)
+        if not isinstance(self.quasi_random, bool | np.bool_):
+            raise TypeError(f"`quasi_random` is {self.quasi_random!r}. Pass True or False.")
         if not (isinstance(self.ess_threshold, numbers.Real) and 0 <= self.ess_threshold <= 1):
             raise ValueError(
                 f"`ess_threshold` is {self.ess_threshold!r}. Give a fraction of the particles, "
@@ -76,7 +83,9 @@ class ParticleFilter(eqx.Module):
         plain = guided = self._resample(step, None)  # they differ only in an auxiliary filter
         if log_lookahead is not None:
             guided = self._resample(step, log_lookahead)
-        return _move_and_weigh(step, move, plain, guided)
+        kind, dtype = Lattice if self.quasi_random else Noise, plain.log_weights.dtype
+        noise = kind(step.seeds.move, self.num_particles, dtype)
+        return _move_and_weigh(step, noise, move, plain, guided)
 
     def _resample(self, step: Step, log_lookahead: Float[Array, " N"] | None) -> _Parents:
         """Line 2. With a look-ahead, it is the auxiliary filter's (Pitt and Shephard 1999)."""
@@ -85,23 +94,33 @@ class ParticleFilter(eqx.Module):
         inherited = jnp.full(size, -math.log(size), working_dtype(step.model))
         if previous is None:
             return _Parents(everyone, inherited, False, None)
+        if self.quasi_random:
+            everyone = hilbert_order(z_scores := standardized(previous))
+            log_lookahead = log_tilt(z_scores) + (0 if log_lookahead is None else log_lookahead)
         selection = previous if log_lookahead is None else _tilted(previous, log_lookahead)
-        indices, bad_indices = resample(self.resampling, step.seeds.resampling, selection.weights)
+        weights, kept = selection.weights, previous.log_weights
+        if self.quasi_random:
+            weights, kept = materialize(trees.take((weights, kept), everyone))
+        indices, bad_indices = resample(self.resampling, step.seeds.resampling, weights)
+        if self.quasi_random:
+            indices = materialize(trees.take(everyone, indices))
         if log_lookahead is not None:
             inherited += trees.take(previous.log_weights - selection.log_weights, indices)
         chosen = indices, inherited, bad_indices
         if self.ess_threshold < 1:
             due = selection.ess() < self.ess_threshold * size
-            chosen = trees.select(due, chosen, (everyone, previous.log_weights, False))
+            chosen = trees.select(due, chosen, (everyone, kept, False))
         return _Parents(*chosen, trees.take(previous.values, chosen[0]))
 
 
-def _move_and_weigh(step: Step, move: Move | None, plain: _Parents, guided: _Parents) -> Filtered:
+def _move_and_weigh(
+    step: Step, noise: Noise, move: Move | None, plain: _Parents, guided: _Parents
+) -> Filtered:
     """Lines 3 and 4. `plain` and `guided` were chosen without and with a look at y."""
-    model, y, u, seed, dtype = step.model, step.y, step.u, step.seeds.move, plain.log_weights.dtype
-    # Only one of the two sets of draws is kept, so they can share a seed.
-    unguided = draw_children(seed, prior_of(model, u), plain.values, len(plain.indices), dtype)
-    values, log_ratios = move(seed, guided.values, guided.indices) if move else (unguided, 0.0)
+    model, y, u, dtype = step.model, step.y, step.u, noise.dtype
+    # Only one of the two sets of draws is kept, so they can share their noise.
+    unguided = noise.children(prior_of(model, u), plain.values)
+    values, log_ratios = move(noise, guided.values, guided.indices) if move else (unguided, 0.0)
     log_g = jax.vmap(lambda x: observed_log_prob(model.emission(x, u), y))(values)
     log_g = jnp.asarray(log_g + log_ratios if move else log_g, dtype)
 
@@ -133,6 +152,7 @@ def _move_and_weigh(step: Step, move: Move | None, plain: _Parents, guided: _Par
         unresolved=noise_is_unresolved(model, parents.values, values, y, u, observed),
         collapsed=observed & ((log_total < -math.log(_COLLAPSED_WEIGHT)) | looks_even),
         bad_indices=parents.bad_indices,
+        inherited=parents.log_weights,
     )
 
 

@@ -9,21 +9,18 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int, PyTree
 
 from paris_jax._core import trees
-from paris_jax._core.fusion import materialize
-from paris_jax._core.keys import Seed, particle_keys
 from paris_jax._core.linalg import product
 from paris_jax._filtering.laplace import Laplace
+from paris_jax._filtering.noise import Noise
 from paris_jax._filtering.particles import Particles
 from paris_jax._filtering.step import Step
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.linearity import Linear, prior_of, why_not_gaussian, why_not_linear
-from paris_jax._modelling.parameters import working_dtype
 from paris_jax._modelling.probe import state_like
-from paris_jax.distributions._any_law import draw, gaussian_form, state_log_prob
+from paris_jax.distributions._any_law import gaussian_form, state_log_prob
 
 # What each kind of filter needs of the model.
 PROPOSALS = {
@@ -37,9 +34,9 @@ PROPOSALS = {
 # From this ratio of the two variances on, the bias of the bootstrap filter costs an estimate nats.
 _SHARP = 2.0
 
-# From a seed, the parents and their indices, to the children and the log of the model's density of
+# From noise, the parents and their indices, to the children and the log of the model's density of
 # each over the proposal's.
-Move = Callable[[Seed, PyTree, Int[Array, " N"]], tuple[PyTree, Float[Array, " N"] | float]]
+Move = Callable[[Noise, PyTree, Int[Array, " N"]], tuple[PyTree, Float[Array, " N"] | float]]
 
 
 class Proposal(NamedTuple):
@@ -56,14 +53,6 @@ def check_offered(model: StateSpaceModel, proposal: str) -> None:
                 f"`proposal`={proposal!r} needs the method {method}(x, y, u), which "
                 f"{type(model).__name__} lacks. Add it, or use proposal='bootstrap'."
             )
-
-
-def draw_children(
-    seed: Seed, law_of: Callable[[PyTree], Any], parents: PyTree, size: int, dtype: DTypeLike
-) -> PyTree:
-    keys = particle_keys(seed, size)
-    draws = jax.vmap(lambda key, parent: draw(law_of(parent), key))(keys, parents)
-    return materialize(trees.cast_floats(draws, dtype))
 
 
 def why_not_automatic(model: StateSpaceModel, u: PyTree) -> str | None:
@@ -102,9 +91,8 @@ def proposal_for(proposal: str, step: Step) -> Proposal:
     def log_ratio(parent: PyTree, x: PyTree) -> Float[Array, ""]:
         return state_log_prob(prior_of(model, u)(parent), x) - state_log_prob(law_of(parent), x)
 
-    def move(seed: Seed, parents: PyTree, ancestors: Array) -> tuple[PyTree, Array | float]:
-        children = draw_children(seed, law_of, parents, len(ancestors), working_dtype(model))
-        children = trees.cast_like(children, state_like(model, u))
+    def move(noise: Noise, parents: PyTree, ancestors: Array) -> tuple[PyTree, Array | float]:
+        children = trees.cast_like(noise.children(law_of, parents), state_like(model, u))
         return children, 0.0 if offered is None else jax.vmap(log_ratio)(parents, children)
 
     return Proposal(lookahead, None if offered is None and lookahead is None else move)

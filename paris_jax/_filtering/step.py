@@ -36,6 +36,7 @@ class Filtered(NamedTuple):
         predicted: The same before this observation.
         log_likelihood: log p(y | earlier ys), or 0 if y was not used.
         link: What a later pass backward needs of this step.
+        inherited: The log weight that each particle had from its parent, before it moved.
     """
 
     particles: Any
@@ -49,6 +50,7 @@ class Filtered(NamedTuple):
     unresolved: Flag
     collapsed: Flag = False
     bad_indices: Flag = False
+    inherited: Float[Array, " N"] | None = None
 
     @property
     def observed(self) -> Bool[Array, ""]:

@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from jaxtyping import Bool, Float
-from scipy import linalg
 
 from paris_jax._sweeping.status import Status
 
@@ -83,6 +83,6 @@ def principal_axes(
     """The curvatures and their directions, with `edges` held, whatever the coordinates' units."""
     own = np.abs(np.diag(information))
     scales = 1 / np.sqrt(np.where(is_log, np.maximum(own, 1), np.where(own > 0, own, 1)))
-    basis = scales[:, None] * linalg.null_space(edges.T * scales)
+    basis = scales[:, None] * scipy.linalg.null_space(edges.T * scales)
     curvatures, vectors = np.linalg.eigh(basis.T @ information @ basis)
     return curvatures, basis @ vectors

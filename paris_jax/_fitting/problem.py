@@ -1,11 +1,10 @@
 """What `fit` hands to a method, and what a method is."""
 
 import abc
+import contextlib
 import dataclasses
 import functools
-import os
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -15,7 +14,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
 from paris_jax._core import trees
-from paris_jax._core.debugging import with_usual_settings
+from paris_jax._core.threads import on_all_cores
 from paris_jax._fitting.maximum import (
     WEAK_CURVATURE,
     Curvature,
@@ -175,22 +174,13 @@ class FitProblem:
     def each(self, sweep: Callable[[Any, Any], Outcome], items: Sequence[Any]) -> list[Outcome]:
         """`sweep(number, item)` for each, on all cores."""
         self.progress.allow(len(items))
-        double, outcomes = jnp.result_type(float) == jnp.float64, []
-
-        @with_usual_settings
-        def run(number: int, item: Any) -> Any:
-            with jax.enable_x64(double):  # a caller's context does not reach other threads
-                return sweep(np.asarray(number, np.uint32), item)
-
-        numbers = range(self.next_number, self.next_number + len(items))
+        first, outcomes = self.next_number, []
         self.next_number += len(items)
-        threads = ThreadPoolExecutor(os.cpu_count())
-        try:
-            for outcome in threads.map(run, numbers, items):
+        numbers = [np.asarray(first + k, np.uint32) for k in range(len(items))]
+        with contextlib.closing(on_all_cores(sweep, numbers, items)) as results:
+            for outcome in results:
                 outcomes.append(outcome)
                 self.progress.swept()
-        finally:
-            threads.shutdown(cancel_futures=True)
         return outcomes
 
 

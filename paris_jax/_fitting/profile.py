@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy import interpolate, optimize
 
 from paris_jax._core.arguments import check_choice, normal_reach, warn
 from paris_jax._fitting.maximum import Maximum, Point
@@ -62,7 +62,7 @@ class Profile:
         inside = np.flatnonzero(np.abs(roots) < reach)
         if len(roots) == 1:
             return self._range
-        curve = interpolate.PchipInterpolator(self.values, roots)
+        curve = scipy.interpolate.PchipInterpolator(self.values, roots)
 
         def end(last: int, way: int) -> float:
             if not 0 <= last + way < len(roots):
@@ -70,7 +70,7 @@ class Profile:
             ends = self.values[[last, last + way]]
             if abs(roots[last + way] - roots[last]) > _WIDEST_GAP:
                 warn(f"An end of the interval is rough. Add `values` between {np.sort(ends)}.")
-            return optimize.brentq(lambda value: abs(curve(value)) - reach, *ends)
+            return scipy.optimize.brentq(lambda value: abs(curve(value)) - reach, *ends)
 
         return end(inside[0], -1), end(inside[-1], 1)
 
@@ -162,5 +162,5 @@ def _moved_to(value: float, entry_at: Callable[[Point], float], point: Point, li
     with np.errstate(over="ignore"):
         for steps in -np.sign(miss(0)) * 2.0 ** np.arange(_MAX_DOUBLINGS):
             if miss(steps) * miss(0) <= 0:
-                return point + optimize.brentq(miss, 0, steps) * line
+                return point + scipy.optimize.brentq(miss, 0, steps) * line
     raise ValueError(f"`values` holds {value}, which the entry cannot take. Keep inside its range.")

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from paris_jax._core import trees
 from paris_jax._core.debugging import with_usual_settings
 from paris_jax._core.keys import check_key
+from paris_jax._core.lowering import compiled
 from paris_jax._core.padding import coarse_length, fine_length
 from paris_jax._modelling.coordinates import Coordinates
 from paris_jax._modelling.frozen import Frozen
@@ -71,7 +72,7 @@ def log_likelihood(
     return value
 
 
-@eqx.filter_jit
+@compiled
 def _deterministic_value(
     model: StateSpaceModel, key: PRNGKeyArray, series: Series, smoother: Smoother, reversible: bool
 ) -> tuple[Float[Array, ""], Status]:

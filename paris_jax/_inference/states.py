@@ -13,6 +13,7 @@ from paris_jax._core.arguments import check_count, check_storage
 from paris_jax._core.debugging import with_usual_settings
 from paris_jax._core.derivatives import held_constant
 from paris_jax._core.keys import seed_from
+from paris_jax._core.lowering import compiled
 from paris_jax._core.padding import fine_length, first_rows
 from paris_jax._filtering.particle_filter import MAX_PARTICLES
 from paris_jax._filtering.particles import Belief
@@ -117,14 +118,14 @@ def sample_paths(
     return first_rows(paths, series.length, axis=1)
 
 
-@eqx.filter_jit
+@compiled
 def _summarize(summary: Summary, *sweep: Any) -> tuple[tuple, Status]:
     smoother, history, status = _go_forward(*sweep)
     beliefs, counts = smoother.marginals(history)
     return jax.vmap(summary.of)(beliefs), _with_counts(status, counts)
 
 
-@eqx.filter_jit
+@compiled
 def _draw(num_paths: int, *sweep: Any) -> tuple[PyTree, Status]:
     smoother, history, status = _go_forward(*sweep)
     x = trees.take(history.beliefs, jnp.int32(0)).example()

@@ -1,4 +1,4 @@
-"""Independent runs, spread over all devices."""
+"""Independent runs, spread over all devices or cores."""
 
 from collections.abc import Callable
 from typing import Any
@@ -16,6 +16,8 @@ from paris_jax._core.conversion import as_numbers
 from paris_jax._core.debugging import with_usual_settings
 from paris_jax._core.keys import check_key
 from paris_jax._core.meshes import call_apart, laid_out
+from paris_jax._core.padding import is_eager
+from paris_jax._core.threads import num_cores, on_all_cores
 from paris_jax._estimators.estimator import Estimator
 from paris_jax._modelling.feedback import own_input
 from paris_jax._sweeping.inputs import read_inputs
@@ -35,7 +37,7 @@ _FEW_RUNS, _FEW_STEPS = 2**10, 2**22
 def replicate(
     run: Callable[..., PyTree], key: PRNGKeyArray, ys: Any, num_runs: int = 20, **options: Any
 ) -> PyTree:
-    """Independent runs, computed on all devices of all processes.
+    """Independent runs, computed on all devices of all processes, or on all cores of one CPU.
 
     Every process must make the same call, and each gets all the results. Under `jax.set_mesh` it
     uses that mesh. Inside `jit`, it is a plain `jax.vmap`.
@@ -60,12 +62,13 @@ def replicate(
         raise TypeError(f"`run` is {run!r}. Pass a function of (key, ys), such as estimator.run.")
     ys, options, columns = _read_data(run, ys, options)
     keys = jax.random.split(key, num_runs)
-    if jax.device_count() > 1 and not trees.is_traced((keys, ys, options)):
+    is_known = not trees.is_traced((keys, ys, options))
+    if is_known and jax.device_count() > 1:
         results = _run_on_devices(run, keys, ys, options)
-    elif _is_small_run(run, num_runs, ys, options):
-        results = jax.vmap(lambda key: run(key, ys, **options))(keys)
+    elif is_known and _is_ours(run) and jax.default_backend() == "cpu" and is_eager():
+        results = _run_on_cores(run, keys, ys, options)
     else:
-        results = _run_all(run, keys, ys, options)
+        results = _run_some(run, keys, ys, options, num_runs)
     if columns:
         results = jax.tree.map(
             lambda a: a.with_internals(columns=columns) if isinstance(a, State) else a,
@@ -100,25 +103,45 @@ def _read_data(
     return ys, options, ColumnNames()
 
 
-def _is_small_run(run: Any, num_runs: int, ys: PyTree, options: dict[str, Any]) -> bool:
-    """An estimator's, which outside `jit` shares its program with series of other lengths."""
-    is_ours = isinstance(getattr(run, "__self__", None), Estimator) and not trees.is_traced(options)
-    if not (is_ours and jax.sharding.get_abstract_mesh().empty):
-        return False
-    steps = trees.num_elements(ys) * check_count("passes", options.get("passes", 1))
-    return num_runs <= _FEW_RUNS and num_runs * steps <= _FEW_STEPS
+def _is_ours(run: Any) -> bool:
+    return isinstance(getattr(run, "__self__", None), Estimator)
+
+
+def _run_some(
+    run: Any, keys: PRNGKeyArray, ys: PyTree, options: dict[str, Any], num_runs: int
+) -> PyTree:
+    """Outside `jit`, an estimator shares its program with series of other lengths."""
+    if _is_ours(run) and not trees.is_traced(options) and jax.sharding.get_abstract_mesh().empty:
+        steps = trees.num_elements(ys) * check_count("passes", options.get("passes", 1))
+        if num_runs <= _FEW_RUNS and num_runs * steps <= _FEW_STEPS:
+            return jax.vmap(lambda key: run(key, ys, **options))(keys)
+    return _run_all(run, keys, ys, options, num_runs)
+
+
+def _run_on_cores(run: Any, keys: PRNGKeyArray, ys: PyTree, options: dict[str, Any]) -> PyTree:
+    """In equal shares, which need one program. The last run is repeated to fill them."""
+    num_runs, size = len(keys), -(-len(keys) // num_cores())
+
+    def share(first: int) -> trees.Packed:
+        own = keys[np.minimum(np.arange(first, first + size), num_runs - 1)]
+        return jax.device_get(trees.Packed(_run_some(run, own, ys, options, num_runs)))
+
+    shares = on_all_cores(share, range(0, num_runs, size))
+    return jax.device_put(jax.tree.map(lambda *a: np.concatenate(a)[:num_runs], *shares)).unpack()
 
 
 @eqx.filter_jit
 def _run_all(
-    run: Callable[..., PyTree], keys: PRNGKeyArray, ys: PyTree, options: dict[str, Any]
+    run: Callable[..., PyTree], keys: PRNGKeyArray, ys: PyTree, options: dict[str, Any], total: int
 ) -> PyTree:
+    """`total` counts the runs of all such calls, whose results must fit in memory together."""
+
     def one(key: PRNGKeyArray, ys: PyTree, options: dict[str, Any]) -> PyTree:
         return run(key, ys, **options)
 
     results = jax.vmap(lambda key: call_apart(one, key, ys, options))(keys)
     cure = "Lower `num_runs`, or raise `record_every`."
-    check_storage("The results", trees.num_elements(results), cure)
+    check_storage("The results", trees.num_elements(results) // len(keys) * total, cure)
     return results
 
 
@@ -137,7 +160,7 @@ def _run_on_devices(run: Callable[..., PyTree], keys: PRNGKeyArray, *data: Any) 
 
 @eqx.filter_jit
 def _run_and_share(run: Callable[..., PyTree], arguments: trees.Packed) -> trees.Packed:
-    keys, *data = arguments.unpack()
+    keys, ys, options = arguments.unpack()
     keys = laid_out(keys, PartitionSpec(jax.sharding.get_abstract_mesh().axis_names))
-    results = trees.Packed(_run_all(run, keys, *data))
+    results = trees.Packed(_run_all(run, keys, ys, options, len(keys)))
     return jax.lax.with_sharding_constraint(laid_out(results, PartitionSpec()), PartitionSpec())

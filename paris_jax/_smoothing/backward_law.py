@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -47,6 +48,8 @@ class BackwardLaw(eqx.Module):
     previous: Particles
     targets: PyTree
     ancestors: Int[Array, " M"]
+    # As in `Filtered`, if the targets are all the children of a step. Not part of the API.
+    inherited: Any = None
 
     def log_densities(self, candidates: Int[Array, "... M"]) -> Float[Array, "... M"]:
         """log q from each candidate predecessor to the target of its column."""
@@ -67,8 +70,8 @@ class BackwardLaw(eqx.Module):
 
 
 def law_of(step: Step) -> BackwardLaw:
-    targets, ancestors = step.filtered.particles.values, step.filtered.ancestors
-    return BackwardLaw(step.model, step.u, step.previous, targets, ancestors)
+    children = step.filtered.particles.values, step.filtered.ancestors, step.filtered.inherited
+    return BackwardLaw(step.model, step.u, step.previous, *children)
 
 
 def log_pairs(log_weights: Float[Array, " N"], log_moves: Array) -> Float[Array, "N M"]:

@@ -1,10 +1,12 @@
 """The mean over a few backward draws, arranged for speed."""
 
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from paris_jax._core import trees
 from paris_jax._core.columns import Columns
@@ -18,10 +20,30 @@ _MOST_SPELT_OUT = 8
 _MOST_APART = 8
 
 
-def mean_over(draws: list[Int[Array, " N"]], function: Callable[[Array], PyTree]) -> PyTree:
-    if len(draws) > _MOST_SPELT_OUT:
-        return jax.tree.map(lambda leaf: leaf.mean(0), jax.vmap(function)(jnp.stack(draws)))
-    return jax.tree.map(lambda *parts: sum(parts[1:], parts[0]) / len(draws), *map(function, draws))
+class Predecessors(NamedTuple):
+    """A few for each particle. Without `shares`, they count alike."""
+
+    indices: list[Int[Array, " N"]]
+    shares: Sequence[Float[Array, " N"]] = ()
+
+    def mean(self, function: Callable[[Array], PyTree], axis: int = 0) -> PyTree:
+        """`axis` is that of the particles, in what the function returns."""
+
+        def weighted(indices: Array, share: Array | None) -> PyTree:
+            if share is None:
+                return function(indices)
+            # A predecessor without a share may have a term that is not finite.
+            times = jax.vmap(lambda a, share: jnp.where(share > 0, share * a, 0), (axis, 0), axis)
+            return jax.tree.map(lambda leaf: times(leaf, share), function(indices))
+
+        count = len(self.indices)
+        if count > _MOST_SPELT_OUT:
+            stacked = jnp.stack(self.indices), jnp.stack(self.shares) if self.shares else None
+            total = jax.tree.map(lambda leaf: leaf.sum(0), jax.vmap(weighted)(*stacked))
+        else:
+            parts = itertools.starmap(weighted, itertools.zip_longest(self.indices, self.shares))
+            total = jax.tree.map(lambda first, *rest: sum(rest, first), *parts)
+        return total if self.shares else jax.tree.map(lambda leaf: leaf / count, total)
 
 
 def has_many_entries(sums: PyTree) -> bool:
@@ -29,7 +51,7 @@ def has_many_entries(sums: PyTree) -> bool:
 
 
 def mean_as_table(
-    draws: list[Int[Array, " N"]], law: BackwardLaw, carried: PyTree, functional: AdditiveFunctional
+    draws: Predecessors, law: BackwardLaw, carried: PyTree, functional: AdditiveFunctional
 ) -> Columns:
     """The mean of `functional.extend`, for a sum with many entries.
 
@@ -43,10 +65,10 @@ def mean_as_table(
         predecessors = _particles_last(trees.take(law.previous.values, indices))
         return jax.vmap(functional.term, -1, -1)(predecessors, targets)
 
-    leaves = jax.tree.leaves(materialize(mean_over(draws, new_terms)))
+    leaves = jax.tree.leaves(materialize(draws.mean(new_terms, axis=-1)))
     terms = [leaf.reshape(-1, leaf.shape[-1]) for leaf in leaves]
-    inherited = mean_over(draws, lambda indices: trees.take(earlier.table, indices))
-    return earlier.holding(decay * inherited + jnp.concatenate(terms).T)
+    inherited = draws.mean(lambda indices: trees.take(earlier.table, indices))
+    return earlier.holding(decay * inherited + materialize(jnp.concatenate(terms)).T)
 
 
 def _particles_last(values: PyTree) -> PyTree:

@@ -17,7 +17,7 @@ from paris_jax._filtering.step import Step
 from paris_jax._modelling.densities import jumps_with_state, lacks_density
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._smoothing.backward_law import BackwardLaw
-from paris_jax._smoothing.draw_means import has_many_entries, mean_as_table
+from paris_jax._smoothing.draw_means import Predecessors, has_many_entries, mean_as_table
 from paris_jax._smoothing.kernel import BackwardCounts
 from paris_jax._smoothing.on_particles import ParticleSmoother
 from paris_jax._smoothing.smoother import Smoother
@@ -45,7 +45,8 @@ class PathSpace(ParticleSmoother):
         self, seed: Seed, law: BackwardLaw, carried: PyTree, functional: AdditiveFunctional
     ) -> tuple[PyTree, BackwardCounts]:
         if has_many_entries(carried):
-            return mean_as_table([law.ancestors], law, carried, functional), BackwardCounts.none()
+            parents = Predecessors([law.ancestors])
+            return mean_as_table(parents, law, carried, functional), BackwardCounts.none()
         taus, parents = trees.take((carried, law.previous.values), law.ancestors)
         return jax.vmap(functional.extend)(taus, parents, law.targets), BackwardCounts.none()
 

@@ -2,10 +2,10 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, UInt32
 
 from paris_jax._core import trees
-from paris_jax._core.bits import open_uniform, random_bits
+from paris_jax._core.bits import index_below, open_uniform, random_bits
 from paris_jax._core.fusion import materialize_on_cpu
 from paris_jax._core.keys import Seed
 from paris_jax._smoothing.backward_law import BackwardLaw, lacks_density
@@ -28,21 +28,31 @@ class Metropolis(CountingKernel):
     def draw_and_count(
         self, seed: Seed, law: BackwardLaw, num_draws: int
     ) -> tuple[Draws, BackwardCounts]:
-        table = SlotTable.build(law.previous.weights)
         shape = num_draws, len(law.ancestors)
         slot_bits, accept_bits = (random_bits(seed, shape, stream) for stream in (0, 1))
-        proposals = table.propose(slot_bits)
-        proposed = proposals, law.log_densities(proposals), open_uniform(accept_bits)
+        proposals, corrections, at_start = _propose(law, slot_bits)
+        proposed = proposals, corrections + law.log_densities(proposals), open_uniform(accept_bits)
 
         def advance(chain: tuple[Array, Array], trial: tuple[Array, ...]) -> tuple[tuple, Array]:
-            (index, log_density), (candidate, candidate_log_density, uniform) = chain, trial
-            gain = trees.take(table.fills, candidate) * jnp.exp(candidate_log_density - log_density)
-            accepted = uniform * trees.take(table.fills, index) < gain
-            chain = trees.select(accepted, (candidate, candidate_log_density), chain)
+            candidate, log_mass, uniform = trial
+            accepted = uniform < jnp.exp(log_mass - chain[1])
+            chain = trees.select(accepted, (candidate, log_mass), chain)
             return chain, chain[0]
 
         at_ancestors = law.log_densities(law.ancestors)
-        _, draws = jax.lax.scan(advance, (law.ancestors, at_ancestors), proposed, unroll=4)
+        start = law.ancestors, at_start + at_ancestors
+        _, draws = jax.lax.scan(advance, start, proposed, unroll=4)
         trials, no_density = jnp.int32(proposals.size), lacks_density(at_ancestors)
         counts = BackwardCounts.none()._replace(trials=trials, no_density=no_density)
         return materialize_on_cpu(draws), counts
+
+
+def _propose(law: BackwardLaw, bits: UInt32[Array, "K M"]) -> tuple[Draws, Array, Array]:
+    """Candidates, and log(weight / chance of being proposed): theirs, and the ancestors'."""
+    if law.inherited is None:
+        table = SlotTable.build(law.previous.weights)
+        candidates, logs = table.propose(bits), jnp.log(table.fills)
+        return candidates, trees.take(logs, candidates), trees.take(logs, law.ancestors)
+    # The parents of all the children are a sample by weight already.
+    others = materialize_on_cpu(index_below(bits, jnp.int32(len(law.ancestors))))
+    return *trees.take((law.ancestors, law.inherited), others), law.inherited

@@ -37,7 +37,8 @@ class ParticleSmoother(ParticleFilter, Smoother):
         check_offered(model, self.proposal)
 
     def describe(self) -> str:
-        return f"{self.num_particles:,} particles, {self.proposal} proposal"
+        kind = "quasi-random particles" if self.quasi_random else "particles"
+        return f"{self.num_particles:,} {kind}, {self.proposal} proposal"
 
     def filter_options(self) -> dict[str, Any]:
         return {a.name: getattr(self, a.name) for a in dataclasses.fields(ParticleFilter)}
@@ -45,7 +46,8 @@ class ParticleSmoother(ParticleFilter, Smoother):
     def replica(self) -> ParticleFilter:
         # A user's scheme may be written for one number of particles.
         resampling = self.resampling if isinstance(self.resampling, str) else "systematic"
-        size = max(self.num_particles // _REPLICA_SHARE, 2)
+        # The variance of a quasi-random filter falls at no known rate, so its replicas are whole.
+        size = max(self.num_particles // (1 if self.quasi_random else _REPLICA_SHARE), 2)
         plain = ParticleFilter(**self.filter_options())
         return dataclasses.replace(plain, num_particles=size, resampling=resampling)
 

@@ -21,9 +21,10 @@ from paris_jax._filtering.particle_filter import MAX_PARTICLES
 from paris_jax._modelling.densities import lacks_density
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._smoothing.backward_law import BackwardLaw
-from paris_jax._smoothing.draw_means import has_many_entries, mean_as_table, mean_over
+from paris_jax._smoothing.draw_means import Predecessors, has_many_entries, mean_as_table
 from paris_jax._smoothing.genealogy import Forgetful
 from paris_jax._smoothing.kernel import BackwardCounts, BackwardKernel, check_kernel, draw_backward
+from paris_jax._smoothing.neighbours import neighbours
 from paris_jax._smoothing.on_particles import ParticleSmoother
 from paris_jax._smoothing.smoother import Smoother
 from paris_jax._smoothing.sums import AdditiveFunctional
@@ -82,20 +83,25 @@ class PaRIS(ParticleSmoother):
         self, seed: Seed, law: BackwardLaw, deviations: PyTree, functional: AdditiveFunctional
     ) -> tuple[PyTree, BackwardCounts]:
         """`law` holds the particles before the step, and the new `targets`."""
-        # Line 7. A particle's parent is itself such a draw.
-        draws, counts = [law.ancestors] if self.reuse_ancestor else [], BackwardCounts.none()
-        if num_fresh := self.num_backward - len(draws):
-            fresh, counts = draw_backward(self.kernel(law), seed, law, num_fresh)
-            draws += list(fresh)
+        draws, counts = self._draw(seed, law)  # line 7
 
-        # Line 9.
-        def tau_via(indices: Int[Array, " N"]) -> PyTree:
+        def tau_via(indices: Int[Array, " N"]) -> PyTree:  # line 9
             taus, predecessors = trees.take((deviations, law.previous.values), indices)
             return jax.vmap(functional.extend)(taus, predecessors, law.targets)
 
         if has_many_entries(deviations):  # the same mean, but faster
             return mean_as_table(draws, law, deviations, functional), counts
-        return mean_over(draws, tau_via), counts
+        return draws.mean(tau_via), counts
+
+    def _draw(self, seed: Seed, law: BackwardLaw) -> tuple[Predecessors, BackwardCounts]:
+        if self.quasi_random and self.backward is None:
+            return neighbours(law, 2 * self.num_backward)
+        # A particle's parent is itself such a draw.
+        draws, counts = [law.ancestors] if self.reuse_ancestor else [], BackwardCounts.none()
+        if num_fresh := self.num_backward - len(draws):
+            fresh, counts = draw_backward(self.kernel(law), seed, law, num_fresh)
+            draws += list(fresh)
+        return Predecessors(draws), counts
 
     def kernel(self, law: BackwardLaw) -> BackwardKernel:
         return super().kernel(law) if self.backward is None else self.backward

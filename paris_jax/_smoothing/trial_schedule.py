@@ -30,7 +30,7 @@ from paris_jax._smoothing.draw_queue import PENDING, DrawQueue
 
 # On a CPU: enough work in a round to outweigh the calls of its kernels, and little of it wasted on
 # draws that an earlier trial has settled.
-_OPENING_TRIALS, _DRAWS_A_LANE, _TRIALS_A_LANE, _FALLBACK_ROWS = 6, 4, 8, 2
+_OPENING_TRIALS, _DRAWS_A_LANE, _TRIALS_A_LANE, _FALLBACK_ROWS = 6, 8, 8, 2
 _MAX_TRIALS = 2**23  # past this, a float32 count of trials may stop growing
 # On a GPU. So many trials leave few enough draws that one block of rows nearly always holds them.
 _WIDE_TRIALS, _WIDE_ROWS, _DRAWS_A_ROW = 128, 128, 8

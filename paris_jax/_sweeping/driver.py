@@ -14,6 +14,7 @@ from paris_jax._core import trees
 from paris_jax._core.arguments import check_storage
 from paris_jax._core.columns import Columns, unpacked
 from paris_jax._core.derivatives import held_constant, without_derivative
+from paris_jax._core.lowering import for_the_device
 from paris_jax._core.meshes import call_apart
 from paris_jax._filtering.step import Step
 from paris_jax._modelling.interface import StateSpaceModel
@@ -85,7 +86,8 @@ def _compiled(function: Callable[..., Outputs]) -> Callable[..., Outputs]:
         held = held_constant(engine) if estimating else engine, *held_constant(arguments)
         # Reverse mode cannot pass through `call_apart`.
         differentiable = not estimating and trees.is_traced(engine)
-        results = function(*held) if differentiable else call_apart(function, *held)
+        arranged = functools.partial(for_the_device, function)
+        results = arranged(*held) if differentiable else call_apart(arranged, *held)
         return without_derivative(results, (engine if estimating else None, arguments), _BIASED)
 
     return eqx.filter_jit(guarded)
@@ -118,19 +120,23 @@ def differentiable_sweep(
     """
     engine = engine.prepared(model, series.at(0)[1])
 
-    def one_pass(carry: tuple[State, PyTree], offset: Array) -> tuple[tuple[State, PyTree], None]:
+    def one_pass(offset: Array, carry: tuple[State, PyTree]) -> tuple[State, PyTree]:
         state, rows = carry
         state, entry = _begin_pass(engine, state, *series.at(0), recorder.entry)
         rows = recorder.write(rows, offset, entry)
-        return _loop(engine, recorder, state, rows, series, 1, offset, reversible), None
+        return _loop(engine, recorder, state, rows, series, 1, offset, reversible)
 
     # The barrier stops the compiler from folding a constant model into different roundings.
     state = jax.lax.optimization_barrier(engine.init(key, model, *series.at(0)))
     state = state.with_internals(columns=series.columns)
     rows = recorder.allocate(engine, state, series, passes)
     length = series.length if series.num_valid is None else series.num_valid
-    offsets = jnp.arange(passes, dtype=jnp.int32) * length
-    (state, rows), _ = jax.lax.scan(one_pass, (state, rows), offsets)
+    if passes == 1:  # a loop of one turn would only lengthen compiling
+        state, rows = one_pass(jnp.int32(0), (state, rows))
+    else:
+        state, rows = jax.lax.fori_loop(
+            np.int32(0), np.int32(passes), lambda k, a: one_pass(k * length, a), (state, rows)
+        )
     return state, _drop_spare(rows)
 
 

@@ -1,7 +1,8 @@
 """What a sweep carries from one observation to the next."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -94,6 +95,21 @@ class State(eqx.Module):
     def with_internals(self, **changes: PyTree) -> "State":
         """Not part of the API."""
         return replace(self, internals=self.internals._replace(**changes))
+
+    @classmethod
+    def deferred(cls, make: Callable[[], "State"]) -> "State":
+        """The state that `make` returns, which is called at the first use. Not part of the API."""
+        object.__setattr__(state := object.__new__(cls), "make", make)
+        return state
+
+    if not TYPE_CHECKING:  # which would then allow any attribute
+
+        def __getattribute__(self, name):
+            fields = object.__getattribute__(self, "__dict__")
+            if make := fields.get("make"):
+                fields.update(vars(make()))
+                fields.pop("make", None)
+            return super().__getattribute__(name)
 
 
 class StepInfo(eqx.Module):

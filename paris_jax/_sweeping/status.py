@@ -175,11 +175,3 @@ def report(status: Status) -> None:
     with eagerly():
         if not np.all(status.ok):
             warn(status.message, StatusWarning)
-
-
-def report_if_first(before: Status, after: Status) -> None:
-    """Report the step of a live run in which its first problem came."""
-    if trees.is_traced(first := after.first_troubled_step):
-        return
-    if np.asarray(first) >= 0 > np.asarray(before.first_troubled_step):
-        report(after)

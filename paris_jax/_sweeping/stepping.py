@@ -13,7 +13,6 @@ from paris_jax._core.columns import unpacked
 from paris_jax._core.custom_rules import TRUE_DERIVATIVES
 from paris_jax._core.fusion import long_loop
 from paris_jax._core.rewriting import rewritten
-from paris_jax._core.tiny import WITHOUT_LIBRARY_CALLS
 from paris_jax._filtering.step import Step
 from paris_jax._sweeping.engine import Engine
 from paris_jax._sweeping.state import State
@@ -29,16 +28,14 @@ def nothing(state: State, step: Step) -> None:
 def advance(
     engine: Engine, state: State, y: PyTree, u: PyTree, extract: Extract, first: bool = False
 ) -> tuple[State, PyTree]:
-    """`engine.step`, with its tiny matrix operations written out."""
+    """`engine.step`, and what is kept of it."""
 
     def plain() -> tuple[State, PyTree]:
         new, step = engine.step(state, y, u, first)
         return new, extract(new, step)
 
     # JAX may go on to differentiate a deterministic step.
-    return rewritten(
-        plain, *[TRUE_DERIVATIVES] * engine.smoother.deterministic, WITHOUT_LIBRARY_CALLS
-    )
+    return rewritten(plain, TRUE_DERIVATIVES) if engine.smoother.deterministic else plain()
 
 
 def advance_or_restart(

@@ -19,7 +19,7 @@ from paris_jax.distributions._protocol import (
 from paris_jax.distributions._special import NEAR_ZERO, log1p_shortfall, log_gamma_half_step, ratio
 
 # With more degrees of freedom, Student's law is the normal one in any precision.
-_NORMAL_DF = 1e18
+NORMAL_DF = 1e18
 # From here on, normal tails are closer than the incomplete beta function in float32.
 _NORMAL_TAILS = 1000.0
 # Past it, a square may overflow, and adding 1 changes nothing.
@@ -88,7 +88,7 @@ class StudentT(Coordinatewise):
 
     def sample(self, key: PRNGKeyArray) -> Float[Array, "..."]:
         dtype, shape = jnp.result_type(self.df, self.loc, self.scale), self._mode().shape
-        half = jnp.minimum(self.df, _NORMAL_DF).astype(dtype) / 2
+        half = jnp.minimum(self.df, NORMAL_DF).astype(dtype) / 2
         normal_key, gamma_key = jax.random.split(portable_key(key))
         # With few degrees of freedom, the gamma draw itself underflows.
         stretch = jnp.exp((jnp.log(half) - jax.random.loggamma(gamma_key, half, shape, dtype)) / 2)
@@ -105,7 +105,7 @@ class StudentT(Coordinatewise):
         return symmetric_marginals(self.loc, variance, y, tail)
 
     def _log_probs(self, x: Array) -> Float[Array, "..."]:
-        df, z = jnp.minimum(self.df, _NORMAL_DF), ratio(x - self.loc, self.scale)
+        df, z = jnp.minimum(self.df, NORMAL_DF), ratio(x - self.loc, self.scale)
         root = jnp.abs(z) * jax.lax.rsqrt(df)
         near, far = root**2 < NEAR_ZERO, root > _FAR_TAIL
         square = jnp.where(far, root, jnp.where(far, 0, root) ** 2)

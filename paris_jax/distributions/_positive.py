@@ -13,7 +13,7 @@ from paris_jax.distributions._special import deviance, log_poisson_peak, ratio
 from paris_jax.distributions._tails import gamma_tails
 
 
-def _above_zero(draws: Array) -> Array:
+def above_zero(draws: Array) -> Array:
     """A draw that underflows would have no density."""
     return jnp.maximum(draws, jnp.finfo(draws.dtype).tiny)
 
@@ -34,7 +34,7 @@ class Gamma(Coordinatewise):
 
     def sample(self, key: PRNGKeyArray) -> Float[Array, "..."]:
         a, rate = jnp.broadcast_arrays(self.concentration, self.rate)
-        return jnp.where((a > 0) & (rate > 0), _above_zero(draw_gamma(key, a) / rate), jnp.nan)
+        return jnp.where((a > 0) & (rate > 0), above_zero(draw_gamma(key, a) / rate), jnp.nan)
 
     def max_log_prob(self) -> Float[Array, ""]:
         """Infinite for a concentration below 1."""
@@ -86,7 +86,7 @@ class LogNormal(Coordinatewise):
 
     def sample(self, key: PRNGKeyArray) -> Float[Array, "..."]:
         noise = jax.random.normal(key, self._mode().shape, jnp.result_type(self.loc, self.scale))
-        return _above_zero(jnp.exp(self.loc + self.scale * noise))
+        return above_zero(jnp.exp(self.loc + self.scale * noise))
 
     def max_log_prob(self) -> Float[Array, ""]:
         return jnp.sum(self.scale**2 / 2 - self.loc - jnp.log(self.scale) - LOG_ROOT_TWO_PI)

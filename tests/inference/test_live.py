@@ -1,5 +1,9 @@
 """Live filters and smoothers give what one long call gives."""
 
+import copy
+import pickle
+
+import jax
 import numpy as np
 import pytest
 from exact import kalman
@@ -21,6 +25,19 @@ def test_a_filter_resumes_steps_streams_and_saves(tmp_path):
     streamed = pj.stream(FILTER, KEY, np.split(YS, [3, 30]), progress=False)
     np.testing.assert_allclose(flat(streamed), flat(whole), rtol=1e-5, atol=1e-6)
     assert pj.forecast(KEY, rest.state, 2)[1].shape == (1000, 2)
+
+
+def test_a_state_from_steps_is_an_ordinary_one_whenever_it_is_first_read():
+    states = [FILTER.init(KEY, YS[0])]
+    for y in YS[1:6]:
+        states.append(FILTER.step(states[-1], y)[0])
+    read = jax.jit(lambda: states[1])(), pickle.loads(pickle.dumps(states[2])), copy.copy(states[3])
+    for length, state in enumerate([*read, states[4]], 2):
+        whole = pj.filter(KEY, LG, YS[:length]).state
+        assert jax.tree.structure(state) == jax.tree.structure(whole)
+        np.testing.assert_allclose(flat(state), flat(whole), rtol=1e-4, atol=1e-5)
+    # Going on from an earlier state must not take the latest one's arrays.
+    assert_identical(FILTER.step(states[1], YS[2])[0], states[2])
 
 
 def test_a_smoother_holds_the_sum_so_far():

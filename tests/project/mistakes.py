@@ -44,6 +44,11 @@ class Law(Sampler):
         return -((y - self.x) ** 2) / 2
 
 
+class Invertible(Law):
+    def icdf(self, uniform):
+        return self.x + jax.scipy.special.ndtri(uniform)
+
+
 class Unsummed(Sampler):
     def log_prob(self, y):
         return jnp.stack([y, y])
@@ -304,6 +309,9 @@ MISTAKES = [
     (lambda logits: Categorical([1, 1], logits=logits), [0, 0], None, "exactly one"),
     (lambda loc: MultivariateNormal(loc, np.eye(2)), 0, [0, 0], "the shapes"),
     (lambda f: f(Normal(0, 1).log_prob)(YS), lambda f: f, jax.vmap, "`x` has shape"),
+    (lambda flag: pj.PaRIS(quasi_random=flag), "yes", True, "`quasi_random` is 'yes'"),
+    (lambda flag: pj.filter(KEY, moving(Law), YS, smoother=pj.PaRIS(quasi_random=flag)), True, False, "Law law lacks. Leave `quasi_random` out"),
+    (lambda law: pj.filter(KEY, moving(law), YS, smoother=pj.PaRIS(quasi_random=True)), Law, Invertible, r"icdf\(uniform\)"),
     # Transformations
     (lambda f: f(fit)(YS), jax.jit, lambda f: f, "cannot be traced"),
     (lambda f: jax.grad(f)(LG), lambda m: filtered(m).log_likelihood, lambda m: pj.log_likelihood(KEY, m, YS), "Differentiate"),

@@ -3,11 +3,11 @@
 import math
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from paris_jax._core.lowering import compiled
 from paris_jax._fitting.likelihoods.deterministic import Likelihood, Value
 from paris_jax._fitting.maximum import Point
 from paris_jax._fitting.panel import StackedPanel, map_series
@@ -50,7 +50,7 @@ class ExactLikelihood(Likelihood):
         return _sweep(self.engine, point, problem.frame, problem.coordinates, self.panel.stacks)
 
 
-@eqx.filter_jit
+@compiled
 def _sweep(
     engine: Engine,
     point: Any,

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy import linalg, special
 
 from paris_jax._fitting.likelihoods.joint_density import terms_of
 from paris_jax._fitting.likelihoods.laplace import LaplaceLikelihood
@@ -105,15 +105,15 @@ def _log_weight(likelihood: LaplaceLikelihood, point: Point) -> Float[np.ndarray
     groups = []
     for _ in range(_NUM_GROUPS):
         noise = rng.standard_normal((count, len(mode.path))).T
-        moves = linalg.lapack.dtbtrs(mode.factor, noise, uplo="L", trans="T")[0].T
+        moves = scipy.linalg.lapack.dtbtrs(mode.factor, noise, uplo="L", trans="T")[0].T
         paths = mode.path + np.vstack([0 * moves[0], moves, -moves, _NEAR * moves, -_NEAR * moves])
         terms = np.asarray(terms_of(likelihood.joint, point, paths))
         up, down, near_up, near_down = np.split(terms[1:] - terms[0], 4)
         odd, even = (near_up - near_down) / (2 * _NEAR), (near_up + near_down) / (2 * _NEAR**2)
         sums = np.pad(np.vstack([up - odd - even, down + odd - even]).cumsum(1), [(0, 0), (1, 0)])
-        groups.append(special.logsumexp(sums[:, stops] - sums[:, starts], 0, b=0.5 / count))
+        groups.append(scipy.special.logsumexp(sums[:, stops] - sums[:, starts], 0, b=0.5 / count))
     kept = [np.array(groups), *(np.delete(groups, k, axis=0) for k in range(_NUM_GROUPS))]
-    return np.array([special.logsumexp(part, 0, b=1 / len(part)) @ signs for part in kept])
+    return np.array([scipy.special.logsumexp(part, 0, b=1 / len(part)) @ signs for part in kept])
 
 
 def _windows(lengths: list[int]) -> np.ndarray:

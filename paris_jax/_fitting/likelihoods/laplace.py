@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy import linalg
 
 from paris_jax._core import trees
 from paris_jax._fitting.likelihoods.deterministic import Likelihood, Value
@@ -115,11 +115,11 @@ def _factor(here: Expansion) -> tuple[np.ndarray, float] | None:
         band = np.array(here.precision)
         band[0] += damping * np.abs(band[0])
         try:
-            return linalg.cholesky_banded(band, lower=True), damping
-        except (linalg.LinAlgError, ValueError):
+            return scipy.linalg.cholesky_banded(band, lower=True), damping
+        except (scipy.linalg.LinAlgError, ValueError):
             continue
     return None
 
 
 def _solve(factor: np.ndarray, vector: np.ndarray) -> np.ndarray:
-    return linalg.cho_solve_banded((factor, True), vector, check_finite=False)
+    return scipy.linalg.cho_solve_banded((factor, True), vector, check_finite=False)

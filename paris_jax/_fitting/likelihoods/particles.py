@@ -19,6 +19,7 @@ from paris_jax._modelling.coordinates import Coordinates
 from paris_jax._modelling.densities import why_no_score
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.parameters import working_dtype
+from paris_jax._smoothing.choice import quasi_random_wins
 from paris_jax._smoothing.genealogy import Forgetful
 from paris_jax._smoothing.metropolis import Metropolis
 from paris_jax._smoothing.paris import PaRIS
@@ -81,7 +82,7 @@ def likelihood_with_score(problem: FitProblem, given: Smoother | None) -> Partic
         raise Unsuitable(f"the model has no score, as {reason}")
     if given is None:
         problem.check_thresholds()
-    first = given or _first_smoother(model)
+    first = given or _first_smoother(model, quasi_random_wins(model, u))
     likelihood = ParticleLikelihood(problem, first.substitute_for(model, u, scored=True))
     problem.progress.begin("compiling")
     status = likelihood.sweeps([problem.start])[0].status
@@ -89,7 +90,7 @@ def likelihood_with_score(problem: FitProblem, given: Smoother | None) -> Partic
         require_density(status)
     elif status.no_density:
         if likelihood.smoother is first:  # the density is lacking at some inputs only
-            likelihood.smoother = Forgetful(**_first_smoother(model).filter_options())
+            likelihood.smoother = Forgetful(**_first_smoother(model, False).filter_options())
             status = likelihood.sweeps([problem.start])[0].status
         if status.no_density:
             raise Unsuitable("the score cannot follow a threshold or rounding in the transition")
@@ -98,9 +99,11 @@ def likelihood_with_score(problem: FitProblem, given: Smoother | None) -> Partic
     return dataclasses.replace(likelihood, tunable=frozenset(options))
 
 
-def _first_smoother(model: StateSpaceModel) -> PaRIS:
+def _first_smoother(model: StateSpaceModel, quasi_random: bool) -> PaRIS:
     offered = [hasattr(model, name) for name in ("proposal", "log_lookahead")]
     proposal = "auxiliary" if all(offered) else "guided" if offered[0] else "bootstrap"
+    if quasi_random and not offered[0]:  # a user's proposal may lack the inverse
+        return PaRIS(quasi_random=True)
     # Resampling half as often halves the bias and the variance of the score.
     return PaRIS(backward=Metropolis(), ess_threshold=0.5, proposal=proposal)
 

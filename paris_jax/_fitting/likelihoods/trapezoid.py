@@ -11,13 +11,13 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
 from paris_jax._core.custom_rules import with_true_derivatives
+from paris_jax._core.lowering import compiled
 from paris_jax._core.polynomials import if_constant
 from paris_jax._fitting.panel import map_series
 from paris_jax._modelling.coordinates import Coordinates
@@ -49,7 +49,7 @@ class Integral(NamedTuple):
     curvatures: Float[Any, " steps"]
 
 
-@eqx.filter_jit
+@compiled
 def integrate(
     point: Any, nodes: Any, frame: StateSpaceModel, coordinates: Coordinates, stacks: list[Series]
 ) -> Integral:

@@ -6,7 +6,7 @@ information sets its units.
 """
 
 import numpy as np
-from scipy import optimize
+import scipy
 
 from paris_jax._fitting.likelihoods.deterministic import Likelihood, Value
 from paris_jax._fitting.maximum import Axes, Maximum, Point, newton_gain
@@ -87,7 +87,7 @@ def _bfgs(likelihood: Likelihood, start: Value, units: Axes) -> Value:
         options = {"gtol": 0, "maxiter": _ROUND_STEPS + 5 * units.shape[1]}
         origin = np.zeros(units.shape[1])
         with np.errstate(all="ignore"):
-            optimize.minimize(
+            scipy.optimize.minimize(
                 loss, origin, method="BFGS", jac=True, callback=stop_when_level, options=options
             )
     return best

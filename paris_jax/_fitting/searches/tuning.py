@@ -16,6 +16,7 @@ _MOST_BIAS, _NUM_PAIRS = 0.01, 6
 # log-likelihood, with which the score's bias grows.
 _SWEEP_NOISE, _SWEEP_VARIANCE = 0.04, 0.3
 # Bounds on the particles of that stage, and on particles times steps: a few seconds on one core.
+# Quasi-random particles have so little bias that the first stage's number may do.
 _FINE_PARTICLES, _SWEEP_BUDGET = (2_000, 16_000), 2.5e7
 
 
@@ -24,8 +25,8 @@ def particles_needed(likelihood: ParticleLikelihood, here: Replicates) -> int:
     variance = np.var([a.log_densities for a in here.sweeps], axis=0, ddof=1).sum()
     factor = max(here.noise(here.axes()) / _SWEEP_NOISE, variance / _SWEEP_VARIANCE)
     wanted = likelihood.num_particles * min(factor, _cheapness(likelihood))
-    least = _FINE_PARTICLES[0]
-    return least * 2 ** round(np.log2(np.clip(wanted, *_FINE_PARTICLES) / least))
+    least = likelihood.num_particles if likelihood.smoother.quasi_random else _FINE_PARTICLES[0]
+    return least * 2 ** round(np.log2(np.clip(wanted, least, _FINE_PARTICLES[1]) / least))
 
 
 def affordable(likelihood: ParticleLikelihood, least: int, most: int) -> int:

@@ -1,0 +1,34 @@
+"""Quasi-random particles wherever they win: the default of `recursive_ml` and `fit`."""
+
+from jaxtyping import PyTree
+
+from paris_jax._core import trees
+from paris_jax._filtering.ordering import MOST_ORDERED
+from paris_jax._filtering.quasi_random import num_uniforms
+from paris_jax._modelling.densities import lacks_density
+from paris_jax._modelling.interface import StateSpaceModel
+from paris_jax._modelling.probe import state_like
+from paris_jax._smoothing.paris import PaRIS
+from paris_jax._smoothing.smoother import Smoother
+from paris_jax.distributions._quantiles import NoQuantiles
+
+
+def quasi_random_wins(model: StateSpaceModel, u: PyTree) -> bool:
+    """For the score. Sums along the genealogy gain less than more resampling costs them."""
+    x = state_like(model, u)
+    if trees.num_elements((x,)) > MOST_ORDERED or lacks_density(model, u, scored=True):
+        return False
+    try:
+        num_uniforms(lambda: model.transition(x, u))
+    except NoQuantiles:
+        return False
+    return True
+
+
+class QuasiRandomIfBetter(PaRIS):
+    """It chooses once it has seen the model with an input."""
+
+    def substitute_for(self, model: StateSpaceModel, u: PyTree, scored: bool) -> Smoother:
+        if quasi_random_wins(model, u):
+            return PaRIS(self.num_particles, proposal=self.proposal, quasi_random=True)
+        return super().substitute_for(model, u, scored)

@@ -1,14 +1,15 @@
 """The time of a whole online-EM step, beside the peers', on whatever device JAX chooses.
 
 The model is stochastic volatility (.8, .1, 1), with two backward draws, in float32. All that is
-compared is timed in turns, and compilation is timed apart.
+compared is timed in turns, without compilation.
 """
 
 import functools
 import importlib.util
 import platform
+import shutil
 import subprocess
-import time
+import tempfile
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -26,6 +27,7 @@ MODEL = pj.models.StochasticVolatility(0.8, 0.1, 1.0)
 SMOOTHERS = {
     "accept-reject": pj.PaRIS,
     "Metropolis": functools.partial(pj.PaRIS, backward=pj.Metropolis()),
+    "quasi-random": functools.partial(pj.PaRIS, quasi_random=True),
     "path space": pj.PathSpace,
     "FFBSm": pj.FFBSm,
 }
@@ -35,15 +37,11 @@ BASELINE_RUNS = [(500, 4000), (5000, 400)]  # particles and steps
 class Job(NamedTuple):
     call: Any
     num_steps: int
-    compile_seconds: float = 0.0
-    scratch_bytes: int = 0
 
 
 def compiled(function: Any, key: jax.Array, ys: jax.Array) -> Job:
-    start = time.perf_counter()
     program = jax.jit(function).lower(key, ys).compile()
-    seconds, scratch = time.perf_counter() - start, program.memory_analysis().temp_size_in_bytes
-    return Job(functools.partial(program, key, ys), len(ys) * key.size, seconds, scratch)
+    return Job(functools.partial(program, key, ys), len(ys) * key.size)
 
 
 def series(length: int, model: Any = MODEL) -> jax.Array:
@@ -67,23 +65,29 @@ def one_by_one(smoother: Any, ys: jax.Array, runs: int) -> Job:
     return Job(lambda: [jax.block_until_ready(run(key, ys)) for key in keys], len(ys) * runs)
 
 
-def smcx_filter(size: int, ys: jax.Array) -> Job:
+def smcx_log_likelihood(size: int, key: jax.Array, ys: jax.Array) -> jax.Array:
     """A bare bootstrap filter that resamples at every step and keeps no history."""
     import smcx
 
-    def run(key: jax.Array, ys: jax.Array) -> jax.Array:
-        return smcx.bootstrap_filter(
-            key,
-            lambda key, n: (0.1 / 0.36) ** 0.5 * jax.random.normal(key, (n, 1)),
-            lambda key, x: 0.8 * x + 0.1**0.5 * jax.random.normal(key, (1,)),
-            lambda y, x: jax.scipy.stats.norm.logpdf(y[0], 0, jnp.exp(x[0] / 2)),
-            ys[:, None],
-            size,
-            resampling_threshold=1.0,
-            store_history=False,
-        ).marginal_loglik
+    return smcx.bootstrap_filter(
+        key,
+        lambda key, n: (0.1 / 0.36) ** 0.5 * jax.random.normal(key, (n, 1)),
+        lambda key, x: 0.8 * x + 0.1**0.5 * jax.random.normal(key, (1,)),
+        lambda y, x: jax.scipy.stats.norm.logpdf(y[0], 0, jnp.exp(x[0] / 2)),
+        ys[:, None],
+        size,
+        resampling_threshold=1.0,
+        store_history=False,
+    ).marginal_loglik
 
-    return compiled(run, jax.random.key(1), ys)
+
+def vectorised_c(ys: jax.Array, folder: str) -> Job:
+    """The series is long, so that starting the program counts for little."""
+    program, source = f"{folder}/online_em", Path(__file__).with_name("online_em.c")
+    flags = "-O3", "-march=native", "-ffast-math", "-fopenmp-simd"
+    subprocess.run(["cc", *flags, source, "-o", program, "-lm"], check=True)
+    options = {"input": np.asarray(ys).tobytes(), "check": True, "capture_output": True}
+    return Job(lambda: subprocess.run([program, "500"], **options).returncode, len(ys))
 
 
 def microseconds(jobs: dict[str, Job], rounds: int) -> dict[str, float]:
@@ -91,9 +95,7 @@ def microseconds(jobs: dict[str, Job], rounds: int) -> dict[str, float]:
     return {name: 1e6 * seconds[name] / job.num_steps for name, job in jobs.items()}
 
 
-def main_comparison(
-    experiment: Experiment, sizes: list[int]
-) -> tuple[dict[str, Job], dict[str, float]]:
+def main_comparison(experiment: Experiment, sizes: list[int]) -> dict[str, float]:
     jobs = {}
     for size in sizes:
         ys = series(experiment.size(max(2_000_000 // size, 100), 100))
@@ -115,17 +117,18 @@ def main_comparison(
             pj.PaRIS(500, resampling="multinomial"), ys
         )
     if importlib.util.find_spec("smcx"):
-        jobs["smcx bootstrap filter, N = 500"] = smcx_filter(500, ys)
+        theirs = functools.partial(smcx_log_likelihood, 500)
+        jobs["smcx bootstrap filter, N = 500"] = compiled(theirs, jax.random.key(1), ys)
     if program := experiment.arguments.baseline:
         for size, steps in BASELINE_RUNS:
             command = [program, str(size), str(steps)]
             call = functools.partial(subprocess.run, command, check=True, capture_output=True)
             jobs[f"baseline, N = {size}"] = Job(lambda call=call: call().returncode, steps)
-    times = microseconds(jobs, experiment.size(11, 1))
-    if python := experiment.arguments.particles_python:
-        script = Path(__file__).with_name("benchmark_particles.py")
-        times["particles Paris, N = 500"] = float(subprocess.check_output([python, script]))
-    return jobs, times
+    with tempfile.TemporaryDirectory() as folder:
+        if shutil.which("cc"):
+            jobs["vectorised C, N = 500"] = vectorised_c(series(40_000), folder)
+        times = microseconds(jobs, experiment.size(11, 1))
+    return times
 
 
 def vector_model(size: int) -> Any:
@@ -167,26 +170,32 @@ def other_steps() -> dict[str, float]:
     vectors = series(500, five)
 
     ascent = pj.recursive_ml(five, smoother, frozen="C")
-    warm = ascent.run(key, series(2049, five)).state
+    warm, later = ascent.run(key, series(2049, five)).state, series(1000, five)
+    scalar = jax.jit(pj.recursive_ml(MODEL).run)
+    long = series(20_000)
     live = pj.online_em(MODEL, smoother)
     first, readings = live.init(key, ys[0]), ys[1:1001].tolist()
 
-    def step_by_step() -> pj.State:
-        return functools.reduce(lambda state, y: live.step(state, y)[0], readings, first)
+    def step_by_step(reads: bool = False) -> pj.State:
+        state = first
+        for y in readings:
+            state = live.step(state, y)[0]
+            if reads:
+                float(state.model.phi)
+        return state
 
     jobs = {
         "unit": online_em(smoother, ys),
         "online EM, 2 dimensions": online_em(smoother, series(1000, two), two, frozen="C"),
         "online EM, 5 dimensions": online_em(smoother, vectors, five, frozen="C"),
-        "the same with the default kernel": online_em(pj.PaRIS(500), vectors, five, frozen="C"),
         "the same, a user's model": online_em(
             pj.PaRIS(500), vectors, OwnVectorModel(five.A, five.Q, five.R)
         ),
-        "recursive_ml, 5 dimensions": Job(lambda: ascent.resume(warm, vectors), len(vectors)),
+        "recursive_ml, 5 dimensions": Job(lambda: ascent.resume(warm, later), len(later)),
+        "recursive_ml, its defaults": Job(lambda: scalar(key, long), len(long)),
         "step from a Python loop": Job(step_by_step, len(readings)),
-        "one of 20 runs in replicate": Job(
-            lambda: pj.replicate(live.run, key, ys[:1000], 20), 20 * 1000
-        ),
+        "the same, reading the estimate": Job(lambda: step_by_step(True), len(readings)),
+        "one of 20 runs in replicate": Job(lambda: pj.replicate(live.run, key, ys, 20), 20 * 4000),
     }
     times = microseconds(jobs, 11)
     return {name: time / times["unit"] for name, time in times.items() if name != "unit"}
@@ -236,17 +245,22 @@ def exact_fits() -> dict[str, float]:
     return {make.__name__: ratio(make) for make in textbook.TRUTHS}
 
 
-def scratch_ratios(jobs: dict[str, Job]) -> dict[str, float]:
-    short, long = (
-        online_em(pj.PaRIS(500), series(t), record_every=1000) for t in (10_000, 100_000)
-    )
-    few, many = (online_em(pj.FFBSm(size), series(100)) for size in (1500, 15_000))
-    return {
-        "accept-reject, N = 5000 over 500": jobs["accept-reject, N = 5000"].scratch_bytes
-        / jobs["accept-reject, N = 500"].scratch_bytes,
-        "accept-reject, T = 100,000 over 10,000": long.scratch_bytes / short.scratch_bytes,
-        "FFBSm, N = 15,000 over 1,500": many.scratch_bytes / few.scratch_bytes,
-    }
+def memory_ratios() -> dict[str, Any]:
+    """Of the compiled program's scratch and results, at ten times the particles and the steps."""
+
+    def size(estimator: Any, smoother: Any, particles: int, steps: int) -> int:
+        run = estimator(MODEL, smoother(particles), record_every=steps // 10).run
+        ys = jax.ShapeDtypeStruct((steps,), np.float32)
+        memory = jax.jit(run).lower(jax.random.key(0), ys).compile().memory_analysis()
+        return memory.temp_size_in_bytes + memory.output_size_in_bytes
+
+    cases = {name: (pj.online_em, smoother) for name, smoother in SMOOTHERS.items()}
+    cases["recursive_ml, quasi-random"] = pj.recursive_ml, SMOOTHERS["quasi-random"]
+    numbers = {}
+    for name, case in cases.items():
+        usual, wide, long = (size(*case, *a) for a in ((500, 10**5), (5000, 10**5), (500, 10**6)))
+        numbers[name] = {"kB": usual / 1000, "10 N": wide / usual, "10 T": long / usual}
+    return numbers
 
 
 RATIOS = [
@@ -257,7 +271,11 @@ RATIOS = [
     ("the paper's settings, N = 500", "accept-reject, N = 500"),
     ("Metropolis, N = 500", "baseline, N = 500"),
     ("Metropolis, N = 500", "smcx bootstrap filter, N = 500"),
-    ("particles Paris, N = 500", "accept-reject, N = 500"),
+    ("accept-reject, N = 500", "smcx bootstrap filter, N = 500"),
+    ("Metropolis, N = 500", "vectorised C, N = 500"),
+    ("accept-reject, N = 500", "vectorised C, N = 500"),
+    ("quasi-random, N = 500", "Metropolis, N = 500"),
+    ("quasi-random, N = 50000", "quasi-random, N = 5000"),
     ("Metropolis, N = 500", "accept-reject, N = 500"),
     ("FFBSm, N = 500", "accept-reject, N = 500"),
     ("accept-reject, N = 500, multinomial", "accept-reject, N = 500"),
@@ -272,11 +290,10 @@ def main() -> None:
     experiment = Experiment(
         "benchmark",
         __doc__,
-        particles_python="the Python of an environment that has the package `particles`",
         baseline="another implementation to time, called as PROGRAM PARTICLES STEPS",
     )
     sizes = experiment.size([150, 500, 1500, 5000, 50_000], [500])
-    jobs, times = main_comparison(experiment, sizes)
+    times = main_comparison(experiment, sizes)
     numbers = {
         "jax": jax.__version__,
         "device": f"{jax.devices()[0].device_kind}, {platform.machine()}",
@@ -284,12 +301,9 @@ def main() -> None:
         "ratios": {
             f"{a} ÷ {b}": times[a] / times[b] for a, b in RATIOS if a in times and b in times
         },
-        "seconds to trace and compile": {
-            name: jobs[f"{name}, N = 500"].compile_seconds for name in SMOOTHERS
-        },
     }
     if not experiment.quick:
-        numbers |= {"scratch memory": scratch_ratios(jobs), "hard cases": hard_cases()}
+        numbers |= {"memory": memory_ratios(), "hard cases": hard_cases()}
         numbers["in scalar steps"] = other_steps()
         numbers["fit ÷ statsmodels"] = exact_fits()
     show(numbers)

@@ -75,8 +75,8 @@ def parse(text: str) -> dict[str, list[Instruction]]:
     return computations
 
 
-def work(computations: dict[str, list[Instruction]], names: list[str]) -> Counter:
-    """A loop of unknown length counts as one turn, and a branch as taken."""
+def work(computations: dict[str, list[Instruction]], names: list[str], depth: int) -> Counter:
+    """A branch counts as taken. So do loops of unknown length, once, as far as `depth` of them."""
     counts: Counter = Counter()
     for kind, callees, turns in (line for name in names for line in computations.get(name, [])):
         counts["launches"] += kind in KERNELS
@@ -86,18 +86,20 @@ def work(computations: dict[str, list[Instruction]], names: list[str]) -> Counte
         counts["library calls"] += kind == "custom-call"
         if kind in ("while", "conditional", "call"):
             # The host counts the turns of a loop whose length is known, and never runs its test.
-            inner = work(computations, callees[-1:] if turns else callees)
+            is_open = kind == "while" and not turns
+            run = callees[-1:] if turns else callees[:1] if is_open and depth < 1 else callees
+            inner = work(computations, run, depth - is_open)
             counts.update({name: count * (turns or 1) for name, count in inner.items()})
     return counts
 
 
-def work_of_a_step(text: str, num_steps: int) -> dict[str, float]:
+def work_of_a_step(text: str, num_steps: int, depth: int = 9) -> dict[str, float]:
     """In the loop with most turns, which is the one over the last `num_steps` observations."""
     computations = parse(text)
     loops = [line for lines in computations.values() for line in lines if line.turns]
     longest = max(loops, key=lambda loop: loop.turns)
     steps_a_turn = round(num_steps / longest.turns)
-    counts = work(computations, longest.callees[-1:])
+    counts = work(computations, longest.callees[-1:], depth)
     return {name: count / steps_a_turn for name, count in counts.items()}
 
 
@@ -105,7 +107,12 @@ def measure(estimator: pj.Estimator, shape: tuple[int, ...]) -> dict[str, Any]:
     start = time.perf_counter()
     text = compiled_text(estimator, shape)
     seconds = time.perf_counter() - start
-    return {**work_of_a_step(text, shape[0]), "seconds to compile": seconds}
+    # In recursive_ml, the loops within loops are a review, a refit and a replay.
+    nested = [work_of_a_step(text, shape[0], depth)["launches"] for depth in range(4)]
+    return work_of_a_step(text, shape[0]) | {
+        "launches outside those loops, and at each depth": np.diff(nested, prepend=0).tolist(),
+        "seconds to compile": seconds,
+    }
 
 
 def share_of_steps_that_loop(model: Any, num_steps: int) -> float:
@@ -132,7 +139,9 @@ def main() -> None:
         "online EM, Metropolis": (pj.online_em(scalar, metropolis), (20_001,)),
         "the same, 2,000 steps": (pj.online_em(scalar, metropolis), (2000,)),
         "online EM, accept-reject": (pj.online_em(scalar, pj.PaRIS(500)), (20_001,)),
-        "recursive_ml, Metropolis": (pj.recursive_ml(scalar, metropolis), (2000,)),
+        "online EM, quasi-random": (pj.online_em(scalar, pj.PaRIS(quasi_random=True)), (20_001,)),
+        "recursive_ml": (pj.recursive_ml(scalar), (20_001,)),
+        "recursive_ml, Metropolis": (pj.recursive_ml(scalar, metropolis), (20_001,)),
         "online EM, 2 dimensions": (pj.online_em(vector, metropolis, frozen="C"), (20_001, 2)),
     }
     names = experiment.size(list(cases), ["the same, 2,000 steps"])

@@ -31,7 +31,7 @@ def materialize(tree: PyTree) -> PyTree:
 
 
 def materialize_on_cpu(tree: PyTree) -> PyTree:
-    """For integers, whose copies agree. A GPU recomputes them in less time than a launch takes."""
+    """Where copies need not round alike. A GPU recomputes them in less time than a launch takes."""
     return jax.tree.map(functools.partial(_materialize_p.bind, everywhere=False), tree)
 
 

@@ -134,7 +134,7 @@ class EstimationPlan(Plan):
         frozen: Frozen,
         record_every: int,
     ) -> "EstimationPlan":
-        renewable = rule if isinstance(rule, Renewable) and rule.active else None
+        renewable = rule if isinstance(rule, Renewable) and rule.replays else None
         wrapped = Averaged(Constrained(rule, frozen), efficient=renewable is not None)
         engine = Engine.build(model, smoother, wrapped, estimates=True)
         return cls(engine, model, check_count("record_every", record_every), renewable=renewable)

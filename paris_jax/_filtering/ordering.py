@@ -34,14 +34,14 @@ def standardized(particles: Particles) -> list[Float[Array, " N"]]:
         z = offsets * jax.lax.rsqrt(jnp.sum(weights * offsets**2))
         return jnp.where(jnp.isfinite(z), z, 0)
 
-    return materialize([z_scores(x.astype(weights.dtype)) for x in columns[:MOST_ORDERED]])
+    return materialize_on_cpu([z_scores(x.astype(weights.dtype)) for x in columns[:MOST_ORDERED]])
 
 
 def hilbert_order(z_scores: list[Float[Array, " N"]]) -> Int[Array, " N"]:
     size, bits = len(z_scores), (_CELLS_EACH * len(z_scores[0]) - 1).bit_length()
     bits = bits if size == 1 else -(-min(bits, _MOST_CURVE_BITS) // size)
     cells = [_cell(z, 2**bits) for z in z_scores]
-    place = materialize_on_cpu(functools.reduce(lambda place, cell: place << bits | cell, cells))
+    place = materialize(functools.reduce(lambda place, cell: place << bits | cell, cells))
     if size > 1:
         place = trees.take(jnp.asarray(hilbert_curve(size, bits)), place)
     return materialize(order_of(place, 2 ** (bits * size)))

@@ -24,7 +24,7 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from paris_jax._core import trees
 from paris_jax._core.arguments import check_choice, check_count
-from paris_jax._core.fusion import materialize, when
+from paris_jax._core.fusion import materialize, materialize_on_cpu, when
 from paris_jax._filtering.noise import Noise
 from paris_jax._filtering.ordering import hilbert_order, standardized
 from paris_jax._filtering.particles import Particles
@@ -100,10 +100,10 @@ class ParticleFilter(eqx.Module):
         selection = previous if log_lookahead is None else _tilted(previous, log_lookahead)
         weights, kept = selection.weights, previous.log_weights
         if self.quasi_random:
-            weights, kept = materialize(trees.take((weights, kept), everyone))
+            weights, kept = materialize_on_cpu(trees.take((weights, kept), everyone))
         indices, bad_indices = resample(self.resampling, step.seeds.resampling, weights)
         if self.quasi_random:
-            indices = materialize(trees.take(everyone, indices))
+            indices = materialize_on_cpu(trees.take(everyone, indices))
         if log_lookahead is not None:
             inherited += trees.take(previous.log_weights - selection.log_weights, indices)
         chosen = indices, inherited, bad_indices

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from paris_jax._core import trees
 from paris_jax._core.columns import Columns
-from paris_jax._core.fusion import materialize
+from paris_jax._core.fusion import materialize_on_cpu
 from paris_jax._smoothing.backward_law import BackwardLaw
 from paris_jax._smoothing.sums import AdditiveFunctional
 
@@ -65,11 +65,13 @@ def mean_as_table(
         predecessors = _particles_last(trees.take(law.previous.values, indices))
         return jax.vmap(functional.term, -1, -1)(predecessors, targets)
 
-    leaves = jax.tree.leaves(materialize(draws.mean(new_terms, axis=-1)))
+    leaves = jax.tree.leaves(materialize_on_cpu(draws.mean(new_terms, axis=-1)))
     terms = [leaf.reshape(-1, leaf.shape[-1]) for leaf in leaves]
     inherited = draws.mean(lambda indices: trees.take(earlier.table, indices))
-    return earlier.holding(decay * inherited + materialize(jnp.concatenate(terms)).T)
+    return earlier.holding(decay * inherited + materialize_on_cpu(jnp.concatenate(terms)).T)
 
 
 def _particles_last(values: PyTree) -> PyTree:
-    return jax.tree.map(lambda a: materialize(jnp.moveaxis(a, 0, -1)) if a.ndim > 1 else a, values)
+    return jax.tree.map(
+        lambda a: materialize_on_cpu(jnp.moveaxis(a, 0, -1)) if a.ndim > 1 else a, values
+    )

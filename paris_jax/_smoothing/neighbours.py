@@ -5,8 +5,8 @@ parents' laws, so a child x' may be credited to parent j of its group with the p
 
     B(j) ∝ v[j] q(x[j], x'),    where v is the weight that j hands down.
 
-That is the balance heuristic (Veach and Guibas 1995). It draws no random number, and is unbiased for
-any fixed groups. Their width follows a mean over all children, on which each has an effect of 1 / N.
+That is the balance heuristic (Veach and Guibas 1995). It draws no random number, and is unbiased
+for fixed groups. Their width follows a mean over all children, on which each has an effect of 1/N.
 """
 
 import functools
@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from paris_jax._core import trees
-from paris_jax._core.fusion import materialize, materialize_on_cpu
+from paris_jax._core.fusion import materialize_on_cpu
 from paris_jax._smoothing.backward_law import BackwardLaw, lacks_density
 from paris_jax._smoothing.draw_means import Predecessors
 from paris_jax._smoothing.kernel import BackwardCounts
@@ -30,7 +30,7 @@ _TRIAL_STRIDE, _WIDEST_GAP = 1 / 32, 4.0
 def neighbours(law: BackwardLaw, size: int) -> tuple[Predecessors, BackwardCounts]:
     """For each child, the `size` parents of its group, its own first, and their shares."""
     count = len(law.ancestors)
-    at_ancestors = materialize(law.log_densities(law.ancestors))
+    at_ancestors = materialize_on_cpu(law.log_densities(law.ancestors))
     own, stride = jnp.arange(count, dtype=jnp.int32), _stride(law, at_ancestors, size)
     rank = materialize_on_cpu(own // stride % size)
     parents, logits = [law.ancestors], [law.inherited + at_ancestors]
@@ -41,7 +41,7 @@ def neighbours(law: BackwardLaw, size: int) -> tuple[Predecessors, BackwardCount
         logit = trees.take(law.inherited, member) + law.log_densities(parents[-1])
         logits.append(jnp.where(exists & (logit < jnp.inf), logit, -jnp.inf))
     counts = BackwardCounts.none()._replace(no_density=lacks_density(at_ancestors))
-    return Predecessors(parents, _shares(materialize(logits))), counts
+    return Predecessors(parents, _shares(materialize_on_cpu(logits))), counts
 
 
 def _stride(law: BackwardLaw, at_ancestors: Float[Array, " N"], size: int) -> Int[Array, ""]:
@@ -58,5 +58,5 @@ def _shares(logits: list[Float[Array, " N"]]) -> list[Float[Array, " N"]]:
     """A child with no density from its own parent keeps that."""
     peak, is_proper = functools.reduce(jnp.maximum, logits), jnp.isfinite(logits[0])
     masses = [jnp.where(is_proper, jnp.exp(a - peak), k == 0) for k, a in enumerate(logits)]
-    total = sum(masses := materialize(masses))
-    return materialize([mass / total for mass in masses])
+    total = sum(masses := materialize_on_cpu(masses))
+    return materialize_on_cpu([mass / total for mass in masses])

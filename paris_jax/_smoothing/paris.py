@@ -56,6 +56,10 @@ class PaRIS(ParticleSmoother):
         proposal: "bootstrap"; "automatic" for a Gaussian transition and sharp observations;
             "adaptive" for that wherever a linear Gaussian emission is sharp, and else the first; or
             "guided" or "auxiliary" for a model that offers them.
+        quasi_random: Sort the particles and move them by a randomised lattice (Gerber and Chopin
+            2015). With up to three coordinates, the errors are several times smaller. The
+            transition needs an inverse distribution function. Unless `backward` is given, τ' is
+            then a weighted mean over 2 K nearby parents.
 
     Example:
         >>> result = pj.online_em(model, pj.PaRIS(200, ess_threshold=0.5)).run(key, ys)

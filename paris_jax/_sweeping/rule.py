@@ -86,6 +86,10 @@ class Rule(eqx.Module):
     def adds_score(self) -> bool:
         return False
 
+    @property
+    def replays(self) -> bool:
+        return False
+
     def functional(self, memory: Any, step: Step) -> Any:
         """The `AdditiveFunctional` of this step, or None if there is nothing to add."""
 
@@ -123,6 +127,10 @@ class Wrapper(Rule):
     @property
     def adds_score(self) -> bool:
         return self.inner.adds_score
+
+    @property
+    def replays(self) -> bool:
+        return self.inner.replays
 
     def before_step(
         self, memory: Any, engine: Any, state: Any, row: tuple, reviews: bool

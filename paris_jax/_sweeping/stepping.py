@@ -1,5 +1,6 @@
 """Steps of an engine, and loops of them, arranged for speed. That changes no result."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -78,5 +79,8 @@ def loop(
     def turn(t: Array, carry: tuple[State, PyTree]) -> tuple[State, PyTree]:
         return packed(*body(t, unpacked(carry[0]), carry[1]))
 
-    state, rest = long_loop(first, end, turn, packed(state, rest), most)
+    # Unrolling would compile the replays several times over.
+    replays = engine.rule is not None and engine.rule.replays
+    repeat = jax.lax.fori_loop if replays else functools.partial(long_loop, most=most)
+    state, rest = repeat(first, end, turn, packed(state, rest))
     return unpacked(state), rest

@@ -11,8 +11,8 @@ from exact import grid
 from helpers import ROOT
 
 EXPERIMENTS = (
-    "benchmark coverage_of_fit efficiency equal_time error_bars estimators fits forgetting "
-    "linear_gaussian long_run one_pass theory volatility"
+    "ablation benchmark coverage_of_fit efficiency equal_time error_bars estimators first_calls "
+    "fits forgetting linear_gaussian long_run one_pass theory volatility"
 )
 
 

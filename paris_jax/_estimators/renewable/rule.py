@@ -68,7 +68,7 @@ class Renewable(Wrapper):
     restarts: bool = eqx.field(static=True, default=False)
 
     @property
-    def active(self) -> bool:
+    def replays(self) -> bool:
         return self.inner.step_size is None
 
     @property
@@ -86,7 +86,7 @@ class Renewable(Wrapper):
 
     def functional(self, memory: RenewableMemory, step: Step) -> Any:
         kept, last_row = memory.kept, None
-        if self.active:  # this step's row is kept already
+        if self.replays:  # this step's row is kept already
             index = (kept.head - 2) % KEPT_STEPS
             is_first = kept.firsts[index] | (kept.lead + kept.length < 2)
             last_row = as_last_row(kept.row(index, (step.y, step.u)), is_first)
@@ -96,7 +96,7 @@ class Renewable(Wrapper):
     def update(
         self, memory: RenewableMemory, step: Step, increment: Scores
     ) -> tuple[RenewableMemory, Update | None]:
-        if not self.active:
+        if not self.replays:
             inherited = jnp.full_like(memory.inherited, _REMEMBERED)
             memory = memory._replace(kept=memory.kept.cleared(True), inherited=inherited)
             return super().update(memory, step, increment)
@@ -127,7 +127,7 @@ class Renewable(Wrapper):
     def before_step(
         self, memory: RenewableMemory, engine: Engine, state: State, row: tuple, reviews: bool
     ) -> tuple[RenewableMemory, State]:
-        if not self.active:
+        if not self.replays:
             return memory, state
         if reviews:
             memory, state = self._review_if_due(memory, engine, state, row[:2])

@@ -1,0 +1,55 @@
+"""The seconds before the first step: importing, and then tracing and compiling a run.
+
+Each is timed in a process of its own, in turns with those of any other checkout.
+"""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+from common import Experiment, panels, show
+
+PROGRAM = """
+import time, jax
+key, ys = jax.random.key(0), jax.ShapeDtypeStruct((4000,), "float32")
+began = time.perf_counter()
+import paris_jax as pj
+if {estimator!r}:
+    model, began = pj.models.StochasticVolatility(0.8, 0.1, 1.0), time.perf_counter()
+    jax.jit(eval({estimator!r}).run).lower(key, ys).compile()
+print(time.perf_counter() - began)
+"""
+ESTIMATORS = {
+    "import, after JAX": "",
+    "online_em, Metropolis": "pj.online_em(model, pj.PaRIS(backward=pj.Metropolis()))",
+    "online_em": "pj.online_em(model)",
+    "recursive_ml": "pj.recursive_ml(model)",
+}
+
+
+def seconds(checkout: Path, estimator: str) -> float:
+    """Python imports the package from the folder in which it starts."""
+    command = sys.executable, "-c", PROGRAM.format(estimator=estimator)
+    uncached = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
+    return float(subprocess.check_output(command, cwd=checkout, env=uncached))
+
+
+def main() -> None:
+    experiment = Experiment("first_calls", __doc__, beside="another checkout of this project")
+    checkouts = [Path(__file__).parents[1], *filter(None, [experiment.arguments.beside])]
+    numbers = {}
+    for name, estimator in list(ESTIMATORS.items())[: experiment.size(None, 2)]:
+        rounds = [[seconds(a, estimator) for a in checkouts] for _ in range(experiment.size(5, 1))]
+        own, *other = np.median(rounds, axis=0)
+        numbers[name] = {"seconds": own} | ({"over the other's": own / other[0]} if other else {})
+    show(numbers)
+    figure, ax = panels(1, 1, width=6)
+    ax.barh(list(numbers), [row["seconds"] for row in numbers.values()])
+    ax.set(xlabel="seconds")
+    experiment.save(numbers, figure)
+
+
+if __name__ == "__main__":
+    main()

@@ -142,6 +142,7 @@ def _pruned(used: list[bool], *others: Any) -> tuple[list[bool], Any]:
     return read, equation.replace(invars=invars, outvars=outvars, params=params)
 
 
+# A primitive, because only a lowering rule knows the device, and runs after every transformation.
 _call_p = Primitive("for_the_device")
 _call_p.multiple_results = True
 _call_p.def_impl(_side_by_side)

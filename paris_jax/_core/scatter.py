@@ -11,6 +11,8 @@ from jaxtyping import Array
 
 from paris_jax._core.rewriting import ALL_NESTED, Rewrite
 
+# Updates in a turn of the loop, whose own count costs as much as one of them.
+_UNROLLED = 4
 _COMBINATIONS: dict[str, Callable[[Array, Array], Array]] = {
     "scatter": lambda old, new: new,
     "scatter-add": jnp.add,
@@ -31,15 +33,14 @@ def _replacement(equation: Any) -> Callable[..., Array] | None:
 def _in_turn(
     axes: Any, combine: Callable, drops: bool, table: Array, indices: Array, updates: Array
 ) -> Array:
-    indices = indices if drops else indices.astype(jnp.uint32)
+    indices = indices if drops else _unsigned(indices)
     places, count = indices.shape[:-1], math.prod(indices.shape[:-1])
-    starts = dict(
-        zip(axes.scatter_dims_to_operand_dims, jnp.unstack(indices, axis=-1), strict=True)
-    )
-    for axis, own in zip(
-        axes.operand_batching_dims, axes.scatter_indices_batching_dims, strict=True
-    ):
+    # Where each update starts on an axis of the table: at its index, or at its place in a batch.
+    starts = {axis: indices[..., k] for k, axis in enumerate(axes.scatter_dims_to_operand_dims)}
+    for k, axis in enumerate(axes.operand_batching_dims):
+        own = axes.scatter_indices_batching_dims[k]
         starts[axis] = jax.lax.broadcasted_iota(indices.dtype, places, own)
+    # A row for each update, shaped like the part of the table that it changes.
     updates = jnp.moveaxis(updates, axes.update_window_dims, range(len(places), updates.ndim))
     updates = updates.reshape(count, *updates.shape[len(places) :])
     flat_axes = *axes.inserted_window_dims, *axes.operand_batching_dims
@@ -55,9 +56,14 @@ def _in_turn(
         return jax.lax.dynamic_update_slice(table, new, corner, allow_negative_indices=False), None
 
     given = jax.tree.map(jnp.ravel, starts), updates
-    if count == 1:
+    if count == 1:  # a loop would only lengthen compiling
         return one(table, jax.tree.map(lambda leaf: leaf[0], given))[0]
-    return jax.lax.scan(one, table, given, unroll=4)[0]
+    return jax.lax.scan(one, table, given, unroll=_UNROLLED)[0]
+
+
+def _unsigned(indices: Array) -> Array:
+    """Such an index is clamped in one comparison."""
+    return jnp.maximum(indices, 0).astype(jnp.uint32)
 
 
 WITHOUT_SCATTERS = Rewrite(_replacement, ALL_NESTED)

@@ -80,9 +80,10 @@ class ParticleFilter(eqx.Module):
 
     def _filter(self, step: Step, proposal: str) -> Filtered:
         log_lookahead, move = proposal_for(proposal, step)
-        plain = guided = self._resample(step, None)  # they differ only in an auxiliary filter
+        choose = self._resample_in_order if self.quasi_random else self._resample
+        plain = guided = choose(step, None)  # they differ only in an auxiliary filter
         if log_lookahead is not None:
-            guided = self._resample(step, log_lookahead)
+            guided = choose(step, log_lookahead)
         kind, dtype = Lattice if self.quasi_random else Noise, plain.log_weights.dtype
         noise = kind(step.seeds.move, self.num_particles, dtype)
         return _move_and_weigh(step, noise, move, plain, guided)
@@ -94,23 +95,25 @@ class ParticleFilter(eqx.Module):
         inherited = jnp.full(size, -math.log(size), working_dtype(step.model))
         if previous is None:
             return _Parents(everyone, inherited, False, None)
-        if self.quasi_random:
-            everyone = hilbert_order(z_scores := standardized(previous))
-            log_lookahead = log_tilt(z_scores) + (0 if log_lookahead is None else log_lookahead)
         selection = previous if log_lookahead is None else _tilted(previous, log_lookahead)
-        weights, kept = selection.weights, previous.log_weights
-        if self.quasi_random:
-            weights, kept = materialize_on_cpu(trees.take((weights, kept), everyone))
-        indices, bad_indices = resample(self.resampling, step.seeds.resampling, weights)
-        if self.quasi_random:
-            indices = materialize_on_cpu(trees.take(everyone, indices))
+        indices, bad_indices = resample(self.resampling, step.seeds.resampling, selection.weights)
         if log_lookahead is not None:
             inherited += trees.take(previous.log_weights - selection.log_weights, indices)
         chosen = indices, inherited, bad_indices
         if self.ess_threshold < 1:
             due = selection.ess() < self.ess_threshold * size
-            chosen = trees.select(due, chosen, (everyone, kept, False))
+            chosen = trees.select(due, chosen, (everyone, previous.log_weights, False))
         return _Parents(*chosen, trees.take(previous.values, chosen[0]))
+
+    def _resample_in_order(self, step: Step, log_lookahead: Float[Array, " N"] | None) -> _Parents:
+        """The same, of sorted particles and with a tilt toward the tails."""
+        if step.previous is None:
+            return self._resample(step, None)
+        order = hilbert_order(z_scores := standardized(step.previous))
+        tilt = log_tilt(z_scores) + (0 if log_lookahead is None else log_lookahead)
+        ordered, tilt = materialize_on_cpu(trees.take((step.previous, tilt), order))
+        parents = self._resample(step._replace(previous=ordered), tilt)
+        return parents._replace(indices=materialize_on_cpu(trees.take(order, parents.indices)))
 
 
 def _move_and_weigh(

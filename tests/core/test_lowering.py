@@ -105,6 +105,11 @@ def test_scatters_are_those_of_jax(method, form, seed):
     assert_same(scatter, X, rows)
 
 
+def test_a_clipped_scatter_takes_the_nearest_end():
+    rows = np.array([-20, 2, 20])
+    assert_same(lambda x, rows: long_enough(x.at[rows].add(1, mode="clip")), X, rows)
+
+
 def test_vmap_and_grad_pass_through():
     def plain(x, y):
         return long_enough(x) * y.sum(), y

@@ -53,8 +53,8 @@ def recursive_ml(
     Args:
         model: The starting point. Declare its constrained fields, with `pj.positive()` and so on.
         smoother: `PaRIS`, `Exact` or any other. None takes `PaRIS(proposal="adaptive")`, with
-            `quasi_random=True` if the state has a density, at most three coordinates and an
-            inverse distribution function, and otherwise with `ess_threshold=0.5`.
+            `quasi_random=True` if the state has a density, at most three coordinates and a
+            built-in or NumPyro law that suits, and otherwise with `ess_threshold=0.5`.
         optimizer: An optax optimiser, or `optax.MultiSteps`; line searches and `optax.lookahead`
             cannot work. It minimises, on a tree shaped like the model, of unconstrained
             coordinates. It gets -log p(y | earlier ys) as `value`, which is noisy: give

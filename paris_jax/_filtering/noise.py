@@ -24,7 +24,8 @@ class Noise(NamedTuple):
     size: int
     dtype: DTypeLike
 
-    def children(self, law_of: LawOf, parents: PyTree) -> PyTree:
+    def children(self, law_of: LawOf, parents: PyTree, method: str | None) -> PyTree:
+        """`method` is the model's that gives the law, or None if these draws matter little."""
         keys = particle_keys(self.seed, self.size)
         draws = jax.vmap(lambda key, parent: draw(law_of(parent), key))(keys, parents)
         return materialize(trees.cast_floats(draws, self.dtype))

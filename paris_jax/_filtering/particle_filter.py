@@ -122,7 +122,7 @@ def _move_and_weigh(
     """Lines 3 and 4. `plain` and `guided` were chosen without and with a look at y."""
     model, y, u, dtype = step.model, step.y, step.u, noise.dtype
     # Only one of the two sets of draws is kept, so they can share their noise.
-    unguided = noise.children(prior_of(model, u), plain.values)
+    unguided = noise.children(prior_of(model, u), plain.values, None if move else "transition")
     values, log_ratios = move(noise, guided.values, guided.indices) if move else (unguided, 0.0)
     log_g = jax.vmap(lambda x: observed_log_prob(model.emission(x, u), y))(values)
     log_g = jnp.asarray(log_g + log_ratios if move else log_g, dtype)

@@ -92,7 +92,8 @@ def proposal_for(proposal: str, step: Step) -> Proposal:
         return state_log_prob(prior_of(model, u)(parent), x) - state_log_prob(law_of(parent), x)
 
     def move(noise: Noise, parents: PyTree, ancestors: Array) -> tuple[PyTree, Array | float]:
-        children = trees.cast_like(noise.children(law_of, parents), state_like(model, u))
+        children = noise.children(law_of, parents, "proposal" if offered else "transition")
+        children = trees.cast_like(children, state_like(model, u))
         return children, 0.0 if offered is None else jax.vmap(log_ratio)(parents, children)
 
     return Proposal(lookahead, None if offered is None and lookahead is None else move)

@@ -39,16 +39,17 @@ def log_tilt(z_scores: list[Float[Array, " N"]]) -> Float[Array, " N"]:
 
 
 class Lattice(Noise):
-    def children(self, law_of: LawOf, parents: PyTree) -> PyTree:
+    def children(self, law_of: LawOf, parents: PyTree, method: str | None) -> PyTree:
         parent = jax.tree.map(lambda leaf: leaf[0], parents)
         try:
             width = num_uniforms(lambda: law_of(parent))
-        except NoQuantiles as name:
-            if parents is None:  # one step of independent draws costs next to nothing
-                return super().children(law_of, parents)
+        except NoQuantiles as error:
+            if parents is None or method is None:  # the first step alone costs next to nothing
+                return super().children(law_of, parents, method)
             raise ValueError(
-                f"`quasi_random`=True needs an inverse distribution function, which the model's "
-                f"{name} law lacks. Leave `quasi_random` out, or use a law with icdf(uniform)."
+                f"`quasi_random`=True needs an inverse distribution function, but `{method}` "
+                f"returns {error}, which has none. Leave `quasi_random` out, or, if the law is "
+                "your own and has a density, give it icdf(uniform)."
             ) from None
 
         def child(point: Float[Array, " width"], parent: PyTree) -> PyTree:

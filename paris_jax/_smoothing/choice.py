@@ -1,5 +1,7 @@
 """Quasi-random particles wherever they win: the default of `recursive_ml` and `fit`."""
 
+from typing import Any
+
 from jaxtyping import PyTree
 
 from paris_jax._core import trees
@@ -10,16 +12,24 @@ from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.probe import state_like
 from paris_jax._smoothing.paris import PaRIS
 from paris_jax._smoothing.smoother import Smoother
+from paris_jax.distributions._any_law import parts_of
 from paris_jax.distributions._quantiles import NoQuantiles
 
 
 def quasi_random_wins(model: StateSpaceModel, u: PyTree) -> bool:
-    """For the score. Sums along the genealogy gain less than more resampling costs them."""
+    """A user's own `icdf` is not checked against the law, so it is used only on request."""
     x = state_like(model, u)
     if trees.num_elements((x,)) > MOST_ORDERED or lacks_density(model, u, scored=True):
         return False
+
+    def known_law() -> Any:
+        for part in parts_of(law := model.transition(x, u)):
+            if not type(part).__module__.startswith(("paris_jax.", "numpyro.")):
+                raise NoQuantiles(part)
+        return law
+
     try:
-        num_uniforms(lambda: model.transition(x, u))
+        num_uniforms(known_law)
     except NoQuantiles:
         return False
     return True

@@ -57,7 +57,7 @@ class PaRIS(ParticleSmoother):
             "adaptive" for that wherever a linear Gaussian emission is sharp, and else the first; or
             "guided" or "auxiliary" for a model that offers them.
         quasi_random: Sort the particles and move them by a randomised lattice (Gerber and Chopin
-            2015). With up to three coordinates, the errors are several times smaller. The
+            2015). The errors are smaller, and for a scalar state many times so. The
             transition needs an inverse distribution function. Unless `backward` is given, τ' is
             then a weighted mean over 2 K nearby parents.
 

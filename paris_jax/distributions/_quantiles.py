@@ -23,7 +23,9 @@ Uniforms = Callable[[tuple[int, ...]], Float[Array, "..."]]
 
 
 class NoQuantiles(Exception):
-    """Its argument is the name of the law."""
+    def __init__(self, law: Any):
+        package = type(law).__module__.partition(".")[0]
+        super().__init__(f"a {type(law).__name__} of {package}")
 
 
 def normal_quantile(uniform: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -58,11 +60,11 @@ def from_uniforms(law: Any, uniforms: Uniforms) -> PyTree:
 def _by_its_own_inverse(law: Any, like: PyTree, uniforms: Uniforms) -> PyTree:
     """NumPyro calls it `icdf`, and TensorFlow Probability `quantile`."""
     if (inverse := getattr(law, "icdf", getattr(law, "quantile", None))) is None:
-        raise NoQuantiles(type(law).__name__)
+        raise NoQuantiles(law)
     try:
         x = inverse(jax.tree.map(lambda leaf: uniforms(leaf.shape), like))
     except (NotImplementedError, ImportError) as error:
-        raise NoQuantiles(type(law).__name__) from error
+        raise NoQuantiles(law) from error
     if trees.shapes(x) != trees.shapes(like):
         raise ValueError(
             f"The `icdf` of {type(law).__name__} returned the shape {trees.shapes(x)}. Return that "

@@ -118,7 +118,7 @@ def test_sums_stay_stable_where_the_state_hardly_moves():
 def test_children_follow_their_law_closely(law, cdf):
     joint = laws.Joint({"x": law, "lag": laws.Deterministic(3)})
     lattice = Lattice(jnp.array([1, 2], jnp.uint32), 4000, jnp.float32)
-    children = jax.jit(lambda: lattice.children(lambda parent: joint, jnp.zeros(4000)))()
+    children = jax.jit(lambda: lattice.children(lambda parent: joint, jnp.zeros(4000), ""))()
     values, counts = np.unique(children["x"], return_counts=True)
     # Independent draws would miss by about 0.014.
     assert np.max(np.abs(np.cumsum(counts) / 4000 - cdf(values))) < 0.005
@@ -155,9 +155,21 @@ def test_estimators_choose_them_only_where_they_can():
 
     four = pj.models.VectorLinearGaussian(*[0.5 * np.eye(4)] * 4)
     assert chosen(SV).quasi_random and chosen(THREE).quasi_random
-    for model in four, moving(lambda x: laws.Gamma(2, 1 + x**2)), moving(laws.Deterministic):
+    own = type("Own", (laws.Normal,), {"icdf": lambda self, uniform: uniform, "__module__": "mine"})
+    others = lambda x: laws.Gamma(2, 1 + x**2), lambda x: own(x, 1), laws.Deterministic
+    for model in four, *map(moving, others):
         assert not chosen(model).quasi_random and chosen(model).ess_threshold == 0.5
     assert not pj.online_em(SV).internals.engine.smoother.quasi_random
+
+
+def test_a_proposal_serves_where_the_transition_has_no_inverse():
+    class Guided(pj.models.LinearGaussian):
+        def transition(self, x, u):
+            return type("Own", (laws.Normal,), {})(self.a * x, self.state_var**0.5)
+
+    model, exact = Guided(0.8, 0.16, 0.81), kalman.smooth(flat(LG), YS[:60]).log_likelihood
+    found = over_keys(lambda key: pj.log_likelihood(key, model, YS[:60], quasi(proposal="guided")))
+    assert_unbiased(found, exact)
 
 
 @integration

@@ -310,7 +310,7 @@ MISTAKES = [
     (lambda loc: MultivariateNormal(loc, np.eye(2)), 0, [0, 0], "the shapes"),
     (lambda f: f(Normal(0, 1).log_prob)(YS), lambda f: f, jax.vmap, "`x` has shape"),
     (lambda flag: pj.PaRIS(quasi_random=flag), "yes", True, "`quasi_random` is 'yes'"),
-    (lambda flag: pj.filter(KEY, moving(Law), YS, smoother=pj.PaRIS(quasi_random=flag)), True, False, "Law law lacks. Leave `quasi_random` out"),
+    (lambda flag: pj.filter(KEY, moving(Law), YS, smoother=pj.PaRIS(quasi_random=flag)), True, False, "`transition` returns a Law of mistakes, which has none. Leave `quasi_random` out"),
     (lambda law: pj.filter(KEY, moving(law), YS, smoother=pj.PaRIS(quasi_random=True)), Law, Invertible, r"icdf\(uniform\)"),
     # Transformations
     (lambda f: f(fit)(YS), jax.jit, lambda f: f, "cannot be traced"),

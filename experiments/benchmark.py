@@ -170,7 +170,8 @@ def other_steps() -> dict[str, float]:
     vectors = series(500, five)
 
     ascent = pj.recursive_ml(five, smoother, frozen="C")
-    warm, later = ascent.run(key, series(2049, five)).state, series(1000, five)
+    feed, later = functools.partial(pj.stream, ascent, progress=False), series(1000, five)
+    warm = feed(key, [series(2049, five)]).state
     scalar = jax.jit(pj.recursive_ml(MODEL).run)
     long = series(20_000)
     live = pj.online_em(MODEL, smoother)
@@ -191,7 +192,7 @@ def other_steps() -> dict[str, float]:
         "the same, a user's model": online_em(
             pj.PaRIS(500), vectors, OwnVectorModel(five.A, five.Q, five.R)
         ),
-        "recursive_ml, 5 dimensions": Job(lambda: ascent.resume(warm, later), len(later)),
+        "recursive_ml, 5 dimensions": Job(lambda: feed(warm, [later]), len(later)),
         "recursive_ml, its defaults": Job(lambda: scalar(key, long), len(long)),
         "step from a Python loop": Job(step_by_step, len(readings)),
         "the same, reading the estimate": Job(lambda: step_by_step(True), len(readings)),
@@ -287,13 +288,16 @@ RATIOS = [
 
 
 def main() -> None:
+    parts = {part.__name__: part for part in (other_steps, hard_cases, exact_fits, memory_ratios)}
     experiment = Experiment(
         "benchmark",
         __doc__,
         baseline="another implementation to time, called as PROGRAM PARTICLES STEPS",
+        only=f"some of: speed, {', '.join(parts)}",
     )
-    sizes = experiment.size([150, 500, 1500, 5000, 50_000], [500])
-    times = main_comparison(experiment, sizes)
+    wanted = experiment.arguments.only or " ".join(["speed", *experiment.size(parts, [])])
+    sizes = experiment.size([150, 500, 5000, 50_000], [500])
+    times = main_comparison(experiment, sizes) if "speed" in wanted else {}
     numbers = {
         "jax": jax.__version__,
         "device": f"{jax.devices()[0].device_kind}, {platform.machine()}",
@@ -302,11 +306,10 @@ def main() -> None:
             f"{a} ÷ {b}": times[a] / times[b] for a, b in RATIOS if a in times and b in times
         },
     }
-    if not experiment.quick:
-        numbers |= {"memory": memory_ratios(), "hard cases": hard_cases()}
-        numbers["in scalar steps"] = other_steps()
-        numbers["fit ÷ statsmodels"] = exact_fits()
     show(numbers)
+    for name in (name for name in parts if name in wanted):
+        numbers[name] = parts[name]()
+        show({name: numbers[name]})
 
     figure, ax = panels(1, 1, width=6.5, height=4.2)
     for name in SMOOTHERS:

@@ -37,11 +37,11 @@ FEW = {"the default": pj.PaRIS(500), "quasi-random": SMOOTHERS["quasi-random"]}
 PROPOSALS = "bootstrap", "guided", "auxiliary", "automatic"
 FILTERS = {name: pj.PaRIS(500, proposal=name) for name in PROPOSALS}
 FILTERS["automatic, quasi-random"] = pj.PaRIS(500, proposal="automatic", quasi_random=True)
-SIZES = 125, 500, 2000
+SIZES = 128, 512, 2048
 
 
 def squared_change(x_prev: Any, x: Any, *unused: Any) -> Any:
-    return ((x - x_prev) ** 2).sum()
+    return (x - x_prev) ** 2
 
 
 def log_likelihood(smoother: Any, model: Any, ys: Any, key: jax.Array) -> jax.Array:
@@ -65,18 +65,14 @@ def score(smoother: Any, model: Any, ys: Any, key: jax.Array) -> jax.Array:
 def exact(quantity: Any, model: Any, ys: jax.Array) -> Any:
     if hasattr(model, "A"):
         return quantity(pj.Exact(), model, ys, jax.random.key(0))
-    point, is_linear = as_array(model), hasattr(model, "a")
-    if quantity is score and is_linear:
-        return kalman.score(point, ys)
+    point = as_array(model)
+    if hasattr(model, "a"):
+        return kalman.smooth(point, ys).log_likelihood
     if quantity is score:
         heights = [
             [grid.volatility(point + a, ys).filter()[0] for a in (h, -h)] for h in 1e-5 * np.eye(3)
         ]
         return np.subtract(*np.transpose(heights)) / 2e-5
-    if is_linear:
-        s = kalman.smooth(point, ys)
-        total = np.sum(np.diff(s.mean) ** 2 + s.var[1:] + s.var[:-1] - 2 * s.lag_cov)
-        return total if quantity is smoothed_sum else s.log_likelihood
     chain = grid.volatility(point, ys)
     return chain.smoothed_sum(squared_change) if quantity is smoothed_sum else chain.filter()[0]
 
@@ -87,7 +83,10 @@ def errors_and_seconds(experiment: Experiment, runs: dict, truth: Any) -> dict[A
     calls = {name: functools.partial(run, keys[0]) for name, run in runs.items()}
     seconds = time_in_turns(calls, experiment.size(15, 1))
     return {
-        name: (np.sqrt(np.mean([(run(key) - truth) ** 2 for key in keys], 0)), seconds[name])
+        name: (
+            np.sqrt(np.mean([(np.asarray(run(key)) - truth) ** 2 for key in keys], 0)),
+            seconds[name],
+        )
         for name, run in tqdm(runs.items(), leave=False)
     }
 
@@ -124,7 +123,7 @@ def curves(experiment: Experiment) -> dict[str, dict[str, list]]:
             lines.setdefault(name, []).append(point)
     found["log_likelihood"]["any other of ours"] = found["log_likelihood"].pop("Metropolis")
     if python := experiment.arguments.particles_python:
-        given = json.dumps([as_array(VOLATILITY).tolist(), ys.tolist(), sizes, 30])
+        given = json.dumps([as_array(VOLATILITY).tolist(), ys.tolist(), sizes, 16])
         script = Path(__file__).with_name("efficiency_of_particles.py")
         theirs = json.loads(subprocess.check_output([python, script], input=given, text=True))
         for column, quantity in enumerate((log_likelihood, smoothed_sum), 1):
@@ -141,25 +140,21 @@ def main() -> None:
     experiment = Experiment(
         "efficiency", __doc__, particles_python="that of an environment with `particles`"
     )
+    persistent = pj.models.StochasticVolatility(0.975, 0.0256, 0.4)
+    both = {log_likelihood: FEW, score: FEW}
     cases = {
-        "volatility, phi = .8": (VOLATILITY, SMOOTHERS),
-        "volatility, phi = .975": (pj.models.StochasticVolatility(0.975, 0.0256, 0.4), SMOOTHERS),
-        "linear Gaussian": (pj.models.LinearGaussian(0.8, 0.16, 0.81), SMOOTHERS),
-        "2 dimensions": (vector_model(2), FEW),
-        "3 dimensions": (vector_model(3), FEW),
-        "obs_var = 1e-4": (pj.models.LinearGaussian(0.8, 1, 1e-4), FILTERS),
+        "volatility, phi = .8": (VOLATILITY, both),
+        "volatility, phi = .975": (persistent, both | {smoothed_sum: SMOOTHERS}),
+        "2 dimensions": (vector_model(2), both),
+        "3 dimensions": (vector_model(3), both),
+        "obs_var = 1e-4": (pj.models.LinearGaussian(0.8, 1, 1e-4), {log_likelihood: FILTERS}),
     }
     numbers = {"curves": curves(experiment)}
-    for title, (model, smoothers) in experiment.size(cases, {}).items():
-        is_sharp = smoothers is FILTERS
-        numbers[title] = {
-            "log-likelihood": table(
-                experiment, model, FILTERS if is_sharp else FEW, log_likelihood
-            ),
-            "smoothed sum": table(experiment, model, smoothers, smoothed_sum),
-        } | ({} if is_sharp else {"score": table(experiment, model, FEW, score)})
+    show(numbers)
+    for title, (model, tables) in experiment.size(cases, {}).items():
+        numbers[title] = {a.__name__: table(experiment, model, b, a) for a, b in tables.items()}
         show({title: numbers[title]})
-    figure, axes = panels(1, 2, width=5.2, height=4)
+    figure, axes = panels(1, 2, width=5.2, height=5)
     colours: dict[str, str] = {}
     for ax, (title, lines) in zip(axes, numbers["curves"].items(), strict=True):
         for name, points in lines.items():
@@ -167,7 +162,7 @@ def main() -> None:
             colour = colours.setdefault(name, f"C{len(colours)}")
             ax.loglog(*np.transpose(points)[::-1], style, color=colour, label=name)
         ax.set(title=title.replace("_", " "), xlabel="seconds", ylabel="root mean square error")
-        ax.legend(fontsize="small")
+        ax.legend(fontsize="small", loc="upper center", bbox_to_anchor=(0.5, -0.17), ncols=2)
     experiment.save(numbers, figure)
 
 

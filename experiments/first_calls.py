@@ -41,7 +41,7 @@ def main() -> None:
     checkouts = [Path(__file__).parents[1], *filter(None, [experiment.arguments.beside])]
     numbers = {}
     for name, estimator in list(ESTIMATORS.items())[: experiment.size(None, 2)]:
-        rounds = [[seconds(a, estimator) for a in checkouts] for _ in range(experiment.size(5, 1))]
+        rounds = [[seconds(a, estimator) for a in checkouts] for _ in range(experiment.size(3, 1))]
         own, *other = np.median(rounds, axis=0)
         numbers[name] = {"seconds": own} | ({"over the other's": own / other[0]} if other else {})
     show(numbers)

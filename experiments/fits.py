@@ -59,12 +59,13 @@ def beside_tmb(ys: np.ndarray, seconds: list[float]) -> dict:
 
 
 def main() -> None:
-    experiment = Experiment("fits", __doc__)
+    experiment = Experiment("fits", __doc__, only="the name of one problem")
     warnings.simplefilter("ignore", pj.StatusWarning)
     figure, ax = panels(1, 1, width=7)
     numbers, verdicts = {}, []
     for name, (make, options) in PROBLEMS.items():
-        if experiment.quick and name not in QUICK:
+        is_asked_for = experiment.arguments.only in (None, name)
+        if (experiment.quick and name not in QUICK) or not is_asked_for:
             continue
         case = make()
         fits, seconds = timed_fits(case, options, experiment.size(3, 2))

@@ -129,7 +129,8 @@ def _fits(step: Any) -> bool:
         return result.size <= _MOST_NUMBERS and not is_complex
     if name in _REDUCING:
         operand = step.invars[0].aval
-        return operand.size < _LIBRARY_REDUCTION or operand.dtype.kind in "biu"
+        is_identity = step.params.get("axes") == ()
+        return operand.size < _LIBRARY_REDUCTION or operand.dtype.kind in "biu" or is_identity
     if name == "while" and len(step.outvars) == 1:  # a lone result, as in `_kernel`
         return False
     return name in _FITTING and all(all(map(_fits, a.eqns)) for a in programs_in(step))

@@ -63,6 +63,15 @@ def test_library_calls_stay_between_kernels():
     assert_same(mixed, X)
 
 
+def test_a_large_sum_over_no_axes_does_not_split_a_kernel():
+    def function(x):
+        return long_enough(long_enough(x).sum(axis=()))
+
+    x = np.tile(X, (200, 3))
+    assert len(kernels.in_kernels(jax.make_jaxpr(function)(x)).eqns) == 1
+    assert_same(function, x)
+
+
 def test_large_lone_results_need_no_threads():
     def branch(x):
         return lax.cond(x[0, 0] > 0.5, long_enough, jnp.exp, jnp.cos(x))

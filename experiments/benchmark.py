@@ -10,6 +10,7 @@ import platform
 import shutil
 import subprocess
 import tempfile
+import time
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,6 +20,7 @@ import numpy as np
 from common import Experiment, panels, show, time_in_turns
 from exact import textbook
 from paper import paper_paris
+from statsmodels.tsa.statespace.dynamic_factor import DynamicFactor
 
 import paris_jax as pj
 from paris_jax.distributions import MultivariateNormal
@@ -246,6 +248,22 @@ def exact_fits() -> dict[str, float]:
     return {make.__name__: ratio(make) for make in textbook.TRUTHS}
 
 
+def many_series() -> dict[str, float]:
+    """The same for two factors behind 40 series, which is 122 parameters and 300 steps."""
+    rng, key = np.random.default_rng(0), jax.random.key(0)
+    truth = textbook.Factors(
+        rng.normal(size=(40, 2)), rng.uniform(0.5, 2, 40), np.array([0.8, 0.3])
+    )
+    ys = np.asarray(series(300, truth), float)
+    start = textbook.Factors(0.1 * rng.normal(size=(40, 2)), ys.var(0), np.array([0.6, 0.2]))
+    pj.fit(key, start, ys, progress=False)
+    began = time.perf_counter()
+    ours, between = pj.fit(key, start, ys, progress=False), time.perf_counter()
+    theirs = DynamicFactor(ys, k_factors=2, factor_order=1).fit(disp=False)
+    ratio = (between - began) / (time.perf_counter() - between)
+    return {"ratio": ratio, "nats above theirs": ours.log_likelihood - theirs.llf}
+
+
 def memory_ratios() -> dict[str, Any]:
     """Of the compiled program's scratch and results, at ten times the particles and the steps."""
 
@@ -288,7 +306,10 @@ RATIOS = [
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (other_steps, hard_cases, exact_fits, memory_ratios)}
+    parts = {
+        part.__name__: part
+        for part in (other_steps, hard_cases, exact_fits, many_series, memory_ratios)
+    }
     experiment = Experiment(
         "benchmark",
         __doc__,

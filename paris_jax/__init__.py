@@ -10,6 +10,7 @@ from paris_jax._filtering.particles import Particles
 from paris_jax._filtering.step import Step
 from paris_jax._fitting.derived import Estimate
 from paris_jax._fitting.fit import fit
+from paris_jax._fitting.likeliest_path import most_likely_path
 from paris_jax._fitting.problem import FitMethod, FitProblem
 from paris_jax._fitting.profile import Profile
 from paris_jax._fitting.result import Fit
@@ -41,6 +42,9 @@ from paris_jax._smoothing.kernel import BackwardKernel
 from paris_jax._smoothing.metropolis import Metropolis
 from paris_jax._smoothing.paris import PaRIS
 from paris_jax._smoothing.smoother import Smoother
+from paris_jax._structured.grid import Grid
+from paris_jax._structured.nonlinear_kalman import ExtendedKalman, UnscentedKalman
+from paris_jax._structured.rao_blackwellised import RaoBlackwellised
 from paris_jax._sweeping.reading import Panel
 from paris_jax._sweeping.rule import Rule, Update
 from paris_jax._sweeping.state import State, StepInfo
@@ -59,6 +63,7 @@ __all__ = [
     "Estimate",
     "Estimator",
     "Exact",
+    "ExtendedKalman",
     "FFBSm",
     "FeedbackModel",
     "FilterResult",
@@ -66,6 +71,7 @@ __all__ = [
     "FitMethod",
     "FitProblem",
     "Forgetful",
+    "Grid",
     "Metropolis",
     "PaRIS",
     "Panel",
@@ -73,6 +79,7 @@ __all__ = [
     "PathSpace",
     "Prediction",
     "Profile",
+    "RaoBlackwellised",
     "Result",
     "Rule",
     "Smoothed",
@@ -85,6 +92,7 @@ __all__ = [
     "StatusWarning",
     "Step",
     "StepInfo",
+    "UnscentedKalman",
     "Update",
     "batch_em",
     "block_online_em",
@@ -97,6 +105,7 @@ __all__ = [
     "load",
     "log_likelihood",
     "models",
+    "most_likely_path",
     "online_em",
     "online_estimator",
     "online_filter",

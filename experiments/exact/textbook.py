@@ -111,6 +111,23 @@ def switching(ys) -> Pair:
     return Pair(start, theirs, lambda m: numbers(m) * [1, -1, 1, 1, 1, 1] + [0, 1, 0, 0, 0, 0])
 
 
+class Factors(pj.StateSpaceModel):
+    """Independent autoregressions behind many series, as in `DynamicFactor`."""
+
+    loadings: jax.Array
+    noises: jax.Array = pj.positive()
+    a: jax.Array = pj.bounded(-1, 1)
+
+    def initial(self, u):
+        return Normal(jnp.zeros_like(self.a), (1 - self.a**2) ** -0.5)
+
+    def transition(self, x, u):
+        return Normal(self.a * x, 1.0)
+
+    def emission(self, x, u):
+        return Normal(self.loadings @ x, jnp.sqrt(self.noises))
+
+
 TRUTHS = {
     local_level: LocalLevel(4, 1),
     structural: Structural(4, 1, 0.25),

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+from jax.extend.core import ClosedJaxpr
 from jaxtyping import Array, PyTree
 
 from paris_jax._core import trees
@@ -21,8 +22,15 @@ def why_not_polynomial(
         return degree.in_words()
     if degree.power == 0:
         return None
-    matches = spot_check(_MATCHES[limit], TRUE_DERIVATIVES.of(closed))
-    return None if matches is None or matches else "values that its derivatives do not predict"
+    return (
+        None if matches_polynomial(closed, limit) else "values that its derivatives do not predict"
+    )
+
+
+def matches_polynomial(closed: ClosedJaxpr, limit: int, keep_constants: bool = False) -> bool:
+    """At the values that are tried, if any can be."""
+    matches = spot_check(_MATCHES[limit], TRUE_DERIVATIVES.of(closed), keep_constants)
+    return matches is None or bool(matches)
 
 
 def if_constant(part_at: Callable[[PyTree], PyTree], u: PyTree, fixed: bool) -> PyTree | None:

@@ -32,7 +32,9 @@ def spot_check(check: Check, closed: ClosedJaxpr, keep_constants: bool = False) 
     """
     if jax.sharding.get_abstract_mesh().manual_axes or "callback" in (text := str(closed.jaxpr)):
         return None
-    if (key := (check, hash(text))) not in _found:
+    kept = [a for a in closed.consts if keep_constants and not trees.is_traced(a)]
+    values = tuple(np.asarray(a).tobytes() for a in kept if key_kind(a) is None)
+    if (key := (check, hash((text, values)))) not in _found:
         constants = [
             ordinary(a, k)
             if trees.is_traced(a) or (trees.is_float(a) and not keep_constants)

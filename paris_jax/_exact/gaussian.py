@@ -13,7 +13,7 @@ from paris_jax._core.custom_rules import with_true_derivatives
 from paris_jax._core.debugging import with_usual_settings
 from paris_jax._core.elimination import factorize
 from paris_jax._core.keys import Seed, fast_key
-from paris_jax._core.linalg import product
+from paris_jax._core.linalg import matmul, product
 from paris_jax._core.polynomials import why_not_polynomial
 from paris_jax._filtering.particles import Belief
 from paris_jax._modelling.linearity import LawOf, Linear
@@ -81,7 +81,7 @@ class Gaussian(Belief):
 
     def state_at(self, eta: Float[Array, " d"]) -> PyTree:
         vector, unravel = ravel_pytree(self.loc)
-        return unravel(vector + product(self.basis, eta))
+        return unravel(vector + matmul(self.basis, eta))
 
 
 def draw_centred(

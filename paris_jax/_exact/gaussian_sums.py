@@ -14,10 +14,10 @@ from paris_jax._core.elimination import factorize
 from paris_jax._core.linalg import product
 from paris_jax._core.polynomials import why_not_polynomial
 from paris_jax._exact.gaussian import Gaussian
-from paris_jax._exact.update import Backward, Updated
+from paris_jax._exact.update import Backward
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._smoothing.kernel import BackwardCounts
-from paris_jax._smoothing.sums import Parametrization, Scores, Sums
+from paris_jax._smoothing.sums import AdditiveFunctional, Parametrization, Scores, Sums
 
 Extend = Callable[[PyTree, PyTree, PyTree], PyTree]
 
@@ -27,14 +27,14 @@ _DIFFUSE, _ROUNDING_SHARE = 1e4, 0.01
 
 
 def add_score(
-    step: Callable[[StateSpaceModel, Gaussian], Updated],
+    step: Callable[[StateSpaceModel, Gaussian], Any],
     previous: Gaussian,
     carried: Scores,
     score: Parametrization,
 ) -> Sums:
     """The tangent filter: a parameter carries the derivatives of the mean and of the spread.
 
-    Unlike Fisher's identity, it needs no density.
+    Unlike Fisher's identity, it needs no density. `step` gives a `belief` and a `log_density`.
     """
     point, as_point = ravel_pytree(score.point)
     moments, as_moments = ravel_pytree((previous.loc, previous.spread))
@@ -61,7 +61,6 @@ def add_quadratic(
     They are in z, which is η over its standard deviations, so that they stay of the entry's size.
     """
     zeros, as_sum = ravel_pytree(jax.tree.map(lambda leaf: jnp.zeros_like(leaf[0]), carried))
-    _check_quadratic(extend, as_sum(zeros), belief.loc)
     size, table = len(belief.spread), _as_table(carried)
     gradient, curvature = table[:size], table[size:].reshape(size, size, -1)
     old_units = _inverse_scales(previous.spread)
@@ -102,9 +101,9 @@ def add_quadratic(
     return sums._replace(unresolved=jnp.any(lost) & ~settled)
 
 
-def _check_quadratic(extend: Extend, zeros: PyTree, x: PyTree) -> None:
+def check_quadratic(functional: AdditiveFunctional, x: PyTree) -> None:
     def term(states: tuple[PyTree, PyTree]) -> Any:
-        sums = extend(zeros, *states)
+        sums = functional.term(*states)
         return sums.total if isinstance(sums, Scores) else sums
 
     if cause := why_not_polynomial(term, (x, x), 2):

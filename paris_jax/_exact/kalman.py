@@ -1,5 +1,7 @@
 """Kalman's filter (1960) and the Rauch-Tung-Striebel smoother (1965). `update.py` has the step."""
 
+import abc
+from collections.abc import Callable
 from typing import ClassVar
 
 import jax
@@ -12,7 +14,7 @@ from paris_jax._core.elimination import Triangle
 from paris_jax._core.linalg import product
 from paris_jax._core.polynomials import if_constant
 from paris_jax._exact.gaussian import Gaussian, draw_centred
-from paris_jax._exact.gaussian_sums import add_quadratic, add_score
+from paris_jax._exact.gaussian_sums import add_quadratic, add_score, check_quadratic
 from paris_jax._exact.update import Factored, Updated, update
 from paris_jax._filtering.particles import Belief
 from paris_jax._filtering.step import Filtered, Step
@@ -27,26 +29,26 @@ from paris_jax._smoothing.sums import AdditiveFunctional, Sums
 _MOST_KEPT = 512
 
 
+def why_not_all(
+    why_not: Callable[[str, LawOf, PyTree], str | None], model: StateSpaceModel, u: PyTree
+) -> str | None:
+    """The first objection to one of the model's three laws."""
+    x, methods = state_like(model, u), ("initial", "transition", "emission")
+    return next(filter(None, (why_not(m, _law_of(model, m, u), x) for m in methods)), None)
+
+
 def why_not_kalman(model: StateSpaceModel, u: PyTree) -> str | None:
-    x = state_like(model, u)
-    reasons = (
-        why_not_linear(m, _law_of(model, m, u), x) for m in ("initial", "transition", "emission")
-    )
-    return next(filter(None, reasons), None)
+    return why_not_all(why_not_linear, model, u)
 
 
-class Kalman(Smoother):
-    """`constant` holds, by the name of the method, the laws that are the same at every step."""
+class GaussianFilter(Smoother):
+    """All but the step itself, for any filter whose belief is one Gaussian law."""
 
-    constant: dict[str, Factored | None]
     deterministic: ClassVar[bool] = True
 
-    @classmethod
-    def build(cls, model: StateSpaceModel, u: PyTree, fixed: bool) -> "Kalman":
-        def once(method: str) -> Factored | None:
-            return if_constant(lambda u: _linear(model, method, u, state_like(model, u)), u, fixed)
-
-        return cls({method: once(method) for method in ("transition", "emission")})
+    @abc.abstractmethod
+    def update(self, step: Step, previous: Gaussian, frame: Triangle | None = None) -> Updated:
+        """Not part of the API."""
 
     def filter(self, step: Step) -> Filtered:
         """A step that is not finite leaves the state as it was."""
@@ -66,15 +68,6 @@ class Kalman(Smoother):
             unresolved=new.unresolved,
         )
 
-    def update(self, step: Step, previous: Gaussian, frame: Triangle | None = None) -> Updated:
-        transition, emission = (
-            self.constant.get(name) or _linear(step.model, name, step.u, previous.loc)
-            for name in ("initial" if step.previous is None else "transition", "emission")
-        )
-        is_large = sum(emission.slope.shape) ** 2 > _MOST_KEPT
-        run = jax.checkpoint(_update) if is_large else _update
-        return run(previous, transition, emission, ravel_pytree(step.y)[0], frame)
-
     def add_up(self, step: Step, carried: PyTree, functional: AdditiveFunctional) -> Sums:
         previous, (frame, backward) = step.previous, step.filtered.link
         if (score := functional.score) is None:
@@ -82,7 +75,7 @@ class Kalman(Smoother):
             return add_quadratic(previous, belief, backward, carried, functional.extend)
 
         def update_under(model: StateSpaceModel, before: Gaussian) -> Updated:
-            return Kalman({}).update(step._replace(model=model), before, frame)
+            return self.update(step._replace(model=model), before, frame)
 
         previous = previous or _nothing_before(step.model, step.u)
         return add_score(update_under, previous, carried, score)
@@ -114,7 +107,41 @@ class Kalman(Smoother):
         return Gaussian(locs, beliefs.basis, spreads), BackwardCounts.none()
 
 
+class Kalman(GaussianFilter):
+    """`constant` holds, by the name of the method, the laws that are the same at every step."""
+
+    constant: dict[str, Factored | None]
+
+    @classmethod
+    def build(cls, model: StateSpaceModel, u: PyTree, fixed: bool) -> "Kalman":
+        def once(method: str) -> Factored | None:
+            return if_constant(lambda u: _linear(model, method, u, state_like(model, u)), u, fixed)
+
+        return cls({method: once(method) for method in ("transition", "emission")})
+
+    def update(self, step: Step, previous: Gaussian, frame: Triangle | None = None) -> Updated:
+        transition, emission = (
+            self.constant.get(name) or _linear(step.model, name, step.u, previous.loc)
+            for name in ("initial" if step.previous is None else "transition", "emission")
+        )
+        is_large = sum(emission.slope.shape) ** 2 > _MOST_KEPT
+        run = jax.checkpoint(_update) if is_large else _update
+        return run(previous, transition, emission, ravel_pytree(step.y)[0], frame)
+
+    def add_up(self, step: Step, carried: PyTree, functional: AdditiveFunctional) -> Sums:
+        if functional.score is None:
+            check_quadratic(functional, step.filtered.particles.loc)
+        # The score moves the model, so no law is constant.
+        return GaussianFilter.add_up(Kalman({}), step, carried, functional)
+
+
 _update = jax.jit(update)  # traced once for the first step and all later ones
+
+
+def laws_of(step: Step) -> tuple[LawOf, LawOf]:
+    """Those of the new state and of the observation."""
+    first = "initial" if step.previous is None else "transition"
+    return _law_of(step.model, first, step.u), _law_of(step.model, "emission", step.u)
 
 
 def _law_of(model: StateSpaceModel, method: str, u: PyTree) -> LawOf:

@@ -67,7 +67,7 @@ class Updated(NamedTuple):
     log_density: Float[Array, ""]
     contradicted: Bool[Array, ""]
     unresolved: Bool[Array, ""]
-    frame: Triangle
+    frame: Triangle | None
     backward: Backward
 
 

@@ -39,7 +39,7 @@ from paris_jax.distributions._any_law import observed_log_prob
 
 MAX_PARTICLES = 2**22
 # A particle with more of the weight than this is, in effect, the only one.
-_COLLAPSED_WEIGHT = 0.9999
+COLLAPSED_WEIGHT = 0.9999
 
 
 class _Parents(NamedTuple):
@@ -153,7 +153,7 @@ def _move_and_weigh(
         impossible=~missing & ~observed,
         not_finite=jnp.any(lost | (observed & broken)),
         unresolved=noise_is_unresolved(model, parents.values, values, y, u, observed),
-        collapsed=observed & ((log_total < -math.log(_COLLAPSED_WEIGHT)) | looks_even),
+        collapsed=observed & ((log_total < -math.log(COLLAPSED_WEIGHT)) | looks_even),
         bad_indices=parents.bad_indices,
         inherited=parents.log_weights,
     )

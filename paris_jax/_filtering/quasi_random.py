@@ -22,7 +22,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from paris_jax._core import trees
-from paris_jax._core.bits import open_uniform, random_bits
+from paris_jax._core.bits import open_uniform, random_bits, shuffled
 from paris_jax._core.fusion import materialize
 from paris_jax._filtering.noise import LawOf, Noise
 from paris_jax.distributions._quantiles import NoQuantiles, from_uniforms, normal_quantile
@@ -73,6 +73,19 @@ class Lattice(Noise):
         # Folding (Hickernell 2002) joins the law's two tails, between which a lattice would jump.
         folded = jnp.where(words < np.uint32(2**31), words, ~words) << 1
         return open_uniform(folded).astype(self.dtype)
+
+
+class LatinHypercube(Lattice):
+    """For parents in no order, which a lattice would move alike at every step."""
+
+    def _points(self, width: int) -> Float[Array, "width N"]:
+        strata, num_strata = shuffled(random_bits(self.seed, (2,), stream=1), width, self.size)
+        within = open_uniform(random_bits(self.seed, strata.shape, stream=2))
+        points, least = (
+            ((strata + within) / num_strata).astype(self.dtype),
+            jnp.finfo(self.dtype).eps,
+        )
+        return jnp.clip(points, least, 1 - least)  # nearer the ends, a quantile rounds to infinity
 
 
 def num_uniforms(make_law: Callable[[], Any]) -> int:

@@ -50,6 +50,7 @@ class Filtered(NamedTuple):
     unresolved: Flag
     collapsed: Flag = False
     bad_indices: Flag = False
+    poor_approximation: Flag = False
     inherited: Float[Array, " N"] | None = None
 
     @property

@@ -15,8 +15,8 @@ from paris_jax._core.arguments import check_count, warn
 from paris_jax._core.debugging import with_usual_settings
 from paris_jax._core.keys import check_key
 from paris_jax._core.progress import progress_bar
+from paris_jax._fitting.choice import chosen_method
 from paris_jax._fitting.maximum import Maximum
-from paris_jax._fitting.methods import chosen_method
 from paris_jax._fitting.problem import FitMethod, FitProblem, Unsuitable
 from paris_jax._fitting.profile import Refit
 from paris_jax._fitting.progress import Progress, Stopped

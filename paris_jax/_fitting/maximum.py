@@ -48,6 +48,7 @@ class Maximum(NamedTuple):
         error: What Monte Carlo error is expected to cost `point`.
         rounding_loss: What it costs to round `point` to the model's precision.
         interruption: Why the search was stopped, if it was.
+        objection: Why the likelihood is not to be trusted, if it is not.
     """
 
     point: Point
@@ -61,6 +62,7 @@ class Maximum(NamedTuple):
     tolerance: float = TOLERANCE
     rounding_loss: float = 0.0
     interruption: str | None = None
+    objection: str | None = None
 
     @property
     def has_arrived(self) -> bool:

@@ -1,21 +1,22 @@
-"""The methods of `fit`, each a likelihood and a search, and the choice among them."""
+"""The methods of `fit`, each a likelihood and a search."""
 
 import contextlib
 import dataclasses
-from typing import Any
 
 import numpy as np
 
-from paris_jax._core.arguments import check_choice, check_count
+from paris_jax._core import trees
 from paris_jax._exact.exact import Exact, why_not_exact
-from paris_jax._filtering.particle_filter import MAX_PARTICLES
+from paris_jax._exact.kalman import why_not_all
+from paris_jax._fitting.likelihoods.checks import checked_linearisation
 from paris_jax._fitting.likelihoods.deterministic import Likelihood
 from paris_jax._fitting.likelihoods.exact import ExactLikelihood
 from paris_jax._fitting.likelihoods.importance import corrected
+from paris_jax._fitting.likelihoods.kalman_laplace import KalmanLaplaceLikelihood
 from paris_jax._fitting.likelihoods.laplace import LaplaceLikelihood
-from paris_jax._fitting.likelihoods.particles import likelihood_with_score
-from paris_jax._fitting.likelihoods.quadrature import QuadratureLikelihood
-from paris_jax._fitting.maximum import Maximum
+from paris_jax._fitting.likelihoods.particles import likelihood_with_score, rao_blackwellised
+from paris_jax._fitting.likelihoods.quadrature import GRIDS_AGREE, QuadratureLikelihood
+from paris_jax._fitting.maximum import Maximum, Point
 from paris_jax._fitting.precision import precisely
 from paris_jax._fitting.problem import FitMethod, FitProblem, Unsuitable, in_float64, vector_of
 from paris_jax._fitting.searches.bhhh import approach
@@ -24,41 +25,113 @@ from paris_jax._fitting.searches.quasi_newton import quasi_newton
 from paris_jax._fitting.searches.response_surface import place_maximum
 from paris_jax._fitting.searches.stochastic_newton import refine
 from paris_jax._fitting.uncertainty import rounded_at
+from paris_jax._modelling.densities import lacks_density
+from paris_jax._modelling.linearity import why_not_gaussian
+from paris_jax._modelling.probe import state_like
 from paris_jax._smoothing.smoother import Smoother
+from paris_jax._structured.grid import Grid, why_no_grid
+from paris_jax._structured.nonlinear_kalman import ExtendedKalman, Linearising
+
+# From so many observed series on, a filter in the size of the state is the faster.
+_MANY_SERIES = 8
+# In nats: how near two exact filters must be.
+_AGREEMENT = 1e-4
+# The sizes of a moving grid, and the pairs of nodes in a sweep past which particles are faster.
+_GRID_SIZES, _MOST_PAIRS = (64, 192), 1.2e8
 
 
 @dataclasses.dataclass(frozen=True)
-class _Exact(FitMethod):
+class ByFilter(FitMethod):
     smoother: Smoother | None = None
 
     def maximize(self, problem: FitProblem) -> Maximum:
         with precisely(problem) as precise:
             if reason := not self.smoother and why_not_exact(precise.frame, precise.first_input):
                 raise Unsuitable(f"the model is neither finite nor linear Gaussian: {reason}")
-            return _search(ExactLikelihood(precise, self.smoother or Exact()), problem)
-
-
-@dataclasses.dataclass(frozen=True)
-class _Quadrature(FitMethod):
-    def maximize(self, problem: FitProblem) -> Maximum:
-        with precisely(problem) as precise:
-            found = _search(likelihood := QuadratureLikelihood(precise), problem)
-            problem.progress.begin("checking the grid")
-            if found.has_arrived and not likelihood.other_grids_agree(*found[:2]):
-                raise Unsuitable("other grids give another likelihood")
+            likelihood = ExactLikelihood(precise, self.smoother or Exact())
+            with contextlib.suppress(Unsuitable):
+                if self.smoother is None and _has_many_series(precise):
+                    return _of_many_series(likelihood, problem)
+            found = _search(likelihood, problem)
+            try:
+                if isinstance(self.smoother, Linearising) and found.has_arrived:
+                    return checked_linearisation(precise, self.smoother, found)
+            except Unsuitable as reason:
+                return found._replace(objection=str(reason))
             return found
 
 
+def _has_many_series(problem: FitProblem) -> bool:
+    num_series = trees.num_elements(problem.data[0].at(0)[0])
+    return num_series >= max(_MANY_SERIES, 2 * state_size(problem))
+
+
+def _of_many_series(exact: ExactLikelihood, problem: FitProblem) -> Maximum:
+    """By the information filter, which fails where an observation has no noise."""
+    found = _search(KalmanLaplaceLikelihood(exact.problem, is_exact=True), problem)
+    value, status = exact.value_at(found.point)
+    if not (found.has_arrived and abs(value - found.log_likelihood) < _AGREEMENT):
+        raise Unsuitable("the information filter loses digits")
+    return found._replace(status=status)
+
+
 @dataclasses.dataclass(frozen=True)
-class _Laplace(FitMethod):
+class ByQuadrature(FitMethod):
     def maximize(self, problem: FitProblem) -> Maximum:
         with precisely(problem) as precise:
-            found = _search(likelihood := LaplaceLikelihood(precise), problem)
+            if reason := why_no_grid(precise.frame, precise.first_input):
+                raise Unsuitable(reason)
+            precise.check_thresholds()
+            with contextlib.suppress(Unsuitable):
+                found = _search(likelihood := QuadratureLikelihood(precise), problem)
+                problem.progress.begin("checking the grid")
+                if not found.has_arrived or likelihood.other_grids_agree(*found[:2]):
+                    return found
+            start = problem.start
+            for size in (a for a in _GRID_SIZES if a**2 * problem.num_steps < _MOST_PAIRS):
+                found = _search(ExactLikelihood(precise, Grid(size)), problem, start)
+                finer = ExactLikelihood(precise, Grid(3 * size // 2)).value_at(found.point)[0]
+                if found.status.ok and abs(finer - found.log_likelihood) < GRIDS_AGREE:
+                    return found._replace(tolerance=GRIDS_AGREE)
+                start = found.point
+            raise Unsuitable("no grid that is fast enough resolves the state")
+
+
+@dataclasses.dataclass(frozen=True)
+class ByLaplace(FitMethod):
+    def maximize(self, problem: FitProblem) -> Maximum:
+        with precisely(problem) as precise:
+            is_singular = lacks_density(precise.frame, precise.first_input, scored=True)
+            likelihood = (KalmanLaplaceLikelihood if is_singular else LaplaceLikelihood)(precise)
+            found = _search(likelihood, problem)
             return corrected(likelihood, found) if found.has_arrived else found
 
 
 @dataclasses.dataclass(frozen=True)
-class _Score(FitMethod):
+class ByLinearising(FitMethod):
+    def maximize(self, problem: FitProblem) -> Maximum:
+        if reason := why_not_all(why_not_gaussian, problem.frame, problem.first_input):
+            raise Unsuitable(reason)
+        problem.check_thresholds()
+        if (found := ByFilter(ExtendedKalman()).maximize(problem)).objection or not found.status.ok:
+            raise Unsuitable(found.objection)
+        return found
+
+
+@dataclasses.dataclass(frozen=True)
+class ByRaoBlackwellising(FitMethod):
+    num_particles: int | None = None
+
+    def maximize(self, problem: FitProblem) -> Maximum:
+        likelihood = rao_blackwellised(problem)
+        near = approach(likelihood, problem.start)
+        if not any(sweep.status.ok for sweep in near.sweeps):
+            raise Unsuitable("the sampled part needs another proposal, or the rest is not linear")
+        return refine(likelihood, near, self.num_particles)
+
+
+@dataclasses.dataclass(frozen=True)
+class ByScore(FitMethod):
     smoother: Smoother | None = None
     num_particles: int | None = None
 
@@ -68,7 +141,7 @@ class _Score(FitMethod):
 
 
 @dataclasses.dataclass(frozen=True)
-class _IteratedFiltering(FitMethod):
+class ByIteratedFiltering(FitMethod):
     num_particles: int | None = None
 
     def maximize(self, problem: FitProblem) -> Maximum:
@@ -76,60 +149,13 @@ class _IteratedFiltering(FitMethod):
         return place_maximum(problem, chains, self.num_particles)
 
 
-@dataclasses.dataclass(frozen=True)
-class _Automatic(FitMethod):
-    """The first method that suits the model. An approximation must also arrive."""
-
-    num_particles: int | None = None
-
-    def maximize(self, problem: FitProblem) -> Maximum:
-        with contextlib.suppress(Unsuitable):
-            return _Exact().maximize(problem)
-        for method in () if self.num_particles else (_Quadrature(), _Laplace()):
-            with contextlib.suppress(Unsuitable):
-                if (found := method.maximize(problem)).has_arrived:
-                    return found
-        with contextlib.suppress(Unsuitable):
-            return _Score(None, self.num_particles).maximize(problem)
-        return _IteratedFiltering(self.num_particles).maximize(problem)
+def state_size(problem: FitProblem) -> int:
+    return trees.num_elements(state_like(problem.frame, problem.first_input))
 
 
-_METHODS: dict[str, Any] = {
-    "exact": _Exact,
-    "quadrature": _Quadrature,
-    "laplace": _Laplace,
-    "score": _Score,
-    "iterated_filtering": _IteratedFiltering,
-}
-
-
-def chosen_method(method: Any, smoother: Any, num_particles: int | None) -> FitMethod:
-    if num_particles is not None:
-        check_count("num_particles", num_particles, 2, MAX_PARTICLES)
-        if smoother is not None:
-            raise ValueError(
-                "`num_particles` and `smoother` are both given. Leave one of them out."
-            )
-    if method is None and smoother is None:
-        return _Automatic(num_particles)
-    if method is None:
-        method = "exact" if smoother.deterministic else "score"
-    if not isinstance(method, FitMethod):
-        hint = "" if isinstance(method, str) else " Or pass an instance of a pj.FitMethod."
-        check_choice("method", method, _METHODS, hint)
-    kind = _METHODS[method] if isinstance(method, str) else None
-    takes = {field.name for field in dataclasses.fields(kind)} if kind else set()
-    if kind is _Exact and smoother is not None and not smoother.deterministic:
-        takes = set()
-    options = {"smoother": smoother, "num_particles": num_particles}
-    given = {name: value for name, value in options.items() if value is not None}
-    for name in given.keys() - takes:
-        raise ValueError(f"`method`={method!r} has no use for this `{name}`. Leave `{name}` out.")
-    return kind(**given) if kind else method
-
-
-def _search(likelihood: Likelihood, problem: FitProblem) -> Maximum:
-    found, coordinates = quasi_newton(likelihood, problem.start), problem.coordinates
+def _search(likelihood: Likelihood, problem: FitProblem, start: Point | None = None) -> Maximum:
+    found = quasi_newton(likelihood, problem.start if start is None else start)
+    coordinates = problem.coordinates
     model = rounded_at(coordinates, found.point, problem.frame)
     rounded = np.asarray(vector_of(coordinates, in_float64(model)))
     if not (found.has_arrived and np.isfinite(rounded).all()):

@@ -40,6 +40,8 @@ _ROUNDED = (
 def _failure(maximum: Maximum) -> str | None:
     if maximum.interruption:
         return maximum.interruption
+    if maximum.objection:
+        return f"The approximation is poor, as {maximum.objection}. Leave `smoother` out."
     if not np.isfinite(maximum.log_likelihood):
         return _NOT_FINITE
     if not maximum.has_arrived:

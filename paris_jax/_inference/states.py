@@ -120,14 +120,14 @@ def sample_paths(
 
 @compiled
 def _summarize(summary: Summary, *sweep: Any) -> tuple[tuple, Status]:
-    smoother, history, status = _go_forward(*sweep)
+    smoother, history, status = go_forward(*sweep)
     beliefs, counts = smoother.marginals(history)
     return jax.vmap(summary.of)(beliefs), _with_counts(status, counts)
 
 
 @compiled
 def _draw(num_paths: int, *sweep: Any) -> tuple[PyTree, Status]:
-    smoother, history, status = _go_forward(*sweep)
+    smoother, history, status = go_forward(*sweep)
     x = trees.take(history.beliefs, jnp.int32(0)).example()
     size = len(history.seeds) * trees.num_elements(x)
     check_storage("The paths", num_paths * size, "Lower `num_paths`.")
@@ -135,7 +135,7 @@ def _draw(num_paths: int, *sweep: Any) -> tuple[PyTree, Status]:
     return jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), paths), _with_counts(status, counts)
 
 
-def _go_forward(
+def go_forward(
     engine: Engine, key: PRNGKeyArray, model: StateSpaceModel, series: Series
 ) -> tuple[Smoother, History, Status]:
     recorder = driver.Recorder(_belief_and_link, cure="Lower `num_particles`, or split the series.")

@@ -1,7 +1,7 @@
 """Gaussian laws whose mean is linear in the state, and whose noise does not depend on it."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, PyTree
 from paris_jax._core import trees
 from paris_jax._core.degrees import excess_degree
 from paris_jax._core.derivatives import with_safe_roots
+from paris_jax._core.linalg import product
 from paris_jax._core.polynomials import why_not_polynomial
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax.distributions._any_law import gaussian_form
@@ -26,17 +27,18 @@ class Linear(NamedTuple):
     noise: Float[Array, "m m"]
 
     @classmethod
-    def of(cls, law_of: LawOf, x: PyTree) -> "Linear":
-        """`x` gives shapes and the precision."""
-        zeros, unravel = ravel_pytree(trees.zeros_like(x))
+    def of(cls, law_of: LawOf, x: PyTree, tangent_there: bool = False) -> "Linear":
+        """Unless the tangent is taken there, `x` gives only shapes and the precision."""
+        at, unravel = ravel_pytree(x if tangent_there else trees.zeros_like(x))
 
         def moments(vector: Array) -> tuple[Array, tuple[Array, Array]]:
             form: Any = gaussian_form(law_of(unravel(vector)))
             mean = ravel_pytree(form.loc)[0]
             return mean, (mean, form.covariance)
 
-        slope, (offset, noise) = jax.jacfwd(with_safe_roots(moments), has_aux=True)(zeros)
-        return cls(*(jnp.asarray(part, zeros.dtype) for part in (offset, slope, noise)))
+        slope, (offset, noise) = jax.jacfwd(with_safe_roots(moments), has_aux=True)(at)
+        offset = offset - product(slope, at) if tangent_there else offset
+        return cls(*(jnp.asarray(part, at.dtype) for part in (offset, slope, noise)))
 
 
 def prior_of(model: StateSpaceModel, u: PyTree) -> LawOf:
@@ -67,6 +69,13 @@ def why_not_linear(method: str, law_of: LawOf, x: PyTree) -> str | None:
 
     if cause := why_not_polynomial(lambda x: form(x).loc, x, 1):
         return f"the mean of `{method}` is not linear in the state, because of {cause}"
-    if excess_degree(lambda x: form(x).covariance, x, 0):
+    return why_noise_varies(method, law_of, x)
+
+
+def why_noise_varies(method: str, law_of: LawOf, x: PyTree) -> str | None:
+    """Or is not Gaussian."""
+    if reason := why_not_gaussian(method, law_of, x):
+        return reason
+    if excess_degree(lambda x: cast(Any, gaussian_form(law_of(x))).covariance, x, 0):
         return f"the noise of `{method}` depends on the state"
     return None

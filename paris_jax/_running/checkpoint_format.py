@@ -116,6 +116,10 @@ def _keep_blocks(saved: Entries, like: Entries) -> Entries:
     return entries | changed | {"_kept/length": length, "_kept/head": head}
 
 
+def _count_poor_approximations(saved: Entries, like: Entries) -> Entries:
+    return {**saved, "status/poor_approximation": np.zeros_like(saved["status/steps"])}
+
+
 # The k-th takes the entries of version k to those of version k + 1, given those of the state that
 # they are to fill. Never change what one does.
 _MIGRATIONS: list[Callable[[Entries, Entries], Entries]] = [
@@ -125,6 +129,7 @@ _MIGRATIONS: list[Callable[[Entries, Entries], Entries]] = [
     _add_tangents,
     _average_only_estimates,
     _keep_blocks,
+    _count_poor_approximations,
 ]
 VERSION = len(_MIGRATIONS) + 1
 

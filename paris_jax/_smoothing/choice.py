@@ -17,10 +17,13 @@ from paris_jax.distributions._quantiles import NoQuantiles
 
 
 def quasi_random_wins(model: StateSpaceModel, u: PyTree) -> bool:
+    is_small = trees.num_elements((state_like(model, u),)) <= MOST_ORDERED
+    return is_small and not lacks_density(model, u, scored=True) and has_known_quantiles(model, u)
+
+
+def has_known_quantiles(model: StateSpaceModel, u: PyTree) -> bool:
     """A user's own `icdf` is not checked against the law, so it is used only on request."""
     x = state_like(model, u)
-    if trees.num_elements((x,)) > MOST_ORDERED or lacks_density(model, u, scored=True):
-        return False
 
     def known_law() -> Any:
         for part in parts_of(law := model.transition(x, u)):

@@ -54,7 +54,7 @@ class PathSpace(ParticleSmoother):
         return law.ancestors, BackwardCounts.none()
 
 
-def _as_memory(memory: Any) -> Any:
+def as_memory(memory: Any) -> Any:
     """An array, so that another memory needs no other program."""
     if trees.is_traced(memory):
         return memory
@@ -81,7 +81,7 @@ class Forgetful(PathSpace):
         >>> result = pj.recursive_ml(model, pj.Forgetful(memory=40)).run(key, ys)
     """
 
-    memory: Any = eqx.field(default=20, converter=_as_memory)
+    memory: Any = eqx.field(default=20, converter=as_memory)
 
     def substitute_for(self, model: StateSpaceModel, u: PyTree, scored: bool) -> Smoother:
         return self

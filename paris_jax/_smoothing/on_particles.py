@@ -25,7 +25,7 @@ from paris_jax._smoothing.smoother import History, Smoother
 from paris_jax._smoothing.sums import AdditiveFunctional, Sums
 
 # A replicate filter has a quarter of the particles, so that two cost half a filter.
-_REPLICA_SHARE = 4
+REPLICA_SHARE = 4
 # Acceptance falls geometrically with the dimension. Past this, most of the time goes to fallbacks.
 _MOST_REJECTED_DIMENSIONS = 2
 
@@ -47,7 +47,7 @@ class ParticleSmoother(ParticleFilter, Smoother):
         # A user's scheme may be written for one number of particles.
         resampling = self.resampling if isinstance(self.resampling, str) else "systematic"
         # The variance of a quasi-random filter falls at no known rate, so its replicas are whole.
-        size = max(self.num_particles // (1 if self.quasi_random else _REPLICA_SHARE), 2)
+        size = max(self.num_particles // (1 if self.quasi_random else REPLICA_SHARE), 2)
         plain = ParticleFilter(**self.filter_options())
         return dataclasses.replace(plain, num_particles=size, resampling=resampling)
 

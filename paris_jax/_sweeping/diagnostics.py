@@ -35,6 +35,7 @@ def with_diagnostics(state: State, step: Step, replicas: Replicas | None) -> Sta
         bound_violations=sums.counts.bound_violated,
         no_density=sums.counts.no_density,
         bad_indices=filtered.bad_indices | sums.counts.bad_indices,
+        poor_approximation=filtered.poor_approximation,
     )
     y, u = trees.select(step.observed, step.y, inner.last_y), trees.cast_like(step.u, inner.last_u)
     return replace(state, status=status).with_internals(replicas=replicas, last_y=y, last_u=u)

@@ -51,6 +51,10 @@ _ADVICE = {
     "bad_indices": "Your `resampling` function or `backward` kernel gave an index out of range, or "
     "that of a particle without weight, and it was replaced. If it searches a cumulative sum, "
     "scale the points by the last sum, which rounding keeps from being 1.",
+    "poor_approximation": "The smoother's approximation did not hold. For Grid, raise num_points. "
+    "For ExtendedKalman or UnscentedKalman, the model bends too much over the state's spread: use "
+    "pj.PaRIS(), or pj.Grid() for a state of one number. For RaoBlackwellised, the linear part is "
+    "not linear at these states: name a smaller one as `linear`.",
 }
 
 
@@ -83,6 +87,7 @@ class Status(eqx.Module):
         bound_violations: Steps in which the transition density exceeded its bound.
         no_density: Steps in which the transition had no density.
         bad_indices: Steps in which your own resampling or kernel chose no particle with weight.
+        poor_approximation: Steps in which a grid was too coarse, or a law too far from linear.
         first_troubled_step: The index of the first of those problem steps, or -1. Prefer
             `first_problem`, which also judges the series as a whole.
 
@@ -106,6 +111,7 @@ class Status(eqx.Module):
     bound_violations: Count
     no_density: Count
     bad_indices: Count
+    poor_approximation: Count
     first_troubled_step: Count
 
     @property

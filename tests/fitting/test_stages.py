@@ -13,6 +13,7 @@ from tqdm.auto import tqdm
 import paris_jax as pj
 from paris_jax._fitting.likelihoods import importance
 from paris_jax._fitting.likelihoods.deterministic import Likelihood, Value
+from paris_jax._fitting.likelihoods.exact import ExactLikelihood
 from paris_jax._fitting.likelihoods.joint_density import inverse_band
 from paris_jax._fitting.likelihoods.laplace import LaplaceLikelihood
 from paris_jax._fitting.likelihoods.particles import ParticleLikelihood
@@ -173,7 +174,7 @@ def test_quadrature_follows_moves_that_change_and_crosses_gaps():
     with jax.enable_x64(True):
         problem = problem_of(pj.models.LeverageVolatility(0.9, 0.1, 1, -0.6), ys)
         assert_matches(
-            QuadratureLikelihood(problem),
+            ExactLikelihood(problem, pj.Grid()),
             lambda entries: leverage.chain(entries, ys, 301).filter()[0],
             lambda point: (point[0], *np.exp(point[1:3]), np.tanh(point[3] / 2)),
             0.01,

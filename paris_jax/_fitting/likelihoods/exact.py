@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from paris_jax._core import trees
 from paris_jax._core.lowering import compiled
 from paris_jax._fitting.likelihoods.deterministic import Likelihood, Value
 from paris_jax._fitting.maximum import Point
@@ -15,6 +16,7 @@ from paris_jax._fitting.problem import FitProblem
 from paris_jax._modelling.coordinates import Coordinates
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._smoothing.smoother import Smoother
+from paris_jax._structured.nonlinear_kalman import Linearising
 from paris_jax._sweeping import driver
 from paris_jax._sweeping.engine import Engine
 from paris_jax._sweeping.series import Series
@@ -22,7 +24,8 @@ from paris_jax._sweeping.status import Status, lost_steps
 
 # So many steps of padding cost less than compiling again.
 _FREE_PADDING = 20_000
-# With so few parameters and one series, forward derivatives compile and run sooner than reverse.
+# With one series, and so few parameters and readings a step, forward derivatives compile and
+# run sooner than reverse.
 _MOST_FORWARD = 8
 
 
@@ -43,11 +46,17 @@ class ExactLikelihood(Likelihood):
         return Value(point, -math.inf if lost > self.most_lost else float(log_likelihood), score)
 
     def status_at(self, point: Point) -> Status:
-        return self.panel.status(jax.device_get(self._sweep(point)[3]))
+        statuses = jax.device_get(self._sweep(point)[3])
+        return self.value_at(point)[1] if statuses is None else self.panel.status(statuses)
 
-    def _sweep(self, point: Point) -> tuple:
-        problem = self.problem
-        return _sweep(self.engine, point, problem.frame, problem.coordinates, self.panel.stacks)
+    def value_at(self, point: Point) -> tuple[float, Status]:
+        """Without the score, which is slow to compile."""
+        value, statuses = jax.device_get(self._sweep(point, scored=False))
+        return float(value), self.panel.status(statuses)
+
+    def _sweep(self, point: Point, scored: bool = True) -> tuple:
+        frame, coordinates = self.problem.frame, self.problem.coordinates
+        return _sweep(self.engine, point, frame, coordinates, self.panel.stacks, scored)
 
 
 @compiled
@@ -57,7 +66,8 @@ def _sweep(
     frame: StateSpaceModel,
     coordinates: Coordinates,
     stacks: list[Series],
-) -> tuple[Array, Array, Any, list[Status]]:
+    scored: bool,
+) -> tuple:
     def log_likelihood(point: Array) -> tuple[Any, list[Status]]:
         model = coordinates.model_at_vector(point, frame)
 
@@ -72,8 +82,14 @@ def _sweep(
     def along(direction: Array) -> tuple[Array, Array, list[Status]]:
         return jax.jvp(log_likelihood, (point,), (direction,), has_aux=True)
 
-    if len(point) <= _MOST_FORWARD and len(stacks) == stacks[0].length == 1:
+    if not scored:
+        return log_likelihood(point)
+    is_linearised = isinstance(engine.smoother, Linearising)
+    is_large = is_linearised and trees.num_elements(stacks[0].at((0, 0))[0]) > _MOST_FORWARD
+    if len(point) <= _MOST_FORWARD and len(stacks) == stacks[0].length == 1 and not is_large:
         value, score, statuses = jax.vmap(along, out_axes=(None, 0, None))(jnp.eye(len(point)))
     else:
         (value, statuses), score = jax.value_and_grad(log_likelihood, has_aux=True)(point)
-    return value, score, sum(jnp.sum(lost_steps(status)) for status in statuses), statuses
+    lost = sum(jnp.sum(lost_steps(status)) for status in statuses)
+    # Judging each step's linearisation would take longer than the score.
+    return value, score, lost, None if is_linearised else statuses

@@ -5,20 +5,16 @@ path's log weight is a sum over steps. Over a long series a few paths would take
 it is cut into blocks, of which only neighbours are taken to depend on each other.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import scipy
 from jaxtyping import Float
 
-from paris_jax._fitting.likelihoods.joint_density import terms_of
-from paris_jax._fitting.likelihoods.laplace import LaplaceLikelihood
-from paris_jax._fitting.likelihoods.particles import ParticleLikelihood
-from paris_jax._fitting.likelihoods.replicates import log_mean
+from paris_jax._fitting.likelihoods.checks import check_by_filters
 from paris_jax._fitting.maximum import TOLERANCE, Axes, Maximum, Point
 from paris_jax._fitting.problem import Unsuitable
-from paris_jax._smoothing.paris import PaRIS
 
 # In steps. Given the data, states so far apart hardly depend on each other, and longer blocks make
 # the weights noisy.
@@ -35,10 +31,6 @@ _DOUBTED_SHARE, _MOST_BENDING = 0.05, 0.3
 # Nats a step that Laplace's method may miss. Volatilities and counts stay under half of this. Heavy
 # tails and other modes, which the draws see only in part, give over twice as much.
 _MOST_A_STEP = 0.012
-# The particle filters that check the result, and the standard errors by which they may be higher.
-_NUM_FILTERS, _NUM_ERRORS = 6, 4
-# By Markov's inequality, an unbiased likelihood is so many nats too high at most 1 time in 50.
-_MARKOV = 4.0
 
 
 class Correction(NamedTuple):
@@ -56,8 +48,8 @@ class Correction(NamedTuple):
     noise: float
 
 
-def corrected(likelihood: LaplaceLikelihood, found: Maximum) -> Maximum:
-    """One Newton step from the maximum of the approximation, unless that misses too much."""
+def corrected(likelihood: Any, found: Maximum) -> Maximum:
+    """One Newton step from the maximum of either Laplace likelihood, unless it misses too much."""
     problem, axes = likelihood.problem, found.curvature.axes
     problem.progress.begin("importance sampling")
     missed = correction(likelihood, found.point, axes)
@@ -67,14 +59,7 @@ def corrected(likelihood: LaplaceLikelihood, found: Maximum) -> Maximum:
     slight = abs(missed.log_likelihood) < _MOST_A_STEP * problem.num_steps
     if not (slight and error < TOLERANCE and np.all(np.abs(missed.curvatures) < _MOST_BENDING)):
         raise Unsuitable("the states are far from Gaussian given the data, as with heavy tails")
-
-    # The draws stay near one mode. Other likely paths would raise a particle filter's likelihood.
-    problem.progress.begin("checking by filters")
-    filters = ParticleLikelihood(problem, PaRIS(), scored=False)(found.point, count=_NUM_FILTERS)
-    spread = np.std(filters.log_likelihoods, ddof=1) / np.sqrt(_NUM_FILTERS)
-    doubt = np.hypot(min(_NUM_ERRORS * spread, _MARKOV), _NUM_ERRORS * missed.error)
-    if log_mean(filters.log_likelihoods) > value + doubt + TOLERANCE:
-        raise Unsuitable("the states have several modes given the data")
+    check_by_filters(problem, found.point, value, missed.error)
     return found._replace(
         point=found.point + axes @ (missed.scores / curvatures),
         log_likelihood=value + gain,
@@ -85,7 +70,7 @@ def corrected(likelihood: LaplaceLikelihood, found: Maximum) -> Maximum:
     )
 
 
-def correction(likelihood: LaplaceLikelihood, point: Point, axes: Axes) -> Correction:
+def correction(likelihood: Any, point: Point, axes: Axes) -> Correction:
     offsets = _WIDTH * np.vstack([np.zeros_like(point), axes.T, -axes.T])
     found = likelihood.problem.each(lambda _, at: _log_weight(likelihood, at), [*point + offsets])
     centre, (above, below) = found[0], np.reshape(found[1:], (2, -1, 1 + _NUM_GROUPS))
@@ -94,7 +79,7 @@ def correction(likelihood: LaplaceLikelihood, point: Point, axes: Axes) -> Corre
     return Correction(centre[0], scores[:, 0], curvatures[:, 0], variance**0.5, spreads.sum() / 2)
 
 
-def _log_weight(likelihood: LaplaceLikelihood, point: Point) -> Float[np.ndarray, " 1+groups"]:
+def _log_weight(likelihood: Any, point: Point) -> Float[np.ndarray, " 1+groups"]:
     """The log of the mean weight of all draws, and of all but each group in turn."""
     if (mode := likelihood.mode_at(point)) is None:
         raise Unsuitable("no likeliest path is found near the maximum")
@@ -104,10 +89,9 @@ def _log_weight(likelihood: LaplaceLikelihood, point: Point) -> Float[np.ndarray
     starts, stops, signs = _windows([series.length for series in problem.data])
     groups = []
     for _ in range(_NUM_GROUPS):
-        noise = rng.standard_normal((count, len(mode.path))).T
-        moves = scipy.linalg.lapack.dtbtrs(mode.factor, noise, uplo="L", trans="T")[0].T
+        moves = likelihood.draws(point, mode, rng, count)
         paths = mode.path + np.vstack([0 * moves[0], moves, -moves, _NEAR * moves, -_NEAR * moves])
-        terms = np.asarray(terms_of(likelihood.joint, point, paths))
+        terms = likelihood.terms(point, paths)
         up, down, near_up, near_down = np.split(terms[1:] - terms[0], 4)
         odd, even = (near_up - near_down) / (2 * _NEAR), (near_up + near_down) / (2 * _NEAR**2)
         sums = np.pad(np.vstack([up - odd - even, down + odd - even]).cumsum(1), [(0, 0), (1, 0)])

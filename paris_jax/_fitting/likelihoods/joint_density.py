@@ -57,7 +57,9 @@ class JointDensity(NamedTuple):
         return jax.tree.map(lambda leaf: leaf[steps], self.us)
 
     @with_true_derivatives
-    def terms(self, point: Array, path: Float[Array, " n"]) -> Float[Array, " T"]:
+    def terms(
+        self, point: Array, path: Float[Array, " n"], with_moves: bool = True
+    ) -> Float[Array, " T"]:
         model = self.coordinates.model_at_vector(point, self.frame)
         unravel = ravel_pytree(state_like(model, self.inputs_at(0)))[1]
         given, is_valid = (
@@ -75,10 +77,12 @@ class JointDensity(NamedTuple):
         def later(before: Array, x: Array, u: PyTree) -> Array:
             return state_log_prob(model.transition(unravel(before), u), unravel(x))
 
-        firsts, laters = self.firsts, self.laters
+        firsts, laters, fits = self.firsts, self.laters, jax.vmap(fit)(rows, self.ys, self.us)
+        if not with_moves:
+            return jnp.where(is_valid, fits, 0)
         starts = jax.vmap(first)(rows[firsts], self.inputs_at(firsts))
         moves = jax.vmap(later)(rows[laters - 1], rows[laters], self.inputs_at(laters))
-        terms = jax.vmap(fit)(rows, self.ys, self.us).at[firsts].add(starts).at[laters].add(moves)
+        terms = fits.at[firsts].add(starts).at[laters].add(moves)
         return jnp.where(is_valid, terms, jax.scipy.stats.norm.logpdf(given).sum(1))
 
 
@@ -121,9 +125,9 @@ def pull_back(
 
 @eqx.filter_jit
 def terms_of(
-    joint: JointDensity, point: Any, paths: Float[Any, "draws n"]
+    joint: JointDensity, point: Any, paths: Float[Any, "draws n"], with_moves: bool = True
 ) -> Float[Array, "draws T"]:
-    return jax.lax.map(lambda path: joint.terms(point, path), paths)
+    return jax.lax.map(lambda path: joint.terms(point, path, with_moves), paths)
 
 
 @jax.jit

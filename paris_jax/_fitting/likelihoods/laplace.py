@@ -21,19 +21,20 @@ from paris_jax._fitting.likelihoods.joint_density import (
     expand,
     inverse_band,
     pull_back,
+    terms_of,
 )
 from paris_jax._fitting.maximum import Point
 from paris_jax._fitting.problem import FitProblem, Unsuitable
-from paris_jax._modelling.densities import jumps_with_state, lacks_density
+from paris_jax._modelling.densities import jumps_with_state
 from paris_jax._modelling.linearity import prior_of, why_not_gaussian
 from paris_jax._modelling.probe import state_like
 
 # In nats. The determinant changes with the path at first order, so the mode must be precise.
-_FOUND = 1e-15
+FOUND = 1e-15
 # From this gain on, a whole step is safe, and rounding hides what it gains.
-_QUADRATIC = 1e-6
+QUADRATIC = 1e-6
 # From a rate that is too high, a step gains one factor of e.
-_MAX_STEPS, _MAX_HALVINGS = 80, 30
+MAX_STEPS, MAX_HALVINGS = 80, 30
 # Where the density is not concave, shares of the precision's diagonal that are added to it.
 _DAMPINGS = 0, *10.0 ** np.arange(-4, 7)
 # Numbers in the products with the Hessian, past which they crowd the memory.
@@ -48,24 +49,26 @@ class Mode(NamedTuple):
     log_likelihood: float
 
 
-def _check_suits(problem: FitProblem) -> None:
+def why_no_mode(problem: FitProblem) -> str | None:
     model, u = problem.frame, problem.first_input
-    x = state_like(model, u)
-    for name, before in (("initial", None), ("transition", x)):
-        if reason := why_not_gaussian(name, prior_of(model, u), before):
-            raise Unsuitable(reason)
-    if trees.num_elements(x) ** 2 * problem.num_steps > _MOST_PRODUCTS:
-        raise Unsuitable("the Hessian of all the states is too large to hold")
-    if lacks_density(model, u, scored=True):
-        raise Unsuitable("the transition has a deterministic part")
+    if trees.num_elements(x := state_like(model, u)) ** 2 * problem.num_steps > _MOST_PRODUCTS:
+        return "the Hessian of all the states is too large to hold"
     if jumps_with_state(model, x, u):
-        raise Unsuitable("the model compares the state with a threshold, or rounds it")
+        return "the model compares the state with a threshold, or rounds it"
+    return None
 
 
 class LaplaceLikelihood(Likelihood):
+    """The moves must have a density."""
+
     def __init__(self, problem: FitProblem):
         super().__init__(problem)
-        _check_suits(problem)
+        model, u = problem.frame, problem.first_input
+        for name, before in (("initial", None), ("transition", state_like(model, u))):
+            if reason := why_not_gaussian(name, prior_of(model, u), before):
+                raise Unsuitable(reason)
+        if reason := why_no_mode(problem):
+            raise Unsuitable(reason)
         self.joint = JointDensity.of(problem)
         self.path = np.asarray(constant_path(self.joint, problem.start))
 
@@ -87,27 +90,37 @@ class LaplaceLikelihood(Likelihood):
         return Value(point, mode.log_likelihood, score)
 
     def mode_at(self, point: Point) -> Mode | None:
-        """By Newton's method, from the path of the best point so far."""
-        path, here, last_gain = self.path, self._expand(point, self.path), np.inf
-        for _ in range(_MAX_STEPS):
-            if (factored := _factor(here)) is None:
-                return None
-            factor, damping = factored
-            gain = (step := _solve(factor, here.gradient)) @ here.gradient / 2
-            if gain < _FOUND or last_gain / 2 < gain < _QUADRATIC:
-                volume = len(path) * np.log(2 * np.pi) / 2 - np.log(factor[0]).sum()
-                return None if damping else Mode(path, factor, float(here.value + volume))
-            for length in 0.5 ** np.arange(_MAX_HALVINGS):
-                there = self._expand(point, path + length * step)
-                if gain < _QUADRATIC or there.value > here.value:
-                    break
-            else:
-                return None
-            path, here, last_gain = path + length * step, there, gain
-        return None
+        """From the path of the best point so far."""
+        return find_mode(self.joint, point, self.path)
 
-    def _expand(self, point: Point, path: np.ndarray) -> Expansion:
-        return jax.device_get(expand(self.joint, point, path))
+    def draws(self, point: Point, mode: Mode, rng: np.random.Generator, count: int) -> np.ndarray:
+        """From the Gaussian around the mode, less the mode."""
+        noise = rng.standard_normal((count, len(mode.path))).T
+        return scipy.linalg.lapack.dtbtrs(mode.factor, noise, uplo="L", trans="T")[0].T
+
+    def terms(self, point: Point, paths: np.ndarray) -> np.ndarray:
+        return np.asarray(terms_of(self.joint, point, paths))
+
+
+def find_mode(joint: JointDensity, point: Point, path: np.ndarray) -> Mode | None:
+    """By Newton's method."""
+    here, last_gain = jax.device_get(expand(joint, point, path)), np.inf
+    for _ in range(MAX_STEPS):
+        if (factored := _factor(here)) is None:
+            return None
+        factor, damping = factored
+        gain = (step := _solve(factor, here.gradient)) @ here.gradient / 2
+        if gain < FOUND or last_gain / 2 < gain < QUADRATIC:
+            volume = len(path) * np.log(2 * np.pi) / 2 - np.log(factor[0]).sum()
+            return None if damping else Mode(path, factor, float(here.value + volume))
+        for length in 0.5 ** np.arange(MAX_HALVINGS):
+            there = jax.device_get(expand(joint, point, path + length * step))
+            if gain < QUADRATIC or there.value > here.value:
+                break
+        else:
+            return None
+        path, here, last_gain = path + length * step, there, gain
+    return None
 
 
 def _factor(here: Expansion) -> tuple[np.ndarray, float] | None:

@@ -24,6 +24,8 @@ from paris_jax._smoothing.genealogy import Forgetful
 from paris_jax._smoothing.metropolis import Metropolis
 from paris_jax._smoothing.paris import PaRIS
 from paris_jax._smoothing.smoother import Smoother
+from paris_jax._structured.linear_part import emission_reads_linear_part
+from paris_jax._structured.rao_blackwellised import RaoBlackwellised
 from paris_jax._sweeping import driver
 from paris_jax._sweeping.engine import Engine
 from paris_jax._sweeping.score import ScoreSum
@@ -97,6 +99,20 @@ def likelihood_with_score(problem: FitProblem, given: Smoother | None) -> Partic
     forgets = likelihood.smoother is not first and np.isfinite(likelihood.smoother.memory)
     options = ["memory"] * bool(forgets) + ["proposal", "num_particles"] * (given is None)
     return dataclasses.replace(likelihood, tunable=frozenset(options))
+
+
+def rao_blackwellised(problem: FitProblem) -> ParticleLikelihood:
+    """If the data are seen through a linear part, which particles would then only add noise to."""
+    model, coordinates, u = problem.frame, problem.coordinates, problem.first_input
+    chart = lambda point: coordinates.model_at(point, model), coordinates.of(model)
+    if why_no_score(*chart, u) or not emission_reads_linear_part(model, u):
+        raise Unsuitable("the emission reads no linear part")
+    problem.check_thresholds()
+    likelihood = ParticleLikelihood(
+        problem, RaoBlackwellised(), frozenset({"memory", "num_particles"})
+    )
+    problem.progress.begin("compiling")
+    return likelihood
 
 
 def _first_smoother(model: StateSpaceModel, quasi_random: bool) -> PaRIS:

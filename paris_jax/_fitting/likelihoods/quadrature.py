@@ -1,5 +1,6 @@
-"""The likelihood by quadrature (Kitagawa 1987), on a grid that follows the search.
+"""Quadrature for moves that are the same at every step, on one grid that follows the search.
 
+One matrix then serves the whole series, which is many times faster than `Grid`'s moving nodes.
 `trapezoid.py` integrates on one grid, and `grid.py` says where the next should be.
 """
 
@@ -9,7 +10,6 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from paris_jax._core import trees
 from paris_jax._fitting.likelihoods.deterministic import Likelihood, Value
 from paris_jax._fitting.likelihoods.grid import Grid
 from paris_jax._fitting.likelihoods.trapezoid import Integral, integrate, moves_are_constant
@@ -17,15 +17,13 @@ from paris_jax._fitting.maximum import Point
 from paris_jax._fitting.panel import StackedPanel
 from paris_jax._fitting.problem import FitProblem, Unsuitable
 from paris_jax._modelling.interface import StateSpaceModel
-from paris_jax._modelling.probe import state_like
-from paris_jax.distributions import StudentT
-from paris_jax.distributions._any_law import draw, gaussian_form, parts_of
+from paris_jax.distributions._any_law import draw
 
-# Each size is compiled. Where each step has its own matrix, a close fit is worth more compiling.
-_SIZES, _CLOSE_SIZES = (96, 192, 384, 640), (40, 64, 96, 144, 216, 324)
-# Pairs of nodes in a sweep, with one matrix and with many: so few that a fit takes less time than
-# another compilation, and so many that particles are faster.
-_PAIRS, _FRESH_PAIRS = (3e7, 1e9), (5e6, 1.2e8)
+# Each size is compiled.
+_SIZES = 96, 192, 384, 640
+# Pairs of nodes in a sweep: so few that a fit takes less time than another compilation, and so many
+# that particles are faster.
+_PAIRS = 3e7, 1e9
 # Nodes times steps, each of which takes some ten numbers of memory.
 _MOST_NODES = 2e7
 # So many steps of padding cost less than compiling again.
@@ -35,7 +33,7 @@ _MAX_MOVES = 20
 # A point that is so many nats below the best needs no better grid.
 _CLEARLY_LOWER = 5.0
 # The checks at the end: a coarser grid, one found anew from far wider, and the nats between them.
-_COARSER, _WIDER, _AGREEMENT = 1.11, 4.0, 0.02
+_COARSER, _WIDER, GRIDS_AGREE = 1.11, 4.0, 0.02
 # The first grid is so many times as wide as the range of so many first states.
 _FIRST_STRETCH, _NUM_DRAWS = 2.0, 64
 
@@ -43,8 +41,8 @@ _FIRST_STRETCH, _NUM_DRAWS = 2.0, 64
 class QuadratureLikelihood(Likelihood):
     def __init__(self, problem: FitProblem):
         super().__init__(problem)
-        _check_suits(problem.frame, problem.first_input)
-        problem.check_thresholds()
+        if not moves_are_constant(problem.frame, problem.first_input):
+            raise Unsuitable("the moves change from step to step")
         self.panel, self.sizes = StackedPanel(problem.data, _FREE_PADDING), _sizes(problem)
         if not self.sizes:
             raise Unsuitable("the series are too long to hold a grid for every step")
@@ -73,7 +71,7 @@ class QuadratureLikelihood(Likelihood):
         coarser, wide = self.grid.stretched(_COARSER), self.grid.stretched(_WIDER)
         anew = self._place(point, wide, self._integrate(point, wide), self.sizes)
         integrals = [self._integrate(point, coarser), *([anew[1]] if anew else [])]
-        return all(abs(a.log_likelihood - log_likelihood) < _AGREEMENT for a in integrals)
+        return all(abs(a.log_likelihood - log_likelihood) < GRIDS_AGREE for a in integrals)
 
     def _place(
         self, point: Point, grid: Grid, integral: Integral, sizes: list[int]
@@ -93,27 +91,11 @@ class QuadratureLikelihood(Likelihood):
         return jax.device_get(integrate(point, grid.nodes, frame, coordinates, self.panel.stacks))
 
 
-def _check_suits(model: StateSpaceModel, u: PyTree) -> None:
-    """The state must be one float, whose laws are known to be smooth and to sum to one."""
-    x = state_like(model, u)
-    if trees.num_elements(x) != 1 or not all(map(trees.is_float, jax.tree.leaves(x))):
-        raise Unsuitable("the state is not one real number")
-
-    def look(x: PyTree, u: PyTree) -> None:
-        for law in (*parts_of(model.initial(u)), *parts_of(model.transition(x, u))):
-            if type(law) is not StudentT and gaussian_form(law) is None:
-                raise Unsuitable(f"the state has a {type(law).__name__} law, not a Gaussian or a t")
-
-    jax.eval_shape(look, x, u)
-
-
 def _sizes(problem: FitProblem) -> list[int]:
-    constant = moves_are_constant(problem.frame, problem.first_input)
-    sizes, pairs = (_SIZES, _PAIRS) if constant else (_CLOSE_SIZES, _FRESH_PAIRS)
     # The smallest grid beats particles at any length that it can hold.
-    cheap, largest = np.maximum(np.sqrt(np.divide(pairs, problem.num_steps)), sizes[0])
-    first = max(size for size in sizes if size <= cheap)
-    return [a for a in sizes if first <= a <= min(largest, _MOST_NODES / problem.num_steps)]
+    cheap, largest = np.maximum(np.sqrt(np.divide(_PAIRS, problem.num_steps)), _SIZES[0])
+    first = max(size for size in _SIZES if size <= cheap)
+    return [a for a in _SIZES if first <= a <= min(largest, _MOST_NODES / problem.num_steps)]
 
 
 @eqx.filter_jit

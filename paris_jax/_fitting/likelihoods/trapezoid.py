@@ -57,24 +57,22 @@ def integrate(
         return _Chain(coordinates.model_at_vector(point, frame), nodes)
 
     u = jax.tree.map(lambda leaf: leaf[0, 0], stacks[0].us)
-    constant = if_constant(chain_at(point).moves, u, fixed=True)
-    one = functools.partial(_forward_backward, chain_at, point, constant)
+    moves, pull = jax.vjp(lambda point: chain_at(point).moves(u), point)
+    one = functools.partial(_forward_backward, chain_at, point, moves)
     parts = [map_series(one, stack, _BLOCK_PAIRS // len(nodes) ** 2) for stack in stacks]
     log_likelihood, score, visits, jumps = (sum(a[k].sum(0) for a, _ in parts) for k in range(4))
-    if constant is not None:
-        # One product over all steps is far cheaper than one in each.
-        pairs = sum(jnp.einsum("sti,stj->ij", *factors) for _, factors in parts)
-        score += jax.grad(lambda point: jnp.sum(chain_at(point).moves(u) * pairs))(point)
+    # One product over all steps is far cheaper than one in each.
+    score += pull(sum(jnp.einsum("sti,stj->ij", *factors) for _, factors in parts))[0]
     curvatures = jnp.concatenate([a.curvatures.ravel() for a, _ in parts])
     return Integral(log_likelihood, score, visits, jumps, curvatures)
 
 
 def _forward_backward(
-    chain_at: Callable[[Array], "_Chain"], point: Array, constant: Array | None, series: Any
+    chain_at: Callable[[Array], "_Chain"], point: Array, moves: Array, series: Any
 ) -> tuple[Integral, tuple[Array, Array]]:
-    """The score leaves out a `constant` Q. The gradient in Q is the product of the two factors."""
+    """The score leaves out Q, the gradient in which is the product of the two factors."""
     chain, (ys, us, length) = chain_at(point), series[:3]
-    valid, later_us = jnp.arange(series.length) < length, series.at(slice(1, None))[1]
+    valid = jnp.arange(series.length) < length
     (log_prior, log_fits), pull = jax.vjp(lambda at: chain_at(at).log_densities(ys, us), point)
     peaks = jnp.max(log_fits, axis=1)
     fits, prior = jnp.exp(log_fits - peaks[:, None]), jnp.exp(log_prior) + _FLOOR
@@ -84,33 +82,26 @@ def _forward_backward(
         moved = masses @ jnp.pad(moves, [(0, 0), (0, 1)], constant_values=1)
         return moved[:-1] / moved[-1] + _FLOOR
 
-    def forward(masses: Array, row: tuple) -> tuple[Array, Array]:
-        fit, u = row
-        return (carried(masses, chain.moves(u) if constant is None else constant) * fit,) * 2
+    def forward(masses: Array, fit: Array) -> tuple[Array, Array]:
+        return (carried(masses, moves) * fit,) * 2
 
     first = prior * fits[0]
-    masses = jnp.vstack([first, jax.lax.scan(forward, first, (fits[1:], later_us))[1]])
+    masses = jnp.vstack([first, jax.lax.scan(forward, first, fits[1:])[1]])
     totals = jnp.sum(masses, axis=1)
     filtered = masses / totals[:, None]
 
-    def backward(carry: tuple[Array, Array], row: tuple) -> tuple[tuple, Array]:
-        (beta, score), (fit, u, before, is_valid) = carry, row
-        if constant is None:
-            beta, back = jax.vjp(lambda at: carried(fit * beta, chain_at(at).moves(u).T), point)
-            score += jnp.where(is_valid, back(before / (before @ beta))[0], 0)
-        else:
-            beta = carried(fit * beta, constant.T)
-        beta = jnp.where(is_valid, beta, 1)
-        return (beta, score), beta
+    def backward(beta: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        fit, is_valid = row
+        return (jnp.where(is_valid, carried(fit * beta, moves.T), 1),) * 2
 
-    ones, rows = jnp.ones_like(first), (fits[1:], later_us, filtered[:-1], valid[1:])
-    (_, score), betas = jax.lax.scan(backward, (ones, jnp.zeros_like(point)), rows, reverse=True)
+    ones = jnp.ones_like(first)
+    betas = jax.lax.scan(backward, ones, (fits[1:], valid[1:]), reverse=True)[1]
     betas = jnp.vstack([betas, ones])
     shares = valid / jnp.sum(filtered * betas, axis=1)
     laws, weighted_betas = filtered * betas * shares[:, None], (fits * betas)[1:]
     integral = Integral(
         jnp.sum(peaks + jnp.log(totals), where=valid),
-        score + pull((laws[0], laws))[0],
+        pull((laws[0], laws))[0],
         laws.sum(0),
         _FLOOR * (jnp.sum(shares[:-1], where=valid[1:]) + jnp.sum(laws[0] / prior)),
         jnp.where(valid, chain.curvatures(series, laws), 0),

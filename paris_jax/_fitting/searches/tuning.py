@@ -7,6 +7,7 @@ from paris_jax._filtering.proposals import why_not_automatic
 from paris_jax._fitting.likelihoods.particles import ParticleLikelihood
 from paris_jax._fitting.likelihoods.replicates import Replicates
 from paris_jax._modelling.probe import state_like
+from paris_jax._structured.rao_blackwellised import RaoBlackwellised
 
 # A step with the automatic proposal costs about as much as one with so many times the particles.
 _MOST_WASTE = 5.0
@@ -25,7 +26,8 @@ def particles_needed(likelihood: ParticleLikelihood, here: Replicates) -> int:
     variance = np.var([a.log_densities for a in here.sweeps], axis=0, ddof=1).sum()
     factor = max(here.noise(here.axes()) / _SWEEP_NOISE, variance / _SWEEP_VARIANCE)
     wanted = likelihood.num_particles * min(factor, _cheapness(likelihood))
-    least = likelihood.num_particles if likelihood.smoother.quasi_random else _FINE_PARTICLES[0]
+    is_even = getattr(likelihood.smoother, "quasi_random", True)
+    least = likelihood.num_particles if is_even else _FINE_PARTICLES[0]
     return least * 2 ** round(np.log2(np.clip(wanted, least, _FINE_PARTICLES[1]) / least))
 
 
@@ -76,7 +78,12 @@ def lengthen_memory(likelihood: ParticleLikelihood, here: Replicates) -> float:
     while True:
         likelihood.change(memory=2 * likelihood.smoother.memory)
         left = (longer := scores()) - shorter
-        bias = np.sum(left.mean(axis=0) ** 2 - left.var(axis=0, ddof=1) / _NUM_PAIRS) / 2
+        noise = np.sum(left.var(axis=0, ddof=1)) / _NUM_PAIRS / 2
+        bias = np.sum(left.mean(axis=0) ** 2) / 2 - noise
+        # The bias of a lag falls geometrically, and its noise grows: it must clearly be too short.
+        if isinstance(likelihood.smoother, RaoBlackwellised) and bias < _MOST_BIAS + 3 * noise:
+            likelihood.change(memory=likelihood.smoother.memory / 2)
+            return 0.0
         if not bias > _MOST_BIAS:
             return float(np.fmax(bias, 0))
         shorter = longer

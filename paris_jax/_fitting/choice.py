@@ -21,6 +21,7 @@ from paris_jax._fitting.methods import (
 from paris_jax._fitting.problem import FitMethod, FitProblem, Unsuitable
 from paris_jax._modelling.densities import lacks_density
 from paris_jax._modelling.linearity import why_noise_varies
+from paris_jax._structured.linear_part import emission_reads_linear_part
 
 # With more numbers in a state, the band of Laplace's Hessian costs more than a Kalman filter.
 _MOST_BANDED = 10
@@ -49,7 +50,9 @@ def _approximations(problem: FitProblem) -> list[FitMethod]:
     """Those worth trying, in turn. A Kalman filter learns nothing of a state from its variance."""
     model, u = problem.frame, problem.first_input
     if why_not_all(why_noise_varies, model, u):
-        return [ByQuadrature(), ByLaplace()]
+        # A level and its own variance are far from jointly Gaussian, which Laplace's checks miss.
+        has_linear_part = state_size(problem) > 1 and emission_reads_linear_part(model, u)
+        return [] if has_linear_part else [ByQuadrature(), ByLaplace()]
     if state_size(problem) > _MOST_BANDED or lacks_density(model, u, scored=True):
         return [ByLinearising(), ByLaplace()]
     return [ByQuadrature(), ByLaplace(), ByLinearising()]

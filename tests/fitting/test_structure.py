@@ -8,10 +8,11 @@ import numpy as np
 import pytest
 from exact import grid, kalman, switching
 from exact.textbook import Factors
-from helpers import CHAIN, KEY, LG, SV, changed, flat, seeded, series, with_methods
+from helpers import CHAIN, KEY, LG, SV, changed, flat, from_manual, seeded, series, with_methods
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize, special, stats
+from statsmodels.datasets import macrodata
 from statsmodels.tsa.statespace.dynamic_factor import DynamicFactor
 
 import paris_jax as pj
@@ -116,6 +117,15 @@ def test_regimes_over_a_linear_part_are_fitted_by_rao_blackwellisation():
     assert np.all(
         np.abs(flat(found.model) - flat(check.model)) <= 0.5 * flat(check.standard_errors)
     )
+
+
+@pytest.mark.slow
+def test_a_level_with_its_own_volatility_is_not_left_to_laplace():
+    trend = from_manual("docs/tutorials/smoothers.md", "Trend")
+    ys, start = macrodata.load_pandas().data["infl"].to_numpy()[1:], trend(0.6, 0.2)
+    found = pj.fit(KEY, start, ys, progress=False)
+    ours, first = (pj.log_likelihood(KEY, a, ys, pj.PaRIS(200_000)) for a in (found.model, start))
+    assert found.converged and ours > first - 0.3
 
 
 @seeded(20)

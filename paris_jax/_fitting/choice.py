@@ -50,9 +50,8 @@ def _approximations(problem: FitProblem) -> list[FitMethod]:
     """Those worth trying, in turn. A Kalman filter learns nothing of a state from its variance."""
     model, u = problem.frame, problem.first_input
     if why_not_all(why_noise_varies, model, u):
-        # A level and its own variance are far from jointly Gaussian, which Laplace's checks miss.
-        has_linear_part = state_size(problem) > 1 and emission_reads_linear_part(model, u)
-        return [] if has_linear_part else [ByQuadrature(), ByLaplace()]
+        # A level and its own variance are far from jointly Gaussian.
+        return [] if emission_reads_linear_part(model, u) else [ByQuadrature(), ByLaplace()]
     if state_size(problem) > _MOST_BANDED or lacks_density(model, u, scored=True):
         return [ByLinearising(), ByLaplace()]
     return [ByQuadrature(), ByLaplace(), ByLinearising()]

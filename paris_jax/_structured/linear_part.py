@@ -84,6 +84,8 @@ def linear_coordinates(
 def emission_reads_linear_part(model: StateSpaceModel, u: PyTree) -> bool:
     """And whether some of the state is left to sample."""
     vector, unravel = ravel_pytree(jax.tree.map(ordinary, state_like(model, u)))
+    if len(vector) == 1:
+        return False
     if isinstance(places := linear_coordinates(model, u, None), str) or len(places) == len(vector):
         return False
     arrays, others = eqx.partition(model, trees.is_float)

@@ -3,17 +3,23 @@
 import numpy as np
 
 from paris_jax._core import trees
+from paris_jax._exact.kalman import why_not_all
 from paris_jax._fitting.likelihoods.exact import ExactLikelihood
 from paris_jax._fitting.likelihoods.particles import ParticleLikelihood
 from paris_jax._fitting.likelihoods.replicates import log_mean
 from paris_jax._fitting.maximum import TOLERANCE, Maximum, Point
 from paris_jax._fitting.problem import FitProblem, Unsuitable
+from paris_jax._modelling.linearity import why_noise_varies
 from paris_jax._smoothing.paris import PaRIS
 from paris_jax._smoothing.smoother import Smoother
+from paris_jax._structured.linear_part import emission_reads_linear_part
 from paris_jax._structured.nonlinear_kalman import ExtendedKalman, UnscentedKalman
+from paris_jax._structured.rao_blackwellised import RaoBlackwellised
 
 # The particle filters that check a result, and the standard errors by which they may differ.
 _NUM_FILTERS, _NUM_ERRORS = 6, 4
+# A level with its own volatility can leave Laplace's method a nat short. So many show that.
+_MIXTURE_PARTICLES = 4000
 # By Markov's inequality, an unbiased likelihood is so many nats too high at most 1 time in 50.
 _MARKOV = 4.0
 # Filters whose log-likelihoods spread by less than this many nats are not biased downward by much.
@@ -29,7 +35,10 @@ _MOST_APART, _MOST_A_READING = 0.5, 0.003
 def check_by_filters(problem: FitProblem, point: Point, value: float, error: float) -> None:
     """An approximation stays near one mode. Others would raise a particle filter's likelihood."""
     problem.progress.begin("checking by filters")
-    found = ParticleLikelihood(problem, PaRIS(), scored=False)(point, count=_NUM_FILTERS)
+    model, u = problem.frame, problem.first_input
+    is_mixture = why_not_all(why_noise_varies, model, u) and emission_reads_linear_part(model, u)
+    smoother = RaoBlackwellised(_MIXTURE_PARTICLES) if is_mixture else PaRIS()
+    found = ParticleLikelihood(problem, smoother, scored=False)(point, count=_NUM_FILTERS)
     spread, gap = np.std(found.log_likelihoods, ddof=1), log_mean(found.log_likelihoods) - value
     doubt = np.hypot(min(_NUM_ERRORS * spread / _NUM_FILTERS**0.5, _MARKOV), _NUM_ERRORS * error)
     if gap > doubt + TOLERANCE:

@@ -84,7 +84,8 @@ def linear_coordinates(
 def emission_reads_linear_part(model: StateSpaceModel, u: PyTree) -> bool:
     """And whether some of the state is left to sample."""
     vector, unravel = ravel_pytree(jax.tree.map(ordinary, state_like(model, u)))
-    if len(vector) == 1:
+    parts = parts_of(model.transition(unravel(vector), u))
+    if len(vector) == 1 or all(gaussian_form(part) is None for part in parts):
         return False
     if isinstance(places := linear_coordinates(model, u, None), str) or len(places) == len(vector):
         return False
@@ -118,9 +119,13 @@ def is_linear_at(model: StateSpaceModel, u: PyTree, x: PyTree, drawn: PyTree) ->
     return ~(bends.any() | _differs(rest, rest[0]).any())
 
 
+def _split_laws(model: StateSpaceModel, x: PyTree, u: PyTree, dtype: Any) -> list[SplitLaw]:
+    return [SplitLaw.of(law, dtype) for law in (model.transition(x, u), model.emission(x, u))]
+
+
 def _laws_at(model: StateSpaceModel, x: PyTree, u: PyTree, dtype: Any) -> tuple[Array, Array]:
     """The means of the Gaussian parts, and all else that can be seen of the laws."""
-    laws = [SplitLaw.of(law, dtype) for law in (model.transition(x, u), model.emission(x, u))]
+    laws = _split_laws(model, x, u, dtype)
     others = [part for law in laws for part, _ in law.others]
     rest = [law.covariance for law in laws], eqx.filter(others, trees.is_float)
     draws = [draw(part, jax.random.key(0)) for part in others]
@@ -144,12 +149,13 @@ def _obstacles(model: StateSpaceModel, x: PyTree, u: PyTree) -> tuple[list[str],
         laws = at.initial(u), at.transition(unravel(point), u)
         gaussian[:] = [SplitLaw.of(law, vector.dtype).places for law in laws]
 
-        def with_slopes(point: Array) -> tuple[Array, tuple[Array, Array]]:
-            def means(point: Array) -> tuple[Array, tuple[Array, Array]]:
-                found = _laws_at(at, unravel(point), u, vector.dtype)
-                return found[0], found
+        def means_at(point: Array) -> Array:
+            return jnp.concat([a.mean for a in _split_laws(at, unravel(point), u, vector.dtype)])
 
-            return jax.jacfwd(with_safe_roots(means), has_aux=True)(point)
+        def with_slopes(point: Array) -> tuple[Array, tuple[Array, Array]]:
+            """The draws stay out of the derivative, as those of counts have none."""
+            slopes = jax.jacfwd(with_safe_roots(means_at))(point)
+            return slopes, _laws_at(at, unravel(point), u, vector.dtype)
 
         moves = jnp.vstack([0 * point, move * jnp.diag(is_float).astype(point.dtype)])
         slopes, (means, rest) = jax.vmap(with_slopes)(point + moves)

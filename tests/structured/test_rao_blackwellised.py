@@ -8,7 +8,8 @@ from exact.switching import TRUTH, posterior
 from helpers import KEY, SV, VECTOR, assert_unbiased, moving, over_keys, series, with_methods
 
 import paris_jax as pj
-from paris_jax.distributions import Normal
+from paris_jax._structured.linear_part import linear_coordinates
+from paris_jax.distributions import Binomial, Joint, Normal, Simulator
 
 US = np.linspace(-1, 1, 7, dtype=np.float32)
 YS = series(TRUTH, 7, gaps=[3], inputs=US)
@@ -134,3 +135,20 @@ def test_the_variance_of_the_score_grows_only_linearly():
         return np.var(over_keys(lambda key: score(TRUTH, key)).steps, 0).sum()
 
     assert variance(8000) < 2.5 * 16 * variance(500)
+
+
+def test_a_simulator_of_counts_beside_a_linear_part_is_sampled():
+    class Herd(pj.StateSpaceModel):
+        survival: float = pj.bounded(0, 1)
+
+        def initial(self, u):
+            return self.transition({"alive": jnp.array(50.0), "bias": 0.0}, u)
+
+        def transition(self, x, u):
+            deaths = Binomial(x["alive"], self.survival, dtype=float)
+            return Joint({"alive": Simulator(deaths.sample), "bias": Normal(x["bias"], 1)})
+
+        def emission(self, x, u):
+            return Normal(x["alive"] + x["bias"], 1)
+
+    assert linear_coordinates(Herd(jnp.array(0.9)), None, None) == (1,)

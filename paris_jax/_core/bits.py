@@ -1,4 +1,4 @@
-"""Random words for choosing indices, of which a step needs tens for each particle.
+"""Random words for indices and for rejection, of which a step needs tens for each particle.
 
 Each word is a counter hashed under a 64-bit seed, which is itself fresh Philox output at every
 step. That takes four multiplications, against Philox's forty.
@@ -6,8 +6,10 @@ step. That takes four multiplications, against Philox's forty.
 
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float, Int, UInt32
 
 from paris_jax._core.keys import Seed
@@ -29,6 +31,20 @@ def index_below(bits: UInt32[Array, "*shape"], size: Int[Array, ""]) -> Int[Arra
 def open_uniform(bits: UInt32[Array, "*shape"]) -> Float[Array, "*shape"]:
     """Uniform numbers strictly between 0 and 1."""
     return ((bits >> 9).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-23
+
+
+def uniforms(
+    seed: Seed, shape: tuple[int, ...], dtype: DTypeLike, stream: ArrayLike
+) -> Float[Array, "..."]:
+    """`open_uniform`, with all the digits of this type."""
+    if jnp.finfo(dtype).bits <= 32:
+        return open_uniform(random_bits(seed, shape, stream)).astype(dtype)
+    high, low = (random_bits(seed, (2, *shape), stream) >> 6).astype(dtype)
+    return (high + (low + 0.5) * 2.0**-26) * 2.0**-26
+
+
+def as_normal(uniform: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    return math.sqrt(2) * jax.lax.erf_inv(2 * uniform - 1)
 
 
 def shuffled(seed: Seed, num_rows: int, count: int) -> tuple[Int[Array, "num_rows count"], int]:

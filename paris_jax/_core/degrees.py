@@ -52,6 +52,17 @@ class Degree(NamedTuple):
         return (self.cause or "the identity") + (self.place and f", at {self.place}")
 
 
+class Reading(NamedTuple):
+    """`power` gives that of an operation from those of its operands.
+
+    An operation that holds a program is read from within, unless it `is_taken_whole`.
+    """
+
+    limit: int
+    power: Callable[[Any, list[float]], float]
+    is_taken_whole: Callable[[Any], bool] = lambda equation: False
+
+
 def excess_degree(
     function: Callable[[PyTree], PyTree], like: PyTree, limit: int, may_be_nan: bool = False
 ) -> str | None:
@@ -63,10 +74,10 @@ def excess_degree(
 def degree_of(jaxpr: Any, limit: int, may_be_nan: bool = False) -> Degree:
     """An argument that may be NaN counts as no polynomial, so that a test for NaN depends on it."""
     given = Degree(math.inf if may_be_nan else 1)
-    return max(_walk(jaxpr, [given] * len(jaxpr.invars), limit), default=Degree(0))
+    return max(walk(jaxpr, [given] * len(jaxpr.invars), Reading(limit, _power)), default=Degree(0))
 
 
-def _walk(jaxpr: Any, inputs: Sequence[Degree], limit: int) -> list[Degree]:
+def walk(jaxpr: Any, inputs: Sequence[Degree], reading: Reading) -> list[Degree]:
     jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
     known = dict(zip(jaxpr.invars, inputs, strict=True))
 
@@ -76,31 +87,40 @@ def _walk(jaxpr: Any, inputs: Sequence[Degree], limit: int) -> list[Degree]:
     for equation in jaxpr.eqns:
         given = list(map(read, equation.invars))
         if any(degree.power for degree in given):
-            known.update(zip(equation.outvars, _results(equation, given, limit), strict=True))
+            known.update(zip(equation.outvars, _results(equation, given, reading), strict=True))
     return list(map(read, jaxpr.outvars))
 
 
-def _results(equation: Any, given: list[Degree], limit: int) -> list[Degree]:
-    name, params = equation.primitive.name, equation.params
-    inner = None
-    if name in CALLS:
-        inner = _walk(params.get("jaxpr", params.get("call_jaxpr")), given, limit)
-    elif name == "cond" and not given[0].power:
-        branches = (_walk(branch, given[1:], limit) for branch in params["branches"])
-        inner = list(map(max, zip(*branches, strict=True)))
-    elif name == "scan" and "num_carry" in params:
-        inner = _loop(params["jaxpr"], given, params["num_consts"], params["num_carry"], limit)
-    elif name == "scan" and "ft_in" in params:  # as newer versions of JAX hold them
-        num_consts, num_carry, _ = map(len, params["ft_in"].unpack())
-        inner = _loop(params["jaxpr"], given, num_consts, num_carry, limit)
-    if inner is not None:
+def _results(equation: Any, given: list[Degree], reading: Reading) -> list[Degree]:
+    name = equation.primitive.name
+    if not reading.is_taken_whole(equation) and (inner := _within(equation, given, reading)):
         return [d._replace(place=d.place or _place(equation)) if d.cause else d for d in inner]
-    power = _power(equation, [degree.power for degree in given])
-    if power <= limit:
+    power = reading.power(equation, [degree.power for degree in given])
+    if power <= reading.limit:
         return [Degree(power)] * len(equation.outvars)
     own = Degree(power, _IN_WORDS.get(name, f"the operation `{name}`"), _place(equation))
     first = next((degree for degree in given if degree.cause), own)
     return [first._replace(power=power)] * len(equation.outvars)
+
+
+def _within(equation: Any, given: list[Degree], reading: Reading) -> list[Degree] | None:
+    name, params = equation.primitive.name, equation.params
+    if name in CALLS:
+        return walk(params.get("jaxpr", params.get("call_jaxpr")), given, reading)
+    if name == "cond" and not given[0].power:
+        branches = (walk(branch, given[1:], reading) for branch in params["branches"])
+        return list(map(max, zip(*branches, strict=True)))
+    if name == "scan" and "num_carry" in params:
+        return _loop(params["jaxpr"], given, params["num_consts"], params["num_carry"], reading)
+    if name == "scan" and "ft_in" in params:  # as newer versions of JAX hold them
+        num_consts, num_carry, _ = map(len, params["ft_in"].unpack())
+        return _loop(params["jaxpr"], given, num_consts, num_carry, reading)
+    if name == "while":
+        body, first, count = params["body_jaxpr"], params["cond_nconsts"], len(equation.outvars)
+        carried = _loop(body, given[first:], params["body_nconsts"], count, reading)
+        (test,) = walk(params["cond_jaxpr"], given[:first] + carried, reading)
+        return [test] * count if test.power else carried
+    return None
 
 
 def _place(equation: Any) -> str:
@@ -108,12 +128,12 @@ def _place(equation: Any) -> str:
     return source_info_util.summarize(equation.source_info)
 
 
-def _loop(body: Any, given: list[Degree], first: int, count: int, limit: int) -> list[Degree]:
+def _loop(body: Any, given: list[Degree], first: int, count: int, reading: Reading) -> list[Degree]:
     """The degrees of the carried values rise until they stay, or are past the limit."""
     while True:
-        results, carried = _walk(body, given, limit), given[first : first + count]
+        results, carried = walk(body, given, reading), given[first : first + count]
         pairs = zip(carried, results, strict=False)
-        raised = [old if old.power > limit else max(old, new) for old, new in pairs]
+        raised = [old if old.power > reading.limit else max(old, new) for old, new in pairs]
         if raised == carried:
             return carried + results[count:]
         given = given[:first] + raised + given[first + count :]

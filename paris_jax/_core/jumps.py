@@ -14,9 +14,9 @@ from jaxtyping import Array, PyTree
 from paris_jax._core.degrees import CALLS
 from paris_jax._core.spot_checks import spot_check
 
-_JUMPS = {"lt", "le", "gt", "ge", "floor", "ceil", "round", "sign", "rem", "argmax", "argmin"}
+JUMPS = {"lt", "le", "gt", "ge", "floor", "ceil", "round", "sign", "rem", "argmax", "argmin"}
 # JAX's functions that compare numbers only to pivot, or to choose a formula for the same value.
-_CONTINUOUS = re.compile(r"^_?interp at |jax._src.(scipy|nn|numpy.linalg|lax.linalg)")
+CONTINUOUS = re.compile(r"^_?interp at |jax._src.(scipy|nn|numpy.linalg|lax.linalg)")
 
 # The search for a jump: its lines, and their ends, which lie evenly in asinh up to 600,000. Each
 # piece is cut in so many parts, so many times over, which stays well above float32's rounding.
@@ -40,11 +40,11 @@ def may_jump(function: Callable[..., PyTree], *likes: PyTree) -> bool:
             every = set().union(*given)
             name, result = equation.primitive.name, equation.params.get("new_dtype", float)
             if len(every) == len(likes):
-                if name in _JUMPS or not jnp.issubdtype(result, jnp.inexact):
+                if name in JUMPS or not jnp.issubdtype(result, jnp.inexact):
                     return True
                 for inner in jaxprs_in_params(equation.params):
                     inputs = given if name in CALLS else [every] * len(inner.invars)
-                    if not _CONTINUOUS.search(inner.debug_info.func_src_info) and within(
+                    if not CONTINUOUS.search(inner.debug_info.func_src_info) and within(
                         inner, inputs
                     ):
                         return True

@@ -16,6 +16,8 @@ from paris_jax._core.keys import as_key, key_kind, raw_words
 
 # What a draw of integers holds where one of floats would hold NaN.
 NO_INTEGER = -(2**31)
+# A simulator may add counts to that mark, so all below this are taken for it.
+LOWEST_INTEGER = NO_INTEGER + 2**28
 
 
 def is_float(leaf: Any) -> bool:
@@ -53,7 +55,7 @@ def everywhere(test: Callable[..., Array], *trees: PyTree) -> Bool[Array, ""]:
 
 
 def is_finite(leaf: Array) -> Bool[Array, "..."]:
-    return leaf != NO_INTEGER if leaf.dtype == jnp.int32 else jnp.isfinite(raw_words(leaf))
+    return leaf > LOWEST_INTEGER if leaf.dtype == jnp.int32 else jnp.isfinite(raw_words(leaf))
 
 
 def all_finite(tree: PyTree) -> Bool[Array, ""]:

@@ -118,7 +118,7 @@ def checked_draws(draws: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
     for leaf in jax.tree.leaves(draws):
         if trees.is_traced(leaf):
             continue
-        if leaf.dtype == jnp.int32 and np.any(np.asarray(leaf) == trees.NO_INTEGER):
+        if leaf.dtype == jnp.int32 and np.any(np.asarray(leaf) <= trees.LOWEST_INTEGER):
             raise ValueError(
                 f"`model` has a law of counts whose parameter is out of range, NaN or too high. "
                 f"{TOO_MANY}"

@@ -6,9 +6,10 @@ from typing import Any
 
 import equinox as eqx
 import jax
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from paris_jax._core import trees
+from paris_jax._core.continuity import why_not_pathwise
 from paris_jax._core.degrees import excess_degree
 from paris_jax._core.elimination import factorize
 from paris_jax._core.jumps import has_moving_jump, may_jump
@@ -48,25 +49,46 @@ def first_law_moves(model_at: ModelAt, point: PyTree, u: PyTree) -> bool:
     return excess_degree(first, point, 0) is not None
 
 
-def why_no_score(model_at: ModelAt, point: PyTree, u: PyTree) -> str | None:
-    """A derivative through a simulator, or through rounding, would be zero and wrong."""
-    x = state_like(model_at(point), u)
-    reasons: list[str] = []
+def is_simulated(model_at: ModelAt, point: PyTree, u: PyTree) -> bool:
+    """Whether a law that the score needs can only be drawn from."""
+    model = model_at(point)
+    if not has_log_prob(model.transition(state_like(model, u), u)):
+        return True
+    return not has_log_prob(model.initial(u)) and first_law_moves(model_at, point, u)
 
-    def fixed_values(point: PyTree) -> list[Array]:
-        laws = {"transition": model_at(point).transition(x, u)}
-        if first_law_moves(model_at, point, u):
-            laws["initial"] = model_at(point).initial(u)
-        reasons.extend(f"`{m}` has no log_prob" for m, law in laws.items() if not has_log_prob(law))
-        parts = [part for law in laws.values() for part in parts_of(law)]
-        return [part.value for part in parts if isinstance(part, Deterministic)]
+
+def why_no_score(model_at: ModelAt, point: PyTree, u: PyTree) -> str | None:
+    """A derivative through counts, or through rounding, would be zero and wrong."""
+    x = state_like(model_at(point), u)
+    if is_simulated(model_at, point, u):
+        return _why_no_score_through_draws(model_at, point, x, u)
 
     def counts(point: PyTree) -> list[Array]:
-        return [value for value in fixed_values(point) if not trees.is_float(value)]
+        laws = model_at(point).transition(x, u), model_at(point).initial(u)
+        parts = [part for law in laws for part in parts_of(law) if isinstance(part, Deterministic)]
+        return [part.value for part in parts if not trees.is_float(part.value)]
 
-    if excess_degree(counts, point, 0):
-        reasons.append("a Deterministic integer depends on the parameters")
-    return next(iter(reasons), None)
+    moves = excess_degree(counts, point, 0)
+    return moves and "a Deterministic integer depends on the parameters"
+
+
+def _why_no_score_through_draws(model_at: ModelAt, point: PyTree, x: PyTree, u: PyTree) -> str | None:
+    floats, rest = eqx.partition(x, trees.is_float)
+
+    def simulate(at: tuple[PyTree, PyTree], key: PRNGKeyArray) -> PyTree:
+        model = model_at(at[0])
+        laws = model.initial(u), model.transition(eqx.combine(at[1], rest), u)
+        return [draw(law, key) for law in laws]
+
+    def emission(floats: PyTree) -> Any:
+        return model_at(point).emission(eqx.combine(floats, rest), u)
+
+    if reason := why_not_pathwise(simulate, (point, floats)):
+        return f"its simulator {reason}"
+    if excess_degree(lambda floats: support_edges(emission(floats)), floats, 0):
+        return "the support of its emission moves with the simulated state"
+    reason = why_not_pathwise(lambda floats, key: _arrays_of(emission(floats)), floats)
+    return reason and f"its emission {reason}"
 
 
 def jumps_with_state(model: StateSpaceModel, x: PyTree, u: PyTree) -> bool:
@@ -86,8 +108,12 @@ def threshold_moves(model_at: ModelAt, point: PyTree, u: PyTree) -> bool:
 
 
 def arrays_of_laws(model: StateSpaceModel, x: PyTree, u: PyTree) -> PyTree:
+    return _arrays_of((model.transition(x, u), model.emission(x, u)))
+
+
+def _arrays_of(laws: PyTree) -> PyTree:
     """A law that is no pytree holds them as attributes."""
-    leaves = jax.tree.leaves((model.transition(x, u), model.emission(x, u)))
+    leaves = jax.tree.leaves(laws)
     return eqx.filter(
         [vars(a) if is_law(a) and hasattr(a, "__dict__") else a for a in leaves], eqx.is_array
     )

@@ -1,5 +1,6 @@
 """Smoothers that follow each particle's own ancestors, and so need no transition density."""
 
+import functools
 import math
 from typing import Any
 
@@ -20,6 +21,7 @@ from paris_jax._smoothing.backward_law import BackwardLaw
 from paris_jax._smoothing.draw_means import Predecessors, has_many_entries, mean_as_table
 from paris_jax._smoothing.kernel import BackwardCounts
 from paris_jax._smoothing.on_particles import ParticleSmoother
+from paris_jax._smoothing.pathwise import through_draws
 from paris_jax._smoothing.smoother import Smoother
 from paris_jax._smoothing.sums import AdditiveFunctional, Sums, mean_and_deviations
 from paris_jax._smoothing.tangents import SumsWithTangents, propagate_tangents
@@ -99,21 +101,24 @@ class Forgetful(PathSpace):
             return sums
         point = ravel_pytree(functional.score.point)[0]
         size = len(floats_of(belief.example(), point.dtype))
-        tangents = jnp.zeros((belief.num_rows, size, len(point)), point.dtype)
-        return SumsWithTangents(sums, tangents, jnp.zeros((size, size + len(point)), point.dtype))
+        simulated, zeros = functional.score.is_simulated, functools.partial(jnp.zeros, dtype=point.dtype)
+        tangents = zeros((belief.num_rows, size, len(point) + simulated))
+        return SumsWithTangents(sums, tangents, None if simulated else zeros((size, size + len(point))))
 
     def add_up(self, step: Step, carried: PyTree, functional: AdditiveFunctional) -> Sums:
         if (score := functional.score) is None:
             return Smoother.add_up(self, step, self._faded(carried), functional)
-        model, u, filtered = step.model, step.u, step.filtered
-        terms, tangents, cost, has_tangents = propagate_tangents(step, carried, score)
+        filtered, cost = step.filtered, None
+        if score.is_simulated:
+            terms, tangents, wrong = through_draws(step, self._faded(carried.tangents), score)
+        else:
+            terms, tangents, cost, has_tangents = propagate_tangents(step, carried, score)
+            # A derivative along the path misses what crosses a threshold.
+            wrong = has_tangents & jumps_with_state(step.model, filtered.particles.example(), step.u)
         as_point = ravel_pytree(score.point)[1]
         new = jax.vmap(lambda term: score.as_sum(as_point(term)))(terms)
         earlier = trees.take(self._faded(carried.sums.total), filtered.ancestors)
         new = new._replace(total=jax.tree.map(jnp.add, new.total, earlier))
-        # A derivative along the path misses what crosses a threshold.
-        x = filtered.particles.example()
-        wrong = has_tangents & jumps_with_state(model, x, u)
         sums = mean_and_deviations(
             new, filtered.particles, BackwardCounts.none()._replace(no_density=wrong)
         )

@@ -24,11 +24,15 @@ class Scores(NamedTuple):
 
 
 class Parametrization(NamedTuple):
-    """The coordinates in which a score is taken. `as_sum` makes a term of a gradient."""
+    """The coordinates in which a score is taken. `as_sum` makes a term of a gradient.
+
+    If the model `is_simulated`, the score is a derivative through its draws.
+    """
 
     point: PyTree
     model_at: Callable[[PyTree], StateSpaceModel]
     as_sum: Callable[[PyTree], Scores]
+    is_simulated: bool = False
 
 
 class AdditiveFunctional(NamedTuple):

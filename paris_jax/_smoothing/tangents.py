@@ -43,7 +43,7 @@ class SumsWithTangents(NamedTuple):
 
     sums: Scores
     tangents: Float[Array, "N d D"]
-    cost: Float[Array, "d d+D"]
+    cost: Any  # of shape (d, d + D), or None for a simulator
 
 
 class Propagated(NamedTuple):

@@ -6,7 +6,7 @@ Each increment of the sum is then ∇ log p(y_t | earlier ys).
 """
 
 import functools
-from typing import Any
+from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ from paris_jax._core.accumulators import Total
 from paris_jax._core.sharing import value_and_shared_grad
 from paris_jax._filtering.step import Flag, Step
 from paris_jax._modelling.coordinates import Coordinates
-from paris_jax._modelling.densities import first_law_moves, threshold_moves, why_no_score
+from paris_jax._modelling.densities import first_law_moves, is_simulated, threshold_moves, why_no_score
 from paris_jax._modelling.linearity import prior_of
 from paris_jax._smoothing.sums import AdditiveFunctional, Parametrization, Scores
 from paris_jax._sweeping.rule import Rule
@@ -45,14 +45,17 @@ class ScoreRule(Rule):
         score = self._parametrization(memory, step)
         if step.previous is None and (reason := why_no_score(score.model_at, score.point, step.u)):
             raise ValueError(
-                f"The model has no score, as {reason}, and a derivative through draws cannot be "
-                "trusted. Use pj.fit without a smoother, or pj.online_em if it has an M-step."
+                f"The model has no score, as {reason}, and a derivative through that cannot be "
+                "trusted. Use pj.fit without a smoother, or pj.online_em if it has an M-step. For "
+                "a clip, write jnp.maximum or jnp.clip."
             )
-        return AdditiveFunctional(functools.partial(self.term, memory, step), Scores(1, 0), score)
+        score = score._replace(is_simulated=is_simulated(score.model_at, score.point, step.u))
+        term = _no_term if score.is_simulated else functools.partial(self.term, memory, step)
+        return AdditiveFunctional(term, Scores(1, 0), score)
 
     def term(self, memory: Any, step: Step, x_prev: PyTree, x: PyTree) -> Scores:
         """∇ log q(x_prev, x) + ∇ log g(x, y)."""
-        (point, model_at, _), u = self._parametrization(memory, step), step.u
+        (point, model_at, *_), u = self._parametrization(memory, step), step.u
         # A first law that holds no parameter need not have a density.
         counts = x_prev is not None or first_law_moves(model_at, point, u)
 
@@ -72,6 +75,13 @@ class ScoreRule(Rule):
     def _parametrization(self, memory: Any, step: Step) -> Parametrization:
         model_at = functools.partial(self.coordinates.model_at, frame=step.model)
         return Parametrization(self.point(memory, step), model_at, self.as_sum)
+
+
+def _no_term(x_prev: PyTree, x: PyTree) -> NoReturn:
+    raise ValueError(
+        "`smoother` needs a density for the score, and the model is a simulator. Pass "
+        "pj.Forgetful() as the smoother."
+    )
 
 
 class ScoreSum(ScoreRule):

@@ -9,7 +9,6 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from paris_jax._core import trees
 from paris_jax._core.derivatives import without_derivative
-from paris_jax._core.keys import portable_key
 from paris_jax.distributions._coordinatewise import Coordinatewise
 from paris_jax.distributions._protocol import Marginals, as_floats, rounding_hides
 from paris_jax.distributions._samplers import draw_gamma, draw_poisson
@@ -133,7 +132,7 @@ class NegativeBinomial(Coordinatewise):
 
     def sample(self, key: PRNGKeyArray) -> Counts:
         mean, r = jnp.broadcast_arrays(*jax.lax.stop_gradient((self.mean, self.concentration)))
-        gamma_key, poisson_key = jax.random.split(portable_key(key))
+        gamma_key, poisson_key = jax.random.split(key)
         rate = mean * (draw_gamma(gamma_key, r) / r)
         return as_counts(*draw_poisson(poisson_key, rate), rate, self.dtype, self)
 

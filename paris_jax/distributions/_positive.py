@@ -7,10 +7,20 @@ from jax.scipy import special
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from paris_jax.distributions._coordinatewise import Coordinatewise
-from paris_jax.distributions._protocol import LOG_ROOT_TWO_PI, Marginals, as_floats, rounding_hides
+from paris_jax.distributions._protocol import (
+    A_TIME,
+    LOG_ROOT_TWO_PI,
+    Marginals,
+    as_floats,
+    not_negative,
+    rounding_hides,
+)
 from paris_jax.distributions._samplers import draw_gamma
 from paris_jax.distributions._special import deviance, log_poisson_peak, ratio
 from paris_jax.distributions._tails import gamma_tails
+
+# With less, a factor of mean 1 is 1 to eight digits.
+_LEAST_VARIANCE = 1e-17
 
 
 def above_zero(draws: Array) -> Array:
@@ -68,6 +78,27 @@ class Gamma(Coordinatewise):
 
     def _filler(self) -> ArrayLike:
         return jax.lax.stop_gradient(self.concentration / self.rate)
+
+
+class GammaNoise(Gamma):
+    """A factor that adds white noise to a rate over a short time (Bretó and others 2009).
+
+    Its mean is 1, and its variance scale² / dt. So the noise does not depend on the choice of `dt`.
+
+    Args:
+        scale: The intensity of the noise, as pomp's sigma. It may be 0.
+        dt: The length of the step.
+
+    Example:
+        >>> noisy_rate = 2.0 * pj.distributions.GammaNoise(scale=0.1, dt=1 / 7).sample(key)
+    """
+
+    def __init__(self, scale: ArrayLike, dt: ArrayLike):
+        scale = not_negative("scale", scale, "Declare it with pj.positive().")
+        dt = not_negative("dt", dt, A_TIME)
+        # Over no time, the factor has no effect.
+        variance = jnp.maximum(scale**2 / jnp.where(dt == 0, jnp.inf, dt), _LEAST_VARIANCE)
+        self.concentration = self.rate = ratio(jnp.ones_like(variance), variance)
 
 
 class LogNormal(Coordinatewise):

@@ -10,11 +10,13 @@ import numpy as np
 from jax.scipy import special
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
+from paris_jax._core import trees
 from paris_jax._core.debugging import with_usual_settings
 
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 # Noise must span this many gaps between floats. Rounding then costs a step about 0.03 nats at most.
 LEAST_SPACINGS = 8
+A_TIME = "Give the time since the last observation, with the observations in order."
 
 
 def as_floats(value: ArrayLike) -> Float[Array, "..."]:
@@ -131,6 +133,13 @@ def check_shape(law: Distribution, x: ArrayLike, shape: tuple[int, ...]) -> None
             f"`x` has shape {jnp.shape(x)}, but this {type(law).__name__} draws values of shape "
             f"{shape}. Give its parameters the shape of `x`, or map `log_prob` with jax.vmap."
         )
+
+
+def not_negative(name: str, value: ArrayLike, cure: str) -> Float[Array, "..."]:
+    """The value as floats. One that is traced cannot raise, so it is NaN where it is negative."""
+    if not trees.is_traced(value) and not np.all(np.asarray(value) >= 0):
+        raise ValueError(f"`{name}` is {value}, but must be 0 or more. {cure}")
+    return jnp.where((floats := as_floats(value)) >= 0, floats, jnp.nan)
 
 
 def rounding_hides(scale: Array, level: Array, x: Array) -> Bool[Array, ""]:

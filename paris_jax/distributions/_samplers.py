@@ -1,68 +1,143 @@
-"""Draws that follow their law at any size. The terms of JAX's samplers cancel in float32."""
+"""Exact draws by rejection and by inversion, whose terms do not cancel in float32.
+
+Under `vmap`, a loop turns until the last particle has its draw. So a turn must be cheap: its random
+numbers are hashed counters, and it has no log-gamma function.
+"""
+
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from paris_jax._core.keys import portable_key
+from paris_jax._core.bits import as_normal, uniforms
+from paris_jax._core.keys import Seed, seed_from
+from paris_jax.distributions._special import deviance, log_poisson_peak_of_count
 
 Values = Float[Array, "..."]
 
-# From this rate on, an expansion of the quantile is closer than JAX's sampler.
-_EXPANDED_RATE = 1000.0
-# Up to this mean, the probability of no success does not underflow. Past it, the expansion has
-# every probability right to about 0.0001.
-_EXPANDED_MEAN = 48.0
+# Hörmann's hats cover their laws from this mean on. Below it, counts are drawn by inversion.
+_LEAST_FOR_REJECTION = 10.0
+# The terms of an inversion, by the bytes of a float. No uniform number reaches the mass beyond.
+_NUM_TERMS = {2: 32, 4: 32, 8: 48}
+# A trial fails with a probability of at most 0.3, so this bound is never met.
+_MOST_TRIALS = 64
 # From this shape on, the cube root of a gamma variable is normal to about 0.00001.
 _NORMAL_SHAPE = 1000.0
-# Counts whose probability is below this are left out, as float32's uniform numbers leave them out.
-_NEGLIGIBLE_MASS = 1e-9
 
 
+@jax.jit
 def draw_gamma(key: PRNGKeyArray, shape: Values) -> Values:
-    """With a rate of 1."""
-    capped = jnp.minimum(shape, _NORMAL_SHAPE)
-    small = jax.random.gamma(portable_key(key), capped, dtype=shape.dtype)
-    z = jax.random.normal(key, shape.shape, shape.dtype)
-    step = z / (3 * jnp.sqrt(shape)) - 1 / (9 * shape)
-    return jnp.where(shape > _NORMAL_SHAPE, shape + shape * step * (3 + step * (3 + step)), small)
+    """With a rate of 1. A shape below 1 is raised by 1, and its draw shrunk by a uniform power."""
+    seed, is_small = seed_from(key), shape < 1
+    log_uniform = jnp.log(uniforms(seed, shape.shape, shape.dtype, 2 * _MOST_TRIALS))
+    raised = _gamma_above_one(seed, jnp.where(is_small, shape + 1, shape))
+    return raised * jnp.exp(jnp.where(is_small, log_uniform, 0) / shape)
 
 
+@jax.jit
 def draw_poisson(key: PRNGKeyArray, rate: Values) -> tuple[Array, Array]:
-    """Two whole numbers that add up to the count. Apart, they keep its last digits."""
-    large = rate > _EXPANDED_RATE
-    small = jax.random.poisson(portable_key(key), jnp.where(large, 0, rate), rate.shape, jnp.int32)
-    # Cornish and Fisher's expansion, as in Giles (2016).
-    z, root, base = jax.random.normal(key, rate.shape, rate.dtype), jnp.sqrt(rate), jnp.floor(rate)
-    offset = root * z + (2 + z**2) / 6 - z * (2 + z**2) / (72 * root)
-    return jnp.where(large, base, 0), jnp.where(large, jnp.floor(rate - base + offset), small)
+    """Two whole numbers that add up to the count. Apart, they keep its last digits.
 
+    The hat is that of Hörmann's PTRS (1993).
+    """
+    seed, base, large = seed_from(key), jnp.floor(rate), rate >= _LEAST_FOR_REJECTION
+    fraction, width = rate - base, 0.931 + 2.53 * jnp.sqrt(rate)
 
-def draw_binomial(key: PRNGKeyArray, trials: Values, p: Values) -> tuple[Array, Array]:
-    """As `draw_poisson`, for a probability `p` of at most a half."""
-    mean, uniform = trials * p, jax.random.uniform(key, p.shape, p.dtype)
-    large = mean > _EXPANDED_MEAN
-    small = _invert(uniform, jnp.where(large, 0, trials), p)
-    z, root = jax.random.normal(key, p.shape, p.dtype), jnp.sqrt(mean * (1 - p))
-    skew, excess, base = 1 - 2 * p, 1 - 6 * p * (1 - p), jnp.floor(mean)
-    bend = (excess * (z**2 - 3) - 1) / 24 - skew**2 * (2 * z**2 - 5) / 36
-    offset = root * z + 0.5 + skew * (z**2 - 1) / 6 + z * bend / root
-    rest = jnp.clip(jnp.floor(mean - base + offset), -base, trials - base)
+    def trial(first: Values, second: Values) -> tuple[Values, Array]:
+        rest, slope = _from_hat(first, -0.059 + 0.02483 * width, width, fraction + 0.43)
+        height = second * (1.1239 + 1.1328 / (width - 3.4)) / slope
+        return rest, jnp.log(height) <= _log_poisson(base + rest, rate, fraction - rest)
+
+    rest = _first_accepted(seed, trial, rate, large & jnp.isfinite(rate))
+    small = _inverted(seed, jnp.exp(-rate), rate, lambda k: rate)
     return jnp.where(large, base, 0), jnp.where(large, rest, small)
 
 
-def _invert(uniform: Values, trials: Values, p: Values) -> Values:
-    """Walks up the probabilities of 0, 1, ... successes until they outweigh `uniform`."""
+@jax.jit
+def draw_binomial(key: PRNGKeyArray, trials: Values, p: Values) -> tuple[Array, Array]:
+    """As `draw_poisson`, for a probability `p` of at most a half. The hat is that of his BTRS."""
+    seed, mean = seed_from(key), trials * p
+    base, root, large = jnp.floor(mean), jnp.sqrt(mean * (1 - p)), mean >= _LEAST_FOR_REJECTION
+    fraction, width = mean - base, 1.15 + 2.53 * root
 
-    def going(carry: tuple[Array, Array, Array]) -> Array:
-        count, mass, left = carry
-        matters = (count < trials * p) | (mass > _NEGLIGIBLE_MASS)
-        return (left >= mass) & (count < trials) & matters
+    def log_mass(rest: Values) -> Values:
+        """Up to a constant, successes and failures are two Poisson counts."""
+        successes = _log_poisson(base + rest, mean, fraction - rest)
+        return successes + _log_poisson(trials - base - rest, trials - mean, rest - fraction)
 
-    def step(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        (count, mass, left), on = carry, going(carry)
-        following = mass * (trials - count) * p / ((count + 1) * (1 - p))
-        return count + on, jnp.where(on, following, mass), left - on * mass
+    def trial(first: Values, second: Values) -> tuple[Values, Array]:
+        rest, slope = _from_hat(first, -0.0873 + 0.0248 * width + 0.01 * p, width, fraction + 0.5)
+        height = second * (2.83 + 5.1 / width) * root / slope
+        return rest, jnp.log(height) <= log_mass(rest) - peak
 
-    start = jnp.zeros_like(p), jnp.exp(trials * jnp.log1p(-p)), uniform
-    return jax.lax.while_loop(lambda carry: jnp.any(going(carry)), step, start)[0]
+    peak, odds = log_mass(jnp.floor(fraction + p)), p / (1 - p)
+    rest = _first_accepted(seed, trial, mean, large & jnp.isfinite(mean))
+    small = _inverted(seed, jnp.exp(trials * jnp.log1p(-p)), mean, lambda k: (trials - k) * odds)
+    return jnp.where(large, base, 0), jnp.where(large, rest, small)
+
+
+@jax.custom_jvp
+def _gamma_above_one(seed: Seed, shape: Values) -> Values:
+    """Marsaglia and Tsang (2000)."""
+    level = shape - 1 / 3
+
+    def trial(first: Values, second: Values) -> tuple[Values, Array]:
+        step = (z := as_normal(first)) / (3 * jnp.sqrt(level))
+        gap = level * step * (3 + step * (3 + step))
+        log_ratio = z**2 / 2 - deviance(level, gap, 3 * jnp.log1p(step))
+        draw = jnp.where(step < -0.5, level * (1 + step) ** 3, level + gap)
+        return draw, jnp.log(second) <= log_ratio
+
+    return _first_accepted(seed, trial, shape, (shape >= 1) & jnp.isfinite(shape))
+
+
+@_gamma_above_one.defjvp
+def _at_the_same_quantile(given: tuple, changes: tuple) -> tuple[Values, Values]:
+    """Rejection makes a draw jump with the shape, so its quantile is held instead."""
+    shape, draw = given[1], _gamma_above_one(*given)
+    large, root = shape > _NORMAL_SHAPE, jnp.cbrt(draw / (shape - 1 / 3))
+    slope = jax.lax.random_gamma_grad(jnp.where(large, 1, shape), jnp.where(large, 1, draw))
+    return draw, jnp.where(large, root**2 * (3 - root) / 2, slope) * changes[1]
+
+
+def _first_accepted(
+    seed: Seed,
+    trial: Callable[[Values, Values], tuple[Values, Array]],
+    like: Values,
+    wanted: Bool[Array, "..."],
+) -> Values:
+    """`trial` takes two uniform numbers to a candidate, and whether to accept it."""
+
+    def again(carry: tuple[Array, Values, Array]) -> tuple[Array, Values, Array]:
+        turn, draws, wanted = carry
+        pair = (uniforms(seed, like.shape, like.dtype, 2 * turn + k) for k in range(2))
+        candidates, accepted = trial(*pair)
+        return turn + 1, jnp.where(wanted, candidates, draws), wanted & ~accepted
+
+    start = jnp.int32(0), like, wanted
+    return jax.lax.while_loop(lambda a: jnp.any(a[2]) & (a[0] < _MOST_TRIALS), again, start)[1]
+
+
+def _from_hat(uniform: Values, tail: Values, width: Values, centre: Values) -> tuple[Array, Array]:
+    """A whole number, and the slope of the map that gave it."""
+    margin = jnp.minimum(uniform, 1 - uniform)
+    offset = (2 * tail / margin + width) * (uniform - 0.5)
+    return jnp.floor(offset + centre), tail / margin**2 + width
+
+
+def _log_poisson(count: Values, rate: Values, gap: Values) -> Values:
+    """`gap` is rate - count, with its own digits. A negative count gives NaN."""
+    found = log_poisson_peak_of_count(count) - deviance(count, gap, jnp.log(rate / count))
+    return jnp.where(count == 0, -rate, found)
+
+
+def _inverted(seed: Seed, mass: Values, mean: Values, factor: Callable[[int], Values]) -> Values:
+    """From the `mass` of zero on. That of k + 1 is `factor(k)` / (k + 1) times that of k."""
+    left, count = uniforms(seed, mass.shape, mass.dtype, 2 * _MOST_TRIALS), jnp.zeros_like(mass)
+    # Rounding may leave the masses' sum short of 1, and the walk must end all the same.
+    negligible = jnp.finfo(mass.dtype).eps / 64
+    for k in range(_NUM_TERMS[mass.dtype.itemsize]):
+        left, mass = left - mass, mass * factor(k) * (1 / (k + 1))
+        count += (left > 0) & ((mass > negligible) | (k + 1 < mean))
+    return count

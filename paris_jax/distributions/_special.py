@@ -1,5 +1,7 @@
 """Special functions in forms whose terms do not cancel, in value or in gradient."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 from jax.scipy import special
@@ -43,8 +45,16 @@ def log_poisson_peak(k: Float[Array, "..."]) -> Float[Array, "..."]:
     """k log k - k - log k!, for k > 0: the log probability of k at a rate of k."""
     large, small = _split(k)
     direct = small * (jnp.log(small) - 1) - special.gammaln(small + 1)
-    series = -0.5 * jnp.log(large) - LOG_ROOT_TWO_PI - _odd_series(_STIRLING, large)
-    return jnp.where(k < _ASYMPTOTIC, direct, series)
+    return jnp.where(k < _ASYMPTOTIC, direct, _stirling_peak(large))
+
+
+def log_poisson_peak_of_count(k: Float[Array, "..."]) -> Float[Array, "..."]:
+    """The same for a whole number, at a fraction of the cost."""
+    found = _stirling_peak(k)
+    for small in range(1, int(_ASYMPTOTIC)):
+        exact = small * (math.log(small) - 1) - math.lgamma(small + 1)
+        found = jnp.where(k == small, exact, found)
+    return found
 
 
 def log_gamma_half_step(h: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -52,6 +62,10 @@ def log_gamma_half_step(h: Float[Array, "..."]) -> Float[Array, "..."]:
     large, small = _split(h)
     direct = special.gammaln(small + 0.5) - special.gammaln(small) - 0.5 * jnp.log(small)
     return jnp.where(h < _ASYMPTOTIC, direct, _odd_series(_HALF_STEP, large))
+
+
+def _stirling_peak(k: Array) -> Array:
+    return -0.5 * jnp.log(k) - LOG_ROOT_TWO_PI - _odd_series(_STIRLING, k)
 
 
 def _split(x: Array) -> tuple[Array, Array]:

@@ -57,7 +57,7 @@ class Deterministic(BuiltIn):
 
 
 class Simulator(eqx.Module):
-    """A law that can only be drawn from. No derivative is taken through it.
+    """A law that can only be drawn from. It has a score if its draws move continuously.
 
     Args:
         function: JAX code that takes a key and returns one state, of any types.

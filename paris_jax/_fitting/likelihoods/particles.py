@@ -16,7 +16,7 @@ from paris_jax._fitting.maximum import Point
 from paris_jax._fitting.panel import keys_for, map_series
 from paris_jax._fitting.problem import FitProblem, Unsuitable
 from paris_jax._modelling.coordinates import Coordinates
-from paris_jax._modelling.densities import why_no_score
+from paris_jax._modelling.densities import is_simulated, why_no_score
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.parameters import working_dtype
 from paris_jax._smoothing.choice import quasi_random_wins
@@ -105,7 +105,7 @@ def rao_blackwellised(problem: FitProblem) -> ParticleLikelihood:
     """If the data are seen through a linear part, which particles would then only add noise to."""
     model, coordinates, u = problem.frame, problem.coordinates, problem.first_input
     chart = lambda point: coordinates.model_at(point, model), coordinates.of(model)
-    if why_no_score(*chart, u) or not emission_reads_linear_part(model, u):
+    if is_simulated(*chart, u) or why_no_score(*chart, u) or not emission_reads_linear_part(model, u):
         raise Unsuitable("the emission reads no linear part")
     problem.check_thresholds()
     likelihood = ParticleLikelihood(

@@ -1,0 +1,107 @@
+"""Whether the derivative of a simulation is that of its law.
+
+It is if each draw moves continuously. A kink does no harm. That is read from the operations, as
+trials could miss a threshold, and the derivative is then held against differences.
+"""
+
+import functools
+import math
+import os
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Literal, jaxprs_in_params
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from paris_jax._core.degrees import CALLS, Degree, Reading, walk
+from paris_jax._core.derivatives import with_safe_roots
+from paris_jax._core.jumps import CONTINUOUS, JUMPS
+from paris_jax._core.keys import fast_key
+from paris_jax._core.spot_checks import spot_check
+
+# Samplers that compare numbers, yet give the derivative of a quantile.
+_SAMPLERS = "draw_gamma", "_truncated_normal"
+# The files of a softmax, which stops a gradient that cancels, and of our own pivoting.
+_HARMLESS = "jax/_src/nn/functions.py", "jax/_src/ops/special.py", "paris_jax/_core/elimination.py"
+# The draws and directions of the numerical check, and the half-width of its differences.
+_NUM_DRAWS, _NUM_DIRECTIONS, _STEP = 256, 4, 0.01
+# A derivative may miss a difference by this share, and by so many times that difference's own error.
+_TOLERANCE, _ERRORS = 0.1, 5
+
+
+def why_not_pathwise(simulate: Callable[[PyTree, PRNGKeyArray], PyTree], like: PyTree) -> str | None:
+    """In words, why draws have no such derivative in the floats `like`; or None if they have."""
+    vector, unravel = ravel_pytree(like)
+
+    def flat(vector: Array, seed: Array) -> Array:
+        leaves = jax.tree.leaves(simulate(unravel(vector), fast_key(seed)))
+        return jnp.concat([vector[:0], *(jnp.ravel(a).astype(vector.dtype) for a in leaves)])
+
+    closed = jax.make_jaxpr(flat)(vector, np.zeros(2, np.uint32))
+    reading = Reading(1, functools.partial(_power, {}), _is_taken_whole)
+    (found,) = walk(closed.jaxpr, [Degree(1), Degree(0)], reading)
+    if found.power > 1:
+        place = found.place and f" (at {found.place})"
+        return f"draws counts, rounds, has a threshold or stops a gradient{place}"
+    if spot_check(_misses_differences, closed, keep_constants=True):
+        return "has a derivative that does not agree with its differences"
+    return None
+
+
+def _is_taken_whole(equation: Any) -> bool:
+    if equation.primitive.name not in CALLS:
+        return False
+    place = next(jaxprs_in_params(equation.params)).debug_info.func_src_info
+    return equation.params.get("name") in ("_where", *_SAMPLERS) or bool(CONTINUOUS.search(place))
+
+
+def _is_harmless(equation: Any) -> bool:
+    frames = getattr(equation.source_info.traceback, "frames", [])
+    return any(frame.file_name.replace(os.sep, "/").endswith(_HARMLESS) for frame in frames)
+
+
+def _power(compared: dict[Any, set], equation: Any, powers: list[float]) -> float:
+    """0 for a constant, 1 for what is continuous, and infinity for what may jump."""
+    name, operands = equation.primitive.name, list(map(_identity, equation.invars))
+    if name in ("lt", "le", "gt", "ge"):
+        compared[equation.outvars[0]] = set(operands)
+    if equation.params.get("name") == "_where":
+        # Choosing between the two sides of a comparison is a clip. NaN marks a bad argument.
+        is_smooth = compared.get(operands[0]) == set(operands[1:]) or "nan" in operands
+        return max(powers[is_smooth:])
+    if name in ("eq", "ne", "is_finite") and max(powers) == 1:
+        return 0  # a guard at a single point
+    is_whole = any(not jnp.issubdtype(a.aval.dtype, jnp.inexact) for a in equation.outvars)
+    jumps = name in JUMPS or name == "stop_gradient" or (is_whole and name not in CALLS)
+    return math.inf if jumps and not _is_harmless(equation) else max(powers)
+
+
+def _identity(operand: Any) -> Any:
+    is_number = isinstance(operand, Literal)
+    return str(np.asarray(operand.val, np.float32) + 0) if is_number else operand
+
+
+def _misses_differences(function: Callable[..., list[Array]], arguments: list[Array]) -> Array:
+    """In the mean over draws: a gamma draw follows its derivative only so."""
+    point, rng = arguments[0], np.random.default_rng(0)
+    seeds = rng.integers(2**32, size=(_NUM_DRAWS, 2), dtype=np.uint32)
+    steps = np.array([1, -1, 0.5, -0.5], point.dtype) * _STEP
+
+    def along(direction: Array) -> Array:
+        def draws(t: Array) -> Array:
+            return jax.vmap(lambda seed: function(point + t * direction, seed)[0])(seeds)
+
+        values, slopes = jax.jvp(with_safe_roots(draws), (0 * steps[0],), (steps[0] / _STEP,))
+        above, below, near_above, near_below = jax.vmap(draws)(steps)
+        wide, narrow = (above - below) / (2 * _STEP), (near_above - near_below) / _STEP
+        rounding = jnp.finfo(point.dtype).eps * jnp.abs(values).mean(0) / _STEP
+        error = (wide - slopes).std(0) / _NUM_DRAWS**0.5 + jnp.abs(wide - narrow).mean(0) + rounding
+        allowed = _TOLERANCE * (jnp.abs(wide) + jnp.abs(slopes)).mean(0) + _ERRORS * error
+        return jnp.any(jnp.abs((wide - slopes).mean(0)) > allowed)
+
+    directions = rng.uniform(-1, 1, (_NUM_DIRECTIONS, len(point))).astype(point.dtype)
+    return jnp.any(jax.lax.map(along, directions))

@@ -14,6 +14,7 @@ from paris_jax._fitting.likeliest_path import most_likely_path
 from paris_jax._fitting.problem import FitMethod, FitProblem
 from paris_jax._fitting.profile import Profile
 from paris_jax._fitting.result import Fit
+from paris_jax._fitting.simulators import IteratedFiltering
 from paris_jax._inference.filtering import FilterResult, filter, online_filter
 from paris_jax._inference.likelihood import log_likelihood
 from paris_jax._inference.prediction import Prediction, predict
@@ -72,6 +73,7 @@ __all__ = [
     "FitProblem",
     "Forgetful",
     "Grid",
+    "IteratedFiltering",
     "Metropolis",
     "PaRIS",
     "Panel",

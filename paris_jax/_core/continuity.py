@@ -33,7 +33,9 @@ _NUM_DRAWS, _NUM_DIRECTIONS, _STEP = 256, 4, 0.01
 _TOLERANCE, _ERRORS = 0.1, 5
 
 
-def why_not_pathwise(simulate: Callable[[PyTree, PRNGKeyArray], PyTree], like: PyTree) -> str | None:
+def why_not_pathwise(
+    simulate: Callable[[PyTree, PRNGKeyArray], PyTree], like: PyTree
+) -> str | None:
     """In words, why draws have no such derivative in the floats `like`; or None if they have."""
     vector, unravel = ravel_pytree(like)
 

@@ -5,12 +5,13 @@ import dataclasses
 from typing import Any
 
 from paris_jax._core.arguments import check_choice, check_count
+from paris_jax._exact.exact import Exact
 from paris_jax._exact.kalman import why_not_all
 from paris_jax._filtering.particle_filter import MAX_PARTICLES
 from paris_jax._fitting.maximum import Maximum
 from paris_jax._fitting.methods import (
     ByFilter,
-    ByIteratedFiltering,
+    ByFilterOfUnits,
     ByLaplace,
     ByLinearising,
     ByQuadrature,
@@ -19,8 +20,10 @@ from paris_jax._fitting.methods import (
     state_size,
 )
 from paris_jax._fitting.problem import FitMethod, FitProblem, Unsuitable
-from paris_jax._modelling.densities import lacks_density
+from paris_jax._fitting.simulators import IteratedFiltering
+from paris_jax._modelling.densities import is_simulated, lacks_density
 from paris_jax._modelling.linearity import why_noise_varies
+from paris_jax._structured.grid import Grid
 from paris_jax._structured.linear_part import emission_reads_linear_part
 
 # With more numbers in a state, the band of Laplace's Hessian costs more than a Kalman filter.
@@ -34,16 +37,35 @@ class _Automatic(FitMethod):
     num_particles: int | None = None
 
     def maximize(self, problem: FitProblem) -> Maximum:
+        if _is_simulator(problem):
+            return IteratedFiltering(self.num_particles).maximize(problem)
         with contextlib.suppress(Unsuitable):
-            return ByFilter().maximize(problem)
-        for method in () if self.num_particles else _approximations(problem):
+            return (ByFilterOfUnits() if problem.per_unit else ByFilter()).maximize(problem)
+        for method in () if self.num_particles or problem.per_unit else _approximations(problem):
             with contextlib.suppress(Unsuitable):
                 if (found := method.maximize(problem)).has_arrived:
                     return found
-        for method in ByRaoBlackwellising(self.num_particles), ByScore(None, self.num_particles):
+        linear = [] if problem.per_unit else [ByRaoBlackwellising(self.num_particles)]
+        for method in *linear, ByScore(None, self.num_particles):
             with contextlib.suppress(Unsuitable):
                 return method.maximize(problem)
-        return ByIteratedFiltering(self.num_particles).maximize(problem)
+        return IteratedFiltering(self.num_particles).maximize(problem)
+
+
+def _is_simulator(problem: FitProblem) -> bool:
+    """Its score, if it has one, is of no use until the filter follows the data."""
+    return is_simulated(*problem.chart, problem.first_input)
+
+
+def for_units(method: FitMethod) -> FitMethod:
+    """The method that serves in its place with `per_unit`."""
+    if isinstance(method, ByFilter):
+        return ByFilterOfUnits(method.smoother or Exact())
+    if isinstance(method, ByQuadrature):
+        return ByFilterOfUnits(Grid())
+    if not isinstance(method, _Automatic | ByScore | IteratedFiltering):
+        raise ValueError("This `method` cannot fit `per_unit`. Leave `method` out.")
+    return method
 
 
 def _approximations(problem: FitProblem) -> list[FitMethod]:
@@ -62,7 +84,7 @@ _METHODS: dict[str, Any] = {
     "quadrature": ByQuadrature,
     "laplace": ByLaplace,
     "score": ByScore,
-    "iterated_filtering": ByIteratedFiltering,
+    "iterated_filtering": IteratedFiltering,
 }
 
 

@@ -15,12 +15,13 @@ from paris_jax._core.arguments import check_count, warn
 from paris_jax._core.debugging import with_usual_settings
 from paris_jax._core.keys import check_key
 from paris_jax._core.progress import progress_bar
-from paris_jax._fitting.choice import chosen_method
+from paris_jax._fitting.choice import chosen_method, for_units
 from paris_jax._fitting.maximum import Maximum
 from paris_jax._fitting.problem import FitMethod, FitProblem, Unsuitable
 from paris_jax._fitting.profile import Refit
 from paris_jax._fitting.progress import Progress, Stopped
 from paris_jax._fitting.result import Fit
+from paris_jax._fitting.units import one_unit
 from paris_jax._fitting.verdict import best_of, judged, unfinished
 from paris_jax._modelling.constraints import Persistence
 from paris_jax._modelling.coordinates import Coordinates
@@ -43,6 +44,16 @@ class _Request(NamedTuple):
     columns: ColumnNames | None
 
 
+class _Plan(NamedTuple):
+    """A checked start, the model of one of its units, and that model's coordinates."""
+
+    start: StateSpaceModel
+    unit: StateSpaceModel
+    coordinates: Coordinates
+    frozen: tuple[str, ...]
+    per_unit: tuple[str, ...]
+
+
 @with_usual_settings
 def fit(
     key: PRNGKeyArray,
@@ -51,6 +62,7 @@ def fit(
     *,
     inputs: Any = None,
     frozen: Iterable[str] | None = (),
+    per_unit: Iterable[str] = (),
     method: str | FitMethod | None = None,
     smoother: Smoother | None = None,
     num_particles: int | None = None,
@@ -72,8 +84,11 @@ def fit(
         inputs: The inputs, or those of each series.
         frozen: What to hold at its start: fields, nested fields or entries, such as "A[1, 0]".
             An earlier `Fit` keeps its own unless this names any, and its `.model` keeps none.
-        method: "exact", "quadrature", "laplace", "score", "iterated_filtering", or your own
-            `FitMethod`. One that does not suit the model raises. None takes the first that does.
+        per_unit: Fields with a value for each series. They gain a leading axis in the result, and
+            may have it at the start. An earlier `Fit` keeps its own.
+        method: "exact", "quadrature", "laplace", "score", "iterated_filtering", an
+            `IteratedFiltering` with its settings, or your own `FitMethod`. One that does not suit
+            the model raises. None takes the first that does.
         smoother: One whose likelihood to maximise, as it is.
         num_particles: Use particles, unless the model is exact. The last stage has this many.
         max_sweeps: Stop after so many passes over the data from each start.
@@ -95,15 +110,16 @@ def fit(
     if not starts:
         raise ValueError("`model` is empty. Pass a model, or a list of starts.")
     names = read_names(() if frozen is None else frozen)
-    plans = [_plan(start, names, smoother) for start in starts]
+    own = read_names(per_unit or (), "per_unit")
+    plans = [_plan(start, names, own, smoother, (ys, inputs)) for start in starts]
     # A profile reads the data again, and must find them as they are now.
     data = copy.deepcopy((ys, inputs))
     columns = next((a.internals.data[-1].columns for a in starts if isinstance(a, Fit)), None)
     request = _Request(key, data, chosen_method(method, smoother, num_particles), progress, columns)
 
     fits = []
-    for start, coordinates, held in plans:
-        found, interrupted = _fit_from(request, start, coordinates, held, limit)
+    for plan in plans:
+        found, interrupted = _fit_from(request, plan, limit)
         fits.append(found)
         if interrupted:
             break
@@ -113,20 +129,23 @@ def fit(
         result = dataclasses.replace(result, converged=False, message=message)
     if not result.converged:
         warn(f"fit did not converge. {result.message}", StatusWarning)
+    elif result.flat:
+        warn(f"fit {result.message}", StatusWarning)
     elif not result.starts_agree:
         warn(result.message.splitlines()[-1])
     return result
 
 
-def _plan(start: Any, frozen: Any, smoother: Any) -> tuple[StateSpaceModel, Coordinates, tuple]:
-    """The checked start, its coordinates, and the names that they hold."""
+def _plan(start: Any, frozen: Any, per_unit: Any, smoother: Any, data: tuple) -> _Plan:
+    with_axis: tuple[str, ...] | None = None
     if isinstance(start, Fit):
-        start, frozen = start.model, frozen or start.internals.frozen
-    model = prepare_model(start)
+        frozen, with_axis = frozen or start.internals.frozen, start.internals.per_unit
+        start, per_unit = start.model, tuple(dict.fromkeys(with_axis + per_unit))
+    unit = one_unit(model := prepare_model(start), per_unit, data, with_axis)
     if smoother is not None:
-        check_smoother(smoother, model)
-    (coordinates := _coordinates(model, frozen)).check_interior(model)
-    return model, coordinates, frozen
+        check_smoother(smoother, unit)
+    (coordinates := _coordinates(unit, frozen)).check_interior(unit)
+    return _Plan(model, unit, coordinates, frozen, per_unit)
 
 
 def _coordinates(model: StateSpaceModel, frozen: Any) -> Coordinates:
@@ -138,22 +157,16 @@ def _coordinates(model: StateSpaceModel, frozen: Any) -> Coordinates:
 
 
 def _fit_from(
-    request: _Request,
-    start: StateSpaceModel,
-    coordinates: Coordinates,
-    frozen: tuple[str, ...],
-    max_sweeps: float = math.inf,
-    only_evaluates: bool = False,
+    request: _Request, plan: _Plan, max_sweeps: float = math.inf, only_evaluates: bool = False
 ) -> tuple[Fit, bool]:
     """The fit, and whether Ctrl-C ended it."""
-    interrupted = False
+    interrupted, method = False, for_units(request.method) if plan.per_unit else request.method
     with progress_bar(request.progress, desc="fit", unit=" sweeps", leave=False) as bar:
         progress = Progress(bar, max_sweeps, only_evaluates)
-        problem = FitProblem(
-            request.key, start, coordinates, request.data, progress, request.columns
-        )
+        given = request.data, progress, request.columns, plan.per_unit, plan.start
+        problem = FitProblem(request.key, plan.unit, plan.coordinates, *given)
         try:
-            maximum = request.method.maximize(problem)
+            maximum = method.maximize(problem)
         except Unsuitable as reason:
             raise ValueError(
                 f"`method` does not suit this fit, because {reason}. Leave `method` out, and fit "
@@ -167,18 +180,19 @@ def _fit_from(
         raise TypeError(
             f"The `maximize` of `method` gave {maximum!r}. Return problem.maximum(...)."
         )
-    holding = functools.partial(_fit_holding, request, frozen)
-    return judged(problem, Refit(coordinates, maximum, frozen, holding, problem.data)), interrupted
+    holding = functools.partial(_fit_holding, request, plan)
+    kept = plan.frozen, holding, problem.data, plan.per_unit, progress.visits
+    return judged(problem, Refit(problem.units.coordinates, maximum, *kept)), interrupted
 
 
-def _fit_holding(
-    request: _Request, frozen: tuple[str, ...], start: StateSpaceModel, name: str
-) -> Fit:
+def _fit_holding(request: _Request, plan: _Plan, start: StateSpaceModel, name: str) -> Fit:
     """A point of a profile. If nothing else is free, it is the likelihood of the start."""
-    coordinates = _coordinates(start, names := (*frozen, name))
-    if alone := not any(map(coordinates.frozen.frees, describe_leaves(start))):
-        coordinates = _coordinates(start, frozen)
-    found, interrupted = _fit_from(request, start, coordinates, names, only_evaluates=alone)
+    unit = one_unit(start, plan.per_unit, request.data, plan.per_unit)
+    coordinates = _coordinates(unit, names := (*plan.frozen, name))
+    if alone := not any(map(coordinates.frozen.frees, describe_leaves(unit))):
+        coordinates = _coordinates(unit, plan.frozen)
+    held = _Plan(start, unit, coordinates, names, plan.per_unit)
+    found, interrupted = _fit_from(request, held, only_evaluates=alone)
     if interrupted:
         raise KeyboardInterrupt
     return dataclasses.replace(found, converged=True, message="nothing is free") if alone else found

@@ -14,6 +14,9 @@ Matrix = Float[np.ndarray, "D D"]
 
 # In nats: how near the maximum a fit must be to have converged, unless its method says otherwise.
 TOLERANCE = 0.1
+SIMULATED_TOLERANCE = 0.25
+# With less curvature in a logarithm, a parameter is known to no better than a factor of six.
+RIDGE = 0.3
 # With less curvature than this, beside that of each coordinate alone, an axis may be flat.
 WEAK_CURVATURE = 1e-4
 # Curvature that is mere rounding in float64.
@@ -49,6 +52,7 @@ class Maximum(NamedTuple):
         rounding_loss: What it costs to round `point` to the model's precision.
         interruption: Why the search was stopped, if it was.
         objection: Why the likelihood is not to be trusted, if it is not.
+        may_be_ridge: Whether the search would have left a saddle, so that flat means level.
     """
 
     point: Point
@@ -63,6 +67,7 @@ class Maximum(NamedTuple):
     rounding_loss: float = 0.0
     interruption: str | None = None
     objection: str | None = None
+    may_be_ridge: bool = False
 
     @property
     def has_arrived(self) -> bool:

@@ -14,16 +14,20 @@ from paris_jax._fitting.likelihoods.exact import ExactLikelihood
 from paris_jax._fitting.likelihoods.importance import corrected
 from paris_jax._fitting.likelihoods.kalman_laplace import KalmanLaplaceLikelihood
 from paris_jax._fitting.likelihoods.laplace import LaplaceLikelihood
-from paris_jax._fitting.likelihoods.particles import likelihood_with_score, rao_blackwellised
+from paris_jax._fitting.likelihoods.particles import (
+    ParticleLikelihood,
+    likelihood_with_score,
+    rao_blackwellised,
+)
 from paris_jax._fitting.likelihoods.quadrature import GRIDS_AGREE, QuadratureLikelihood
 from paris_jax._fitting.maximum import Maximum, Point
 from paris_jax._fitting.precision import precisely
 from paris_jax._fitting.problem import FitMethod, FitProblem, Unsuitable, in_float64, vector_of
 from paris_jax._fitting.searches.bhhh import approach
-from paris_jax._fitting.searches.iterated_filtering import iterated_filtering
+from paris_jax._fitting.searches.newton_by_units import newton_by_units
 from paris_jax._fitting.searches.quasi_newton import quasi_newton
-from paris_jax._fitting.searches.response_surface import place_maximum
 from paris_jax._fitting.searches.stochastic_newton import refine
+from paris_jax._fitting.simulators import by_the_score
 from paris_jax._fitting.uncertainty import rounded_at
 from paris_jax._modelling.densities import lacks_density
 from paris_jax._modelling.linearity import why_not_gaussian
@@ -136,17 +140,30 @@ class ByScore(FitMethod):
     num_particles: int | None = None
 
     def maximize(self, problem: FitProblem) -> Maximum:
-        likelihood = likelihood_with_score(problem, self.smoother)
+        likelihood = likelihood_with_score(problem, self.smoother, problem.start_rows)
+        if problem.per_unit:
+            return by_the_score(likelihood, problem.start_rows, self.num_particles)
         return refine(likelihood, approach(likelihood, problem.start), self.num_particles)
 
 
 @dataclasses.dataclass(frozen=True)
-class ByIteratedFiltering(FitMethod):
-    num_particles: int | None = None
+class ByFilterOfUnits(FitMethod):
+    """For `per_unit`. Without a smoother it takes `Exact`, or else `Grid` if that is fine enough."""
+
+    smoother: Smoother | None = None
 
     def maximize(self, problem: FitProblem) -> Maximum:
-        chains = iterated_filtering(problem, self.num_particles)
-        return place_maximum(problem, chains, self.num_particles)
+        with precisely(problem) as precise:
+            model, u, smoother = precise.frame, precise.first_input, self.smoother
+            if smoother is None and why_not_exact(model, u) and (reason := why_no_grid(model, u)):
+                raise Unsuitable(reason)
+            smoother = smoother or (Grid() if why_not_exact(model, u) else Exact())
+            found = newton_by_units(ParticleLikelihood(precise, smoother))
+            if self.smoother is None and (
+                found.status.poor_approximation or found.status.moving_support
+            ):
+                raise Unsuitable("the grid does not resolve the state")
+            return found
 
 
 def state_size(problem: FitProblem) -> int:

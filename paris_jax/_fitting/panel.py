@@ -16,6 +16,8 @@ from paris_jax._sweeping.status import Status, clean_status
 # Series share a stack, and so a compiled loop, while padding does not multiply its steps by more
 # than this.
 _MOST_PADDING = 3
+# Particles, over all series, that an accelerator moves at once.
+_PARTICLES_AT_ONCE = 2**20
 
 
 class StackedPanel:
@@ -32,7 +34,7 @@ class StackedPanel:
 
     def rows(self, stacked: Sequence[np.ndarray]) -> np.ndarray:
         """From an array (series, steps, ...) for each stack, to all steps in the user's order."""
-        pieces = self._in_order([list(rows) for rows in stacked])
+        pieces = self.in_order(stacked)
         return np.concatenate([a[:length] for a, length in zip(pieces, self.lengths, strict=True)])
 
     def status(self, stacked: Sequence[Status]) -> Status:
@@ -45,7 +47,11 @@ class StackedPanel:
         each = replace(each, steps=self.lengths, missing=missing, first_troubled_step=first)
         return jax.tree.map(lambda counts: jnp.asarray(np.sum(counts, dtype=np.int32)), each)
 
-    def _in_order(self, stacked: list[list]) -> list:
+    def of_each_stack(self, rows: np.ndarray) -> list[np.ndarray]:
+        """From a row for each series, or one for all."""
+        return [rows[np.array(group) % len(rows)] for group in self.groups]
+
+    def in_order(self, stacked: Sequence[Any]) -> list:
         items = [item for stack in stacked for item in stack]
         return [items[place] for place in np.argsort(np.concatenate(self.groups))]
 
@@ -59,6 +65,11 @@ def untroubled(data: list[Series]) -> Status:
     ]
     missing = np.concatenate(gaps).sum()
     return replace(clean_status(), steps=jnp.int32(steps), missing=jnp.int32(missing))
+
+
+def series_at_once(num_particles: int) -> int:
+    """A CPU takes one series at a time, which keeps it in the cache, and stops at its end."""
+    return 1 if jax.default_backend() == "cpu" else _PARTICLES_AT_ONCE // num_particles
 
 
 def map_series(function: Callable[[Any], PyTree], stack: PyTree, width: int) -> PyTree:

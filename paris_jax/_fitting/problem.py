@@ -25,9 +25,10 @@ from paris_jax._fitting.maximum import (
 )
 from paris_jax._fitting.panel import StackedPanel, untroubled
 from paris_jax._fitting.progress import Progress
+from paris_jax._fitting.units import Rows, Units
 from paris_jax._modelling.constraints import Covariance, Interval, Probabilities
 from paris_jax._modelling.coordinates import Coordinates
-from paris_jax._modelling.densities import threshold_moves
+from paris_jax._modelling.densities import ModelAt, threshold_moves
 from paris_jax._modelling.feedback import own_input
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._sweeping.panels import read_several
@@ -85,6 +86,8 @@ class FitProblem:
     given: tuple[Any, Any]
     progress: Progress
     columns: ColumnNames | None = None  # of an earlier fit
+    per_unit: tuple[str, ...] = ()
+    start_of_units: StateSpaceModel | None = None  # if they start apart
     next_number: int = 0  # of a sweep, from which its random numbers follow
 
     def __post_init__(self) -> None:
@@ -143,6 +146,17 @@ class FitProblem:
     # The rest is not part of the API.
 
     @functools.cached_property
+    def units(self) -> Units:
+        start, lengths = self.start_of_units or self.frame, [a.length for a in self.data]
+        return Units.of(self.frame, self.coordinates, self.per_unit, start, lengths)
+
+    @functools.cached_property
+    def start_rows(self) -> Rows:
+        with jax.enable_x64(True):
+            point = vector_of(self.units.coordinates, in_float64(self.units.model))
+        return np.asarray(point)[self.units.places]
+
+    @functools.cached_property
     def is_log(self) -> Bool[np.ndarray, " D"]:
         """The coordinates that are logarithms, or log odds."""
         return self.coordinates.declared_as(Interval | Covariance | Probabilities, self.frame)
@@ -161,12 +175,18 @@ class FitProblem:
     @functools.cached_property
     def in_float64(self) -> "FitProblem":
         with jax.enable_x64(True):
-            return dataclasses.replace(self, frame=in_float64(self.frame))
+            frame, start = in_float64((self.frame, self.start_of_units))
+            return dataclasses.replace(self, frame=frame, start_of_units=start)
+
+    @property
+    def chart(self) -> tuple[ModelAt, PyTree]:
+        """The map from coordinates, as a tree, to a model; and those of the start."""
+        model_at = functools.partial(self.coordinates.model_at, frame=self.frame)
+        return model_at, self.coordinates.of(self.frame)
 
     def check_thresholds(self) -> None:
         """Raise unless the score sees all that the parameters do."""
-        model_at = functools.partial(self.coordinates.model_at, frame=self.frame)
-        if threshold_moves(model_at, self.coordinates.of(self.frame), self.first_input):
+        if threshold_moves(*self.chart, self.first_input):
             raise Unsuitable(
                 "a parameter moves a threshold on the state, which no score can follow"
             )
@@ -184,5 +204,5 @@ class FitProblem:
         return outcomes
 
 
-def in_float64(model: StateSpaceModel) -> StateSpaceModel:
+def in_float64(model: PyTree) -> PyTree:
     return trees.map_floats(lambda leaf: jnp.asarray(np.asarray(leaf, np.float64)), model)

@@ -1,6 +1,7 @@
 """The likelihood along one entry, maximised over the others."""
 
 import dataclasses
+import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from jaxtyping import Float
 from paris_jax._core.arguments import check_choice, normal_reach, warn
 from paris_jax._fitting.maximum import Maximum, Point
 from paris_jax._fitting.problem import in_float64, vector_of
+from paris_jax._fitting.progress import Visit
 from paris_jax._fitting.uncertainty import entries_of, jacobian_at, ranges_of, rounded_at
 from paris_jax._modelling.coordinates import Coordinates
 from paris_jax._modelling.interface import StateSpaceModel
@@ -83,16 +85,23 @@ class Refit(NamedTuple):
     frozen: tuple[str, ...]
     holding: Callable[[StateSpaceModel, str], Any]
     data: list[Series]
+    per_unit: tuple[str, ...]
+    visits: list[Visit]
 
 
 def profile_of(fit: Any, name: str, values: Any) -> Profile:
-    coordinates, maximum, _, refit, _ = fit.internals
+    coordinates, maximum, _, refit, *_ = fit.internals
     variances = np.diag(fit.covariance)
     free = {a.replace(" ", ""): a for a, v in zip(fit.names, variances, strict=True) if v > 0}
     name = free.get(str(name).replace(" ", ""), name)
     check_choice(
         "name", name, list(free.values()), " A profile is of one entry that is not frozen."
     )
+    if re.split(r"[.\[]", name)[0] in fit.internals.per_unit:
+        raise ValueError(
+            f"`name` is {name!r}, which belongs to one unit. Profile a shared parameter, or fit "
+            "that unit's series alone."
+        )
     index = fit.names.index(name)
     gradient = jacobian_at(coordinates, maximum.point, fit.model)[index]
     axes = maximum.curvature.axes

@@ -21,6 +21,10 @@ _FLAT_OR_NOISY = (
     "highest at the edge of their range. Freeze one of them, simplify the model, or raise "
     "`num_particles`."
 )
+_ON_A_RIDGE = (
+    "converged, on a ridge: other values of {} fit as well, to within Monte Carlo noise. For "
+    "standard errors, freeze one of them."
+)
 _NOT_FINITE = (
     "The likelihood or its gradient is not finite at the start. Check the model's methods for a "
     "root or log of zero, even in a branch of jnp.where that is not taken."
@@ -52,19 +56,21 @@ def _failure(maximum: Maximum) -> str | None:
 
 
 def judged(problem: FitProblem, refit: Refit) -> Fit:
-    model, maximum = problem.frame, refit.maximum
-    spread = uncertainty_at(problem.coordinates, maximum.point, maximum.curvature, model)
+    model, maximum = problem.units.model, refit.maximum
+    spread = uncertainty_at(refit.coordinates, maximum.point, maximum.curvature, model)
     fields = np.repeat(*zip(*((a.name, a.value.size) for a in parameters_of(model)), strict=True))
     flat = () if maximum.interruption else tuple(dict.fromkeys(fields[spread.flat].tolist()))
     edge = tuple(np.array(entry_names(model))[spread.edge].tolist())
     failure, noisy = _failure(maximum), maximum.log_likelihood_error > 0
     failures = [] if maximum.status.ok else [maximum.status.message]
-    if flat and (noisy or not failure):
+    on_ridge = flat and maximum.may_be_ridge and not failure
+    if flat and (noisy or not failure) and not on_ridge:
         failures.append((_FLAT_OR_NOISY if noisy else _FLAT).format(", ".join(flat)))
     failures += [failure] if failure else []
     verdict = f"converged, with {', '.join(edge)} on the edge" if edge else "converged"
+    verdict = _ON_A_RIDGE.format(", ".join(flat)) if on_ridge else verdict
     return Fit(
-        model=rounded_at(problem.coordinates, maximum.point, model),
+        model=rounded_at(refit.coordinates, maximum.point, model),
         standard_errors=with_entries(model, np.sqrt(np.diag(spread.covariance))),
         log_likelihood=maximum.log_likelihood,
         converged=not failures,
@@ -84,7 +90,8 @@ def judged(problem: FitProblem, refit: Refit) -> Fit:
 
 def unfinished(problem: FitProblem, reason: str) -> Maximum:
     """The best point so far, of which nothing else is known."""
-    point, log_likelihood, error = problem.progress.best or (problem.start, -np.inf, np.inf)
+    start = problem.units.point(problem.start_rows)
+    point, log_likelihood, error = problem.progress.at_the_stop() or (start, -np.inf, np.inf)
     none = np.zeros((len(point), 0))
     return Maximum(
         point,

@@ -72,7 +72,9 @@ def why_no_score(model_at: ModelAt, point: PyTree, u: PyTree) -> str | None:
     return moves and "a Deterministic integer depends on the parameters"
 
 
-def _why_no_score_through_draws(model_at: ModelAt, point: PyTree, x: PyTree, u: PyTree) -> str | None:
+def _why_no_score_through_draws(
+    model_at: ModelAt, point: PyTree, x: PyTree, u: PyTree
+) -> str | None:
     floats, rest = eqx.partition(x, trees.is_float)
 
     def simulate(at: tuple[PyTree, PyTree], key: PRNGKeyArray) -> PyTree:

@@ -42,12 +42,12 @@ class Frozen:
         return leaf.is_parameter and not whole
 
 
-def read_names(frozen: str | Iterable[str]) -> tuple[str, ...]:
+def read_names(frozen: str | Iterable[str], argument: str = "frozen") -> tuple[str, ...]:
     if not isinstance(frozen, Iterable):
-        raise TypeError(f"`frozen` is {frozen!r}. Give a tuple of names, or () for none.")
+        raise TypeError(f"`{argument}` is {frozen!r}. Give a tuple of names, or () for none.")
     if isinstance(frozen, Mapping) and frozen:
         warn(
-            "`frozen` is a dict, whose values are ignored: each name is held at its value in the "
+            f"`{argument}` is a dict, whose values are ignored: each name has its value from the "
             "model. Put the values in the model, and give a tuple of names."
         )
     return (frozen,) if isinstance(frozen, str) else tuple(frozen)

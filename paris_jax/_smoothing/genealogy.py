@@ -101,9 +101,14 @@ class Forgetful(PathSpace):
             return sums
         point = ravel_pytree(functional.score.point)[0]
         size = len(floats_of(belief.example(), point.dtype))
-        simulated, zeros = functional.score.is_simulated, functools.partial(jnp.zeros, dtype=point.dtype)
+        simulated, zeros = (
+            functional.score.is_simulated,
+            functools.partial(jnp.zeros, dtype=point.dtype),
+        )
         tangents = zeros((belief.num_rows, size, len(point) + simulated))
-        return SumsWithTangents(sums, tangents, None if simulated else zeros((size, size + len(point))))
+        return SumsWithTangents(
+            sums, tangents, None if simulated else zeros((size, size + len(point)))
+        )
 
     def add_up(self, step: Step, carried: PyTree, functional: AdditiveFunctional) -> Sums:
         if (score := functional.score) is None:
@@ -114,7 +119,9 @@ class Forgetful(PathSpace):
         else:
             terms, tangents, cost, has_tangents = propagate_tangents(step, carried, score)
             # A derivative along the path misses what crosses a threshold.
-            wrong = has_tangents & jumps_with_state(step.model, filtered.particles.example(), step.u)
+            wrong = has_tangents & jumps_with_state(
+                step.model, filtered.particles.example(), step.u
+            )
         as_point = ravel_pytree(score.point)[1]
         new = jax.vmap(lambda term: score.as_sum(as_point(term)))(terms)
         earlier = trees.take(self._faded(carried.sums.total), filtered.ancestors)

@@ -17,7 +17,12 @@ from paris_jax._core.accumulators import Total
 from paris_jax._core.sharing import value_and_shared_grad
 from paris_jax._filtering.step import Flag, Step
 from paris_jax._modelling.coordinates import Coordinates
-from paris_jax._modelling.densities import first_law_moves, is_simulated, threshold_moves, why_no_score
+from paris_jax._modelling.densities import (
+    first_law_moves,
+    is_simulated,
+    threshold_moves,
+    why_no_score,
+)
 from paris_jax._modelling.linearity import prior_of
 from paris_jax._smoothing.sums import AdditiveFunctional, Parametrization, Scores
 from paris_jax._sweeping.rule import Rule

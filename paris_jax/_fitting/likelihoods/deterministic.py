@@ -33,6 +33,8 @@ class Value(NamedTuple):
 class Likelihood(abc.ABC):
     """Its problem is in float64."""
 
+    error = math.inf  # that of an approximation is not known until it is checked
+
     def __init__(self, problem: FitProblem):
         self.problem, self.highest, self.failures = problem, -math.inf, 0
 
@@ -45,7 +47,7 @@ class Likelihood(abc.ABC):
             return Value.impossible(point)
         if value.log_likelihood > self.highest:
             self.highest = value.log_likelihood
-            self.problem.progress.reached(point, value.log_likelihood)
+            self.problem.progress.reached(point, value.log_likelihood, self.error)
         return value
 
     @abc.abstractmethod

@@ -9,6 +9,7 @@ from jaxtyping import Array
 
 from paris_jax._core import trees
 from paris_jax._core.lowering import compiled
+from paris_jax._exact.exact import Exact
 from paris_jax._fitting.likelihoods.deterministic import Likelihood, Value
 from paris_jax._fitting.maximum import Point
 from paris_jax._fitting.panel import StackedPanel, map_series
@@ -34,7 +35,7 @@ class ExactLikelihood(Likelihood):
 
     def __init__(self, problem: FitProblem, smoother: Smoother):
         super().__init__(problem)
-        self.engine = Engine(smoother)
+        self.engine, self.error = Engine(smoother), 0.0 if type(smoother) is Exact else math.inf
         self.panel, self.most_lost = StackedPanel(problem.data, _FREE_PADDING), math.inf
 
     def describe(self) -> str:

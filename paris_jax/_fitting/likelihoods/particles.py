@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from paris_jax._filtering.step import Step
 from paris_jax._fitting.likelihoods.replicates import Replicates, Sweep
 from paris_jax._fitting.maximum import Point
-from paris_jax._fitting.panel import keys_for, map_series
+from paris_jax._fitting.panel import keys_for, map_series, series_at_once
 from paris_jax._fitting.problem import FitProblem, Unsuitable
 from paris_jax._modelling.coordinates import Coordinates
 from paris_jax._modelling.densities import is_simulated, why_no_score
@@ -33,14 +33,13 @@ from paris_jax._sweeping.series import Series
 from paris_jax._sweeping.state import State
 from paris_jax._sweeping.status import Status, require_density
 
-# Particles, over all series, that an accelerator moves at once. A CPU takes one series at a time,
-# which keeps it in the cache, and stops at its end.
-_PARTICLES_AT_ONCE = 2**20
-
 
 @dataclasses.dataclass
 class ParticleLikelihood:
-    """Each sweep has new random numbers. A search may `change` the smoother's `tunable` options."""
+    """Each sweep has new random numbers. A search may `change` the smoother's `tunable` options.
+
+    A point may also be rows, one for each series.
+    """
 
     problem: FitProblem
     smoother: Any
@@ -68,32 +67,34 @@ class ParticleLikelihood:
     def _sweep(self, number: Any, point: Point) -> Sweep:
         problem, frame, coordinates = self.problem, self.problem.frame, self.problem.coordinates
         engine = Engine(self.smoother, ScoreSum(coordinates) if self.scored else None)
-        width = 1 if jax.default_backend() == "cpu" else _PARTICLES_AT_ONCE // self.num_particles
-        at = point.astype(working_dtype(frame)), frame, coordinates
+        points = np.atleast_2d(point).astype(working_dtype(frame))
+        at = problem.panel.of_each_stack(points), frame, coordinates
+        width = series_at_once(self.num_particles)
         results = _sweep(engine, problem.key, number, at, problem.panel.stacks, width)
         rows, statuses = zip(*jax.device_get(results), strict=True)
         table = problem.panel.rows(rows).astype(float)
         return Sweep(table[:, 0], problem.panel.status(statuses), table[:, 2:], table[:, 1])
 
 
-def likelihood_with_score(problem: FitProblem, given: Smoother | None) -> ParticleLikelihood:
+def likelihood_with_score(
+    problem: FitProblem, given: Smoother | None, start: Point
+) -> ParticleLikelihood:
     """With the smoother that is given, or else with one that a search may tune."""
-    model, coordinates, u = problem.frame, problem.coordinates, problem.first_input
-    chart = lambda point: coordinates.model_at(point, model), coordinates.of(model)
+    model, chart, u = problem.frame, problem.chart, problem.first_input
     if given is None and (reason := why_no_score(*chart, u)):
         raise Unsuitable(f"the model has no score, as {reason}")
-    if given is None:
+    if given is None and not is_simulated(*chart, u):
         problem.check_thresholds()
     first = given or _first_smoother(model, quasi_random_wins(model, u))
     likelihood = ParticleLikelihood(problem, first.substitute_for(model, u, scored=True))
     problem.progress.begin("compiling")
-    status = likelihood.sweeps([problem.start])[0].status
+    status = likelihood.sweeps([start])[0].status
     if given is not None:
         require_density(status)
     elif status.no_density:
         if likelihood.smoother is first:  # the density is lacking at some inputs only
             likelihood.smoother = Forgetful(**_first_smoother(model, False).filter_options())
-            status = likelihood.sweeps([problem.start])[0].status
+            status = likelihood.sweeps([start])[0].status
         if status.no_density:
             raise Unsuitable("the score cannot follow a threshold or rounding in the transition")
     forgets = likelihood.smoother is not first and np.isfinite(likelihood.smoother.memory)
@@ -103,9 +104,12 @@ def likelihood_with_score(problem: FitProblem, given: Smoother | None) -> Partic
 
 def rao_blackwellised(problem: FitProblem) -> ParticleLikelihood:
     """If the data are seen through a linear part, which particles would then only add noise to."""
-    model, coordinates, u = problem.frame, problem.coordinates, problem.first_input
-    chart = lambda point: coordinates.model_at(point, model), coordinates.of(model)
-    if is_simulated(*chart, u) or why_no_score(*chart, u) or not emission_reads_linear_part(model, u):
+    model, chart, u = problem.frame, problem.chart, problem.first_input
+    if (
+        is_simulated(*chart, u)
+        or why_no_score(*chart, u)
+        or not emission_reads_linear_part(model, u)
+    ):
         raise Unsuitable("the emission reads no linear part")
     problem.check_thresholds()
     likelihood = ParticleLikelihood(
@@ -138,13 +142,13 @@ def _sweep(
     stacks: list[Series],
     width: int,
 ) -> list[tuple[Float[Array, "series T 2+D"], Status]]:
-    point, frame, coordinates = at
-    model = coordinates.model_at_vector(point, frame)
+    points, frame, coordinates = at
     recorder = driver.Recorder(_row, cure="Freeze some fields, or use pj.recursive_ml.")
 
-    def one(given: tuple[PRNGKeyArray, Series]) -> tuple[Array, Status]:
+    def one(given: tuple[PRNGKeyArray, Series, Array]) -> tuple[Array, Status]:
+        model = coordinates.model_at_vector(given[2], frame)
         state, rows = driver.sweep(engine, given[0], model, given[1], recorder)
         return rows, state.status
 
-    pairs = zip(keys_for(key, number, stacks), stacks, strict=True)
-    return [map_series(one, pair, width) for pair in pairs]
+    given = zip(keys_for(key, number, stacks), stacks, points, strict=True)
+    return [map_series(one, each, width) for each in given]

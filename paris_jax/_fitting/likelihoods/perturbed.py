@@ -1,26 +1,31 @@
-"""The filter of iterated filtering: the ordinary one, on a state that includes the parameters.
+"""The ordinary filter, on a state that includes an offset δ of the parameters.
 
-    θ' = θ + root · noise,    x' ~ q(x, · ; θ')
+    δ' = persistence · δ + root · noise,    x' ~ q(x, · ; θ + δ')
 
-With roots of zero, it gives the likelihood of a simulator at one point.
+The filter selects among the offsets. With a persistence of 1, that is a pass of iterated filtering.
+With less, they stay small, and the shift of their mean gives a score without any derivative.
 """
 
+import dataclasses
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from paris_jax._core import trees
+from paris_jax._core.bits import as_normal, uniforms
 from paris_jax._core.keys import seed_from
-from paris_jax._core.linalg import apply
-from paris_jax._filtering.particles import Particles
+from paris_jax._core.linalg import apply, product
 from paris_jax._filtering.step import Step
 from paris_jax._fitting.likelihoods.replicates import Sweep
-from paris_jax._fitting.maximum import Point
-from paris_jax._fitting.panel import keys_for
+from paris_jax._fitting.maximum import Matrix, Point
+from paris_jax._fitting.panel import keys_for, map_series, series_at_once
 from paris_jax._fitting.problem import FitProblem
+from paris_jax._fitting.units import Rows
 from paris_jax._modelling.coordinates import Coordinates
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.linearity import prior_of
@@ -30,114 +35,152 @@ from paris_jax._sweeping import driver
 from paris_jax._sweeping.engine import Engine
 from paris_jax._sweeping.series import Series
 from paris_jax._sweeping.state import State
-from paris_jax._sweeping.status import Status
 from paris_jax.distributions import Simulator
 from paris_jax.distributions._any_law import draw
 
-# The nats that a search charges for an observation that no particle explains. The filter skips it,
-# and a model whose epidemic has died out must not profit from that.
-_IMPOSSIBLE = 40.0
+# For the score: an offset fades over 20 steps, as the sums of `Forgetful` do.
+_PERSISTENCE = 0.95
+# The bias that offsets may cause, roughly, in standard errors; and their largest size, in `scales`.
+_BIAS, _LARGEST = 0.5, 0.15
+# The weight of the latest pair of sweeps in the information.
+_LEARNING = 0.25
 
 
 class RandomWalk(NamedTuple):
-    """Points with weights, and the roots of the covariances of their first and later steps."""
+    """Around `rows`, with the roots of the covariances of its first and later steps."""
 
-    swarm: Particles
+    rows: Any
     first: Float[Any, "D D"]
     later: Float[Any, "D D"]
+    persistence: Any = 1.0
 
     @classmethod
-    def unperturbed(cls, point: Point, size: int) -> "RandomWalk":
-        even: Any = np.full(size, -np.log(size))
-        zeros = np.zeros((len(point), len(point)))
-        return cls(Particles(np.tile(point, (size, 1)), even), zeros, zeros)
+    def still(cls, rows: Rows) -> "RandomWalk":
+        return cls(rows, *np.zeros((2, rows.shape[1], rows.shape[1])))
 
 
-def penalized(sweeps: list[Sweep]) -> Float[np.ndarray, " sweeps"]:
-    """The log-likelihoods, less a charge for each impossible observation."""
-    return np.array([a.log_likelihood - _IMPOSSIBLE * int(a.status.impossible) for a in sweeps])
+class Pass(NamedTuple):
+    """The increments of `sweep` are the shifts of the mean offset. The rest are at the end."""
+
+    sweep: Sweep
+    means: Float[np.ndarray, "series D"]
+    covariances: Float[np.ndarray, "series D D"]
 
 
 def run_passes(
-    problem: FitProblem, walks: list[RandomWalk], alike: bool = False
-) -> list[tuple[Particles, Sweep]]:
-    """A swarm goes on from each series to the next. Passes that are `alike` share their draws."""
-    dtype = working_dtype(problem.frame)
+    problem: FitProblem, size: int, walks: list[RandomWalk], alike: bool = False, steps: Any = None
+) -> list[Pass]:
+    """Each series has its own particles. Passes that are `alike` share their random numbers.
 
-    def one(number: Any, walk: RandomWalk) -> tuple[Particles, Sweep]:
-        walk, panel = jax.tree.map(lambda a: np.asarray(a, dtype), walk), problem.panel
+    With `steps`, they end after so many of each series.
+    """
+    dtype, panel = working_dtype(problem.frame), problem.panel
+    stacks = [a._replace(num_valid=np.asarray(a.num_valid).clip(max=steps)) for a in panel.stacks]
+
+    def one(number: Any, walk: RandomWalk) -> Pass:
+        walk = jax.tree.map(lambda a: np.asarray(a, dtype), walk)
+        at = walk._replace(rows=panel.of_each_stack(walk.rows)), problem.frame, problem.coordinates
         number = np.zeros_like(number) if alike else number
-        results = _sweep(
-            problem.key, number, problem.frame, problem.coordinates, walk, panel.stacks
-        )
-        swarm, rows, statuses = jax.device_get(results)
-        return swarm, Sweep(panel.rows(rows).astype(float), panel.status(statuses))
+        results = _sweep(problem.key, number, at, stacks, size, series_at_once(size))
+        rows, statuses, *moments = zip(*jax.device_get(results), strict=True)
+        table = panel.rows(rows).astype(float)
+        sweep = Sweep(table[:, 0], panel.status(statuses), table[:, 1:])
+        return Pass(sweep, *(np.array(panel.in_order(part), float) for part in moments))
 
     return problem.each(one, walks)
 
 
-def filters_at(problem: FitProblem, points: list[Point], size: int) -> list[Sweep]:
-    walks = [RandomWalk.unperturbed(point, size) for point in points]
-    return [sweep for _, sweep in run_passes(problem, walks)]
+@dataclasses.dataclass
+class PerturbedLikelihood:
+    """The score as V⁻¹ times the shift of offsets with the covariance V (Ionides and others 2011).
+
+    Large offsets bias it, and small ones drown in noise. So V is a small share of the inverse
+    information of one step, which each pair of sweeps measures anew.
+    """
+
+    problem: FitProblem
+    num_particles: int
+    scales: Point
+    acts_only_at_first: Bool[np.ndarray, " D"]
+    information: Any = None
+
+    def sweeps(self, rows: Sequence[Rows]) -> list[Sweep]:
+        precision, moving = self._precision(), ~self.acts_only_at_first
+        root = np.linalg.cholesky(np.linalg.inv(precision))
+        later = root * np.outer(moving, moving) * np.sqrt(1 - _PERSISTENCE**2)
+        walks = [RandomWalk(each, root, later, _PERSISTENCE) for each in rows]
+        passes = run_passes(self.problem, self.num_particles, walks)
+        sweeps = [a.sweep._replace(increments=a.sweep.increments @ precision) for a in passes]
+        product = sweeps[0].increments.T @ sweeps[1].increments / self.problem.num_steps
+        old = product if self.information is None else self.information
+        self.information = old + _LEARNING * (product - old)
+        return sweeps
+
+    def _precision(self) -> Matrix:
+        at_first, num_steps = self.acts_only_at_first, self.problem.num_steps
+        scales = _LARGEST * self.scales
+        if self.information is None:
+            return np.diag((scales / 3) ** -2)
+        # All that a series tells of its first state falls on one offset.
+        sizes = scales * np.where(at_first, np.sqrt(num_steps / len(self.problem.data)), 1)
+        scaled = (self.information + self.information.T) / 2 * np.outer(sizes, sizes)
+        values, vectors = np.linalg.eigh(scaled * np.equal.outer(at_first, at_first))
+        share = _BIAS / np.sqrt(num_steps * len(scales))
+        return (vectors * (1 + values.clip(0) / share)) @ vectors.T / np.outer(scales, scales)
 
 
 class _Perturbed(StateSpaceModel):
-    """The state is a point, and the model's own state."""
+    """The state is an offset, and the model's own state. `walk.rows` is one point."""
 
     frame: trees.Packed
     coordinates: Coordinates
-    points: Float[Array, "N D"]
-    first: Float[Array, "D D"]
-    later: Float[Array, "D D"]
+    walk: RandomWalk
 
     def initial(self, u: PyTree) -> Simulator:
-        def begin(key: PRNGKeyArray) -> tuple:
-            choice_key, key = jax.random.split(key)
-            return self._step(key, jax.random.choice(choice_key, self.points), self.first, None, u)
-
-        return Simulator(begin)
+        return Simulator(lambda key: self._step(key, 0.0, self.walk.first, None, u))
 
     def transition(self, x: tuple, u: PyTree) -> Simulator:
-        return Simulator(lambda key: self._step(key, x[0], self.later, x[1], u))
+        kept = self.walk.persistence * x[0]
+        return Simulator(lambda key: self._step(key, kept, self.walk.later, x[1], u))
 
     def emission(self, x: tuple, u: PyTree) -> Any:
         return self._at(x[0]).emission(x[1], u)
 
-    def _step(self, key: PRNGKeyArray, point: Array, root: Array, x: PyTree, u: PyTree) -> tuple:
-        point_key, state_key = jax.random.split(key)
-        point += apply(root, jax.random.normal(point_key, point.shape, point.dtype))
-        return point, draw(prior_of(self._at(point), u)(x), state_key)
+    def _step(self, key: PRNGKeyArray, kept: Any, root: Array, x: PyTree, u: PyTree) -> tuple:
+        offset_key, state_key = jax.random.split(key)
+        noise = as_normal(uniforms(seed_from(offset_key), root.shape[:1], root.dtype, 0))
+        offset = kept + apply(root, noise)
+        return offset, draw(prior_of(self._at(offset), u)(x), state_key)
 
-    def _at(self, point: Array) -> StateSpaceModel:
-        return self.coordinates.model_at_vector(point, self.frame.unpack())
+    def _at(self, offset: Array) -> StateSpaceModel:
+        return self.coordinates.model_at_vector(self.walk.rows + offset, self.frame.unpack())
 
 
-def _log_density(state: State, step: Step) -> Float[Array, ""]:
-    return step.log_likelihood
+def _row(state: State, step: Step) -> Float[Array, " 1+D"]:
+    """Before the observation, all weights were equal."""
+    cloud: Any = state.particles
+    shift = trees.weighted_sum(cloud.weights - 1 / cloud.num_rows, cloud.values[0])
+    return jnp.append(step.log_likelihood, shift)
 
 
 @eqx.filter_jit
 def _sweep(
     key: PRNGKeyArray,
     number: Any,
-    frame: StateSpaceModel,
-    coordinates: Coordinates,
-    walk: RandomWalk,
+    at: tuple[RandomWalk, StateSpaceModel, Coordinates],
     stacks: list[Series],
-) -> tuple[Particles, list[Float[Array, "series T"]], list[Status]]:
-    size, recorder = walk.swarm.num_rows, driver.Recorder(_log_density)
+    size: int,
+    width: int,
+) -> list[tuple]:
+    walk, frame, coordinates = at
+    recorder = driver.Recorder(_row, cure="Freeze some fields.")
 
-    def one(swarm: Particles, given: tuple[PRNGKeyArray, Series]) -> tuple[Particles, tuple]:
-        swarm_key, key = jax.random.split(given[0])
-        points = swarm.draw(seed_from(swarm_key), size)
-        model = _Perturbed(trees.Packed(frame), coordinates, points, walk.first, walk.later)
-        engine = Engine(PathSpace(size))
-        state, rows = driver.sweep(engine, key, model, given[1], recorder)
+    def one(given: tuple[PRNGKeyArray, Series, Array]) -> tuple:
+        model = _Perturbed(trees.Packed(frame), coordinates, walk._replace(rows=given[2]))
+        state, rows = driver.sweep(Engine(PathSpace(size)), given[0], model, given[1], recorder)
         cloud: Any = state.particles
-        return Particles(cloud.values[0], cloud.log_weights), (rows, state.status)
+        deviations = cloud.values[0] - (mean := trees.weighted_sum(cloud.weights, cloud.values[0]))
+        return rows, state.status, mean, product(deviations.T * cloud.weights, deviations)
 
-    swarm, results = walk.swarm, []
-    for pair in zip(keys_for(key, number, stacks), stacks, strict=True):
-        swarm, result = jax.lax.scan(one, swarm, pair)
-        results.append(result)
-    return swarm, [rows for rows, _ in results], [status for _, status in results]
+    given = zip(keys_for(key, number, stacks), stacks, walk.rows, strict=True)
+    return [map_series(one, each, width) for each in given]

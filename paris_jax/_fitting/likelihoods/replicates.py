@@ -22,6 +22,9 @@ _BY_CHANCE, _SHARES = 4.0, (0.1, 0.5)
 # A point is worse if it is lower by the first figure in nats, twice the spread of the sweeps, and
 # the second times the root of the steps: two sweeps may agree by chance.
 _SLACK, _SLACK_A_STEP = 2.0, 0.05
+# The nats that a search charges for an observation that no particle explains. The filter skips it,
+# and a model whose epidemic has died out must not profit from that.
+_IMPOSSIBLE = 40.0
 
 
 class Sweep(NamedTuple):
@@ -122,6 +125,16 @@ class Replicates(NamedTuple):
 def log_mean(values: Float[np.ndarray, " sweeps"]) -> float:
     """The estimates of the likelihood are unbiased, so they are averaged before the log."""
     return float(np.logaddexp.reduce(values) - np.log(len(values)))
+
+
+def penalized(sweeps: Sequence[Sweep]) -> Float[np.ndarray, " sweeps"]:
+    """The log-likelihoods, less a charge for each impossible observation."""
+    return np.array([a.log_likelihood - _IMPOSSIBLE * int(a.status.impossible) for a in sweeps])
+
+
+def measured(sweeps: Sequence[Sweep]) -> tuple[float, float]:
+    """The log-likelihood at their point, and its error."""
+    return log_mean(penalized(sweeps)), error_and_status(sweeps)[0]
 
 
 def error_and_status(sweeps: Sequence[Sweep]) -> tuple[float, Status]:

@@ -8,7 +8,7 @@ With few particles, they come from any start to within a nat or so of the maximu
 import numpy as np
 
 from paris_jax._fitting.likelihoods.particles import ParticleLikelihood
-from paris_jax._fitting.likelihoods.replicates import Replicates
+from paris_jax._fitting.likelihoods.replicates import Replicates, measured
 from paris_jax._fitting.maximum import Point, newton_gain
 from paris_jax._fitting.problem import FitProblem
 from paris_jax._fitting.searches.scales import ray, search_scales, sign_flips
@@ -37,7 +37,8 @@ def approach(likelihood: ParticleLikelihood, start: Point) -> Replicates:
     def rays_and_flips(at: Replicates) -> list[list[Point]]:
         return rays_from(problem, at) + [[point] for point in sign_flips(problem, at.point)]
 
-    problem.progress.reached(start, here.log_likelihood)
+    problem.progress.reached(start, *measured(here.sweeps))
+    problem.progress.measure = lambda point: measured(likelihood(point).sweeps)
     problem.progress.begin("finding the scale")
     # The bootstrap filter's states cannot make up for a level that is off, as a guided one's would.
     here = search_scales(likelihood, here, lambda here: rays_from(problem, here))
@@ -77,8 +78,11 @@ def bhhh(
 
 def trusted(problem: FitProblem, step: Point, point: Point) -> Point:
     """The step, cut to the trust region."""
-    reach = _REACH + np.abs(point) * np.where(problem.is_log, _SHARE_OF_A_LOG, _SHARE_OF_A_NUMBER)
-    return step / max(1, np.max(np.abs(step) / reach))
+    return step / max(1, np.max(np.abs(step) / reach_from(problem, point)))
+
+
+def reach_from(problem: FitProblem, point: Point) -> Point:
+    return _REACH + np.abs(point) * np.where(problem.is_log, _SHARE_OF_A_LOG, _SHARE_OF_A_NUMBER)
 
 
 def rays_from(problem: FitProblem, here: Replicates) -> list[list[Point]]:

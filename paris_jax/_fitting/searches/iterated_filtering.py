@@ -1,117 +1,117 @@
 """Iterated filtering (IF2; Ionides, Nguyen, Atchadé, Stoev and King 2015).
 
-Each particle's parameters take a random walk, and the filter selects among them. Over pass m, the
-walk has the covariance
+Each particle's parameters take a random walk, and the filter selects among them. The next pass goes
+on from their mean and covariance. Over pass m, the walk adds the covariance
 
-    share[m] · (the swarm's own covariance) + floor[m]²,
+    cooled[m]² · (sizes² + share · the swarm's own spread),
 
-so it takes the shape and the units of the likelihood by itself. The floor keeps a swarm that the
-filter has thinned out from stopping too soon. Both cool geometrically.
+so it can take the shape and the units of the likelihood by itself. In a panel, all series are
+filtered at once, and then pool what they found of the shared parameters.
 """
 
-import dataclasses
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from paris_jax._filtering.particles import Particles
-from paris_jax._fitting.likelihoods.perturbed import RandomWalk, filters_at, penalized, run_passes
-from paris_jax._fitting.likelihoods.replicates import Sweep, error_and_status, log_mean
-from paris_jax._fitting.maximum import Axes, Point
+from paris_jax._fitting.likelihoods.perturbed import Pass, RandomWalk, run_passes
+from paris_jax._fitting.likelihoods.replicates import Sweep, penalized
+from paris_jax._fitting.maximum import Matrix, Point
 from paris_jax._fitting.problem import FitProblem
+from paris_jax._fitting.units import Rows
 
-NUM_PARTICLES = 1000
-# Chains, each on a core of its own, their passes, and the last ones that are averaged.
-_NUM_CHAINS, _NUM_PASSES, _NUM_AVERAGED = 2, 30, 4
-# Unperturbed filters, which measure the likelihood at the start, and wherever the passes end.
-_NUM_FILTERS = 2
-# What a pass adds, at the first and at the last: a share of the spread, and a floor in `units`.
-_HOT, _COLD = (1.0, 0.5), (0.1, 0.005)
+# Chains, each on a core of its own, and their last passes, which are averaged.
+_NUM_CHAINS, _NUM_AVERAGED = 2, 3
 # The weight of the latest pass in a chain's spread. One alone may rest on a single particle.
 _LEARNING = 0.4
-# A coordinate far beyond its first unit may spread by this share of its size.
+# A coordinate far beyond its first scale may spread by this share of its size.
 _REACH = 0.2
-# In `units`: steps that change any simulation on which they act.
-_PROBE = 0.3
+# In `scales`: steps that change any simulation on which they act. Most do within so many steps.
+_PROBE, _EARLY = 0.3, 12
+
+
+class Schedule(NamedTuple):
+    """Standard deviations over a pass, their factor in each pass, and the share of the spread."""
+
+    sizes: Point
+    cooled: Float[np.ndarray, " passes"]
+    share: float
 
 
 class Chain(NamedTuple):
-    """`spread` is some tenths of the inverse information."""
+    """`covariance` is the swarm's. Its `spread` is around the last mean, and over several passes."""
 
-    point: Point
-    spread: Float[np.ndarray, "D D"]
+    rows: Rows
+    covariance: Matrix
+    spread: Matrix
 
 
-def iterated_filtering(problem: FitProblem, num_particles: int | None) -> list[Chain]:
+def iterated_filtering(
+    problem: FitProblem, size: int, schedule: Schedule, at_first: Bool[np.ndarray, " D"]
+) -> list[Rows]:
     """Where each chain ends."""
-    size, units = num_particles or NUM_PARTICLES, units_of(problem)
-    progress, history = problem.progress, []
-    report_filters(
-        problem, problem.start, filters_at(problem, [problem.start] * _NUM_FILTERS, size)
-    )
+    progress, units, history = problem.progress, problem.units, []
     progress.begin("iterated filtering")
-    unperturbed, best = RandomWalk.unperturbed(problem.start, size), problem.start
-    chains = [Chain(problem.start, np.zeros_like(unperturbed.first))] * _NUM_CHAINS
-    swarms = [unperturbed.swarm] * _NUM_CHAINS
-    try:
-        initial_only = acts_only_at_first(problem, size, units)
-        for share, floor in np.geomspace(_HOT, _COLD, _NUM_PASSES):
-            progress.allow(_NUM_CHAINS + _NUM_FILTERS)
-            added = (share * chain.spread + np.diag(floor * units) ** 2 for chain in chains)
-            roots = (_steps(problem, covariance, initial_only) for covariance in added)
-            walks = [RandomWalk(swarm, *pair) for swarm, pair in zip(swarms, roots, strict=True)]
-            swarms, sweeps = map(list, zip(*run_passes(problem, walks), strict=True))
-            chains = [_learn(a, swarm, units) for a, swarm in zip(chains, swarms, strict=True)]
-            best = chains[np.argmax(values := penalized(sweeps))].point
-            progress.show(np.max(values))
-            history.append([chain.point for chain in chains])
-    finally:
-        # A perturbed filter's likelihood is that of no one model, so a stopped fit needs this one.
-        if history:
-            report_filters(problem, best, filters_at(problem, [best] * _NUM_FILTERS, size))
-    ends = np.mean(history[-_NUM_AVERAGED:], axis=0)
-    return [Chain(end, chain.spread) for end, chain in zip(ends, chains, strict=True)]
+    chains = [Chain(*RandomWalk.still(problem.start_rows)[:3])] * _NUM_CHAINS
+    for cooled in schedule.cooled:
+        added = (np.diag(schedule.sizes**2) + schedule.share * a.spread for a in chains)
+        walks = [
+            _walk(problem, a, cooled**2 * b, at_first) for a, b in zip(chains, added, strict=True)
+        ]
+        passes = run_passes(problem, size, walks)
+        chains = [_learn(problem, *pair) for pair in zip(chains, passes, strict=True)]
+        values = penalized([each.sweep for each in passes])
+        for number, chain in enumerate(chains):
+            progress.visited(units.point(chain.rows), values[number], number)
+        progress.estimate = units.point(chains[np.argmax(values)].rows)
+        history.append([chain.rows for chain in chains])
+    return list(np.mean(history[-_NUM_AVERAGED:], axis=0))
 
 
-def report_filters(problem: FitProblem, point: Point, sweeps: list[Sweep]) -> None:
-    problem.progress.reached(point, log_mean(penalized(sweeps)), error_and_status(sweeps)[0])
-
-
-def units_of(problem: FitProblem) -> Point:
+def scales_of(problem: FitProblem) -> Point:
     """The coordinates' largest sensible standard deviations."""
-    return np.where(problem.is_log | (problem.start == 0), 1, np.abs(problem.start))
+    sizes = np.abs(problem.start_rows).mean(0)
+    return np.where(problem.is_log | (sizes == 0), 1, sizes)
 
 
-def acts_only_at_first(problem: FitProblem, size: int, units: Point) -> Bool[np.ndarray, " D"]:
+def acts_only_at_first(problem: FitProblem, size: int) -> Bool[np.ndarray, " D"]:
     """The coordinates whose later steps change nothing, in passes with the same random numbers."""
-    unperturbed = RandomWalk.unperturbed(problem.start, size)
-    if len(problem.data) > 1:  # the walk in one series would reach the start of the next
-        longest = int(np.argmax([series.length for series in problem.data]))
-        problem = dataclasses.replace(problem, given=problem.series[longest])
-    steps = [unperturbed.later, *(np.diag(row) for row in np.diag(units * _PROBE))]
-    passes = run_passes(problem, [unperturbed._replace(later=step) for step in steps], alike=True)
-    still, *moved = (sweep for _, sweep in passes)
-    return np.array([np.array_equal(still.log_densities, a.log_densities) for a in moved])
+    still, probes = RandomWalk.still(problem.start_rows), np.diag(scales_of(problem) * _PROBE)
+    found = np.ones(len(probes), bool)
+    for steps in (_EARLY, None):
+        if found.any():
+            walks = [still, *(still._replace(later=np.diag(row)) for row in probes[found])]
+            plain, *moved = (a.sweep for a in run_passes(problem, size, walks, True, steps))
+            found[found] = [np.array_equal(plain.log_densities, a.log_densities) for a in moved]
+    return found
 
 
-def _steps(problem: FitProblem, added: Axes, initial_only: np.ndarray) -> tuple[Axes, Axes]:
-    """The roots for a pass that adds this covariance, half of it at the start of each series.
+def unperturbed(problem: FitProblem, size: int, rows: list[Rows]) -> list[Sweep]:
+    """Plain filters, by the program that is already compiled."""
+    return [each.sweep for each in run_passes(problem, size, list(map(RandomWalk.still, rows)))]
+
+
+def _walk(problem: FitProblem, chain: Chain, added: Matrix, at_first: np.ndarray) -> RandomWalk:
+    """A pass that adds this covariance, half of it at the start of each series.
 
     A parameter that acts only there gets all of its own there, where the filter can select on it.
     The later steps of the others hold it fixed.
     """
-    moving, later = np.ix_(~initial_only, ~initial_only), np.zeros_like(added)
+    moving, later = np.ix_(~at_first, ~at_first), np.zeros_like(added)
     later[moving] = np.linalg.inv(np.linalg.inv(added)[moving]) / 2
-    first = np.linalg.cholesky((added - later) / len(problem.data))
-    later[moving] = np.linalg.cholesky(later[moving] / problem.num_steps)
-    return first, later
+    values, vectors = np.linalg.eigh(chain.covariance + added - later)
+    later[moving] = np.linalg.cholesky(later[moving] * len(problem.data) / problem.num_steps)
+    return RandomWalk(chain.rows, vectors * np.sqrt(values.clip(0)), later)
 
 
-def _learn(chain: Chain, swarm: Particles, units: Point) -> Chain:
+def _learn(problem: FitProblem, chain: Chain, found: Pass) -> Chain:
     """The spread is around the last mean, so that a chain on its way takes longer steps."""
-    points, weights = np.asarray(swarm.values, float), np.exp(swarm.log_weights)
-    mean, offsets = np.average(points, 0, weights), points - chain.point
-    spread = chain.spread + _LEARNING * (offsets.T * weights @ offsets - chain.spread)
-    excess = np.maximum(np.sqrt(np.diag(spread)) / np.maximum(units, np.abs(mean) * _REACH), 1)
-    return Chain(mean, spread / np.outer(excess, excess))
+    lengths = problem.panel.lengths
+    pooled = np.average(found.means, 0, lengths)
+    moves = np.where(problem.units.own, found.means, pooled)[: len(chain.rows)]
+    rows, covariance = chain.rows + moves, found.covariances.mean(0) / len(lengths)
+    spread = covariance + moves.T @ moves / len(moves)
+    spread = chain.spread + _LEARNING * (spread - chain.spread)
+    largest = np.maximum(scales_of(problem), np.abs(rows).mean(0) * _REACH)
+    excess = np.maximum(np.sqrt(np.diag(spread)) / largest, 1)
+    return Chain(rows, *(matrix / np.outer(excess, excess) for matrix in (covariance, spread)))

@@ -13,6 +13,8 @@ from jaxtyping import ArrayLike
 from paris_jax._core.arguments import check_choice, check_count, normal_reach
 from paris_jax._core.conversion import as_numbers
 from paris_jax._fitting.profile import Profile
+from paris_jax._fitting.result import Fit
+from paris_jax._fitting.uncertainty import entries_of, rounded_at
 from paris_jax._inference.filtering import FilterResult
 from paris_jax._inference.prediction import Prediction
 from paris_jax._inference.states import SmoothedStates
@@ -22,7 +24,7 @@ from paris_jax._modelling.parameters import describe_leaves
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["band", "boxplots", "profile", "residuals", "trace"]
+__all__ = ["band", "boxplots", "profile", "residuals", "search", "trace"]
 
 _MOST_LAGS = 20
 
@@ -237,6 +239,38 @@ def profile(curve: Profile, *, ax: "Axes | None" = None, level: float = 0.95) ->
     for end in filter(np.isfinite, curve.interval(level)):
         ax.axvline(end, color="0.6", linewidth=1)
     ax.set(xlabel=curve.name, ylabel="profile log-likelihood")
+    return ax
+
+
+def search(fit: Fit, name: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
+    """The way that a fit took: a colour for each start, and a line for each chain.
+
+    Starts that end apart have found different maxima, or need more passes. The other arguments are
+    those of `trace`.
+
+    Args:
+        fit: A result of `pj.fit`.
+        name: That of an entry, as in its table. None draws the log-likelihood, which in iterated
+            filtering is that of the perturbed filter.
+
+    Example:
+        >>> starts = [model, pj.models.LinearGaussian(0.1, 5, 5)]
+        >>> ax = pj.plot.search(pj.fit(key, starts, ys, progress=False), "a")
+    """
+    if not isinstance(fit, Fit):
+        raise TypeError(f"`fit` is {type(fit).__name__}. Pass a result of pj.fit.")
+    if name is not None:
+        check_choice("name", name, fit.names)
+    ax = _axes(ax)
+    for number, each in enumerate(fit.starts or [fit]):
+        coordinates, visits = each.internals.coordinates, each.internals.visits
+        for chain in {visit.chain for visit in visits}:
+            sweeps, _, points, values = zip(*(a for a in visits if a.chain == chain), strict=True)
+            if name is not None:
+                models = (rounded_at(coordinates, point, each.model) for point in points)
+                values = tuple(entries_of(model)[fit.names.index(name)] for model in models)
+            ax.plot(sweeps, values, color=f"C{number}", linewidth=1)
+    ax.set(xlabel="sweeps", ylabel=name or "log-likelihood")
     return ax
 
 

@@ -20,7 +20,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from paris_jax._core.degrees import CALLS, Degree, Reading, walk
 from paris_jax._core.derivatives import with_safe_roots
 from paris_jax._core.jumps import CONTINUOUS, JUMPS
-from paris_jax._core.keys import fast_key
+from paris_jax._core.keys import user_key
 from paris_jax._core.spot_checks import spot_check
 
 # Samplers that compare numbers, yet give the derivative of a quantile.
@@ -29,7 +29,7 @@ _SAMPLERS = "draw_gamma", "_truncated_normal"
 _HARMLESS = "jax/_src/nn/functions.py", "jax/_src/ops/special.py", "paris_jax/_core/elimination.py"
 # The draws and directions of the numerical check, and the half-width of its differences.
 _NUM_DRAWS, _NUM_DIRECTIONS, _STEP = 256, 4, 0.01
-# A derivative may miss a difference by this share, and by so many times that difference's own error.
+# A derivative may miss a difference by this share, and by so many of that difference's errors.
 _TOLERANCE, _ERRORS = 0.1, 5
 
 
@@ -40,7 +40,7 @@ def why_not_pathwise(
     vector, unravel = ravel_pytree(like)
 
     def flat(vector: Array, seed: Array) -> Array:
-        leaves = jax.tree.leaves(simulate(unravel(vector), fast_key(seed)))
+        leaves = jax.tree.leaves(simulate(unravel(vector), user_key(seed)))
         return jnp.concat([vector[:0], *(jnp.ravel(a).astype(vector.dtype) for a in leaves)])
 
     closed = jax.make_jaxpr(flat)(vector, np.zeros(2, np.uint32))

@@ -148,7 +148,7 @@ class ByScore(FitMethod):
 
 @dataclasses.dataclass(frozen=True)
 class ByFilterOfUnits(FitMethod):
-    """For `per_unit`. Without a smoother it takes `Exact`, or else `Grid` if that is fine enough."""
+    """For `per_unit`. Without a smoother it takes `Exact`, or else `Grid` if that will do."""
 
     smoother: Smoother | None = None
 

@@ -35,8 +35,8 @@ class Fit:
             information. A frozen entry has zero. One that is flat, on the edge or not yet
             measured has infinity.
         covariance: Of the entries in `names`. Those with infinite errors have NaN off its diagonal.
-        converged: Whether a unique maximum was placed, with an ok status: to within 0.1 nats,
-            or 0.25 by iterated filtering.
+        converged: Whether a unique maximum was placed to within 0.1 nats, with an ok status. That
+            of a simulator is placed less closely, and may lie on a ridge, which `flat` then names.
         message: "converged", or what went wrong and what to try.
         flat: The parameters that the data do not determine.
         edge: The entries whose exact maximum is at an end of their range, such as a variance of 0.

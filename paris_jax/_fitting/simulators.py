@@ -15,8 +15,8 @@ import numpy as np
 from paris_jax._core.arguments import check_choice, check_count
 from paris_jax._filtering.particle_filter import MAX_PARTICLES
 from paris_jax._fitting.likelihoods.particles import ParticleLikelihood, likelihood_with_score
-from paris_jax._fitting.likelihoods.perturbed import PerturbedLikelihood
-from paris_jax._fitting.likelihoods.replicates import Sweep, log_mean, measured, penalized
+from paris_jax._fitting.likelihoods.perturbed import BIAS, PerturbedLikelihood
+from paris_jax._fitting.likelihoods.replicates import Sweep, log_mean, measured, noise_of, penalized
 from paris_jax._fitting.maximum import Maximum, Point
 from paris_jax._fitting.problem import FitMethod, FitProblem, Unsuitable
 from paris_jax._fitting.searches.ascent import Ascent
@@ -37,7 +37,7 @@ from paris_jax._smoothing.genealogy import PathSpace
 # Particles in the search. A large panel has fewer for each series: a million a sweep, or the least.
 _PARTICLES, _PANEL_PARTICLES, _LEAST_PARTICLES = 1000, 1e6, 250
 # Filters that measure one point, with at most so many particles, or particles times steps.
-_REPEATS, _MOST_PARTICLES, _FILTER_BUDGET = 4, 16_000, 1e7
+_REPEATS, _MOST_PARTICLES, _FILTER_BUDGET = 4, 16_000, 2e7
 # In `scales`: the standard deviation of a first pass's walk. The last one's is this share of it.
 _FIRST_WALK, _LAST_SHARE = 0.5, 0.1
 # `cooling` is over so many passes, as in pomp.
@@ -161,19 +161,19 @@ def _usable_score(problem: FitProblem, rows: Rows) -> ParticleLikelihood:
 def _without_a_score(ascent: Ascent, num_particles: int | None) -> Maximum:
     problem, start, size = ascent.problem, ascent.rows, ascent.likelihood.num_particles
     rows = ascent.climb()
-    if not problem.units.own.any():
-        sweeps = unperturbed(problem, size, [rows] * _REPEATS + [start] * _REPEATS)
-        pairs = (rows[0], sweeps[:_REPEATS]), (start[0], sweeps[_REPEATS:])
-        centre, sweeps = max(pairs, key=lambda pair: log_mean(penalized(pair[1])))
-        problem.progress.reached(centre, *measured(sweeps))
-        if fine := affordable_particles(problem, size, sweeps):
-            filters = _plain_filter(problem, num_particles or fine)
-            return place_maximum(filters, centre, ascent.information().axes())
-    ascent.average()
+    found = [(at, unperturbed(problem, size, [at] * _REPEATS)) for at in (rows, start)]
+    centre, sweeps = max(found, key=lambda pair: log_mean(penalized(pair[1])))
+    problem.progress.reached(problem.units.point(centre), *measured(sweeps))
+    if not problem.per_unit and (fine := affordable_particles(problem, size, sweeps)):
+        filters = _plain_filter(problem, num_particles or fine)
+        return place_maximum(filters, centre[0], ascent.information().axes())
     most = int(np.clip(_FILTER_BUDGET / problem.num_steps, size, _MOST_PARTICLES))
-    filters = _plain_filter(problem, num_particles or most)
+    if num_particles is None and noise_of(sweeps) > 1:
+        ascent.likelihood.num_particles = size = max(size, min(4 * size, most // 4))
+    ascent.average()
     method = f"iterated filtering, {size:,} particles"
-    return ascent.maximum(filters, method)
+    maximum = ascent.maximum(_plain_filter(problem, num_particles or most), method)
+    return maximum._replace(error=maximum.error + BIAS**2 / 2)
 
 
 def _plain_filter(problem: FitProblem, size: int) -> ParticleLikelihood:
@@ -196,13 +196,14 @@ def _check_finite(sweeps: list[Sweep]) -> None:
         )
 
 
-def _coordinates_of(problem: FitProblem, name: str) -> Point:
+def _coordinates_of(problem: FitProblem, name: str) -> np.ndarray:
     """Those that move the field or the entry."""
     entries = entry_names(problem.frame)
     fields = [entry.split("[")[0] for entry in entries]
     check_choice("step_sizes", name, list(dict.fromkeys([*fields, *entries])))
     named = [name in pair for pair in zip(entries, fields, strict=True)]
-    return jacobian_at(problem.coordinates, problem.start, problem.frame)[named].any(0)
+    slopes = jacobian_at(problem.coordinates, problem.start, problem.frame)[named]
+    return np.flatnonzero(slopes.any(0))
 
 
 def _is_number(value: object) -> bool:

@@ -79,8 +79,10 @@ def _why_no_score_through_draws(
 
     def simulate(at: tuple[PyTree, PyTree], key: PRNGKeyArray) -> PyTree:
         model = model_at(at[0])
-        laws = model.initial(u), model.transition(eqx.combine(at[1], rest), u)
-        return [draw(law, key) for law in laws]
+        # A Gaussian first law may have a threshold in the parameters alone, as at a unit root.
+        first = parts_of(model.initial(u))
+        first = [a for a in first if isinstance(a, Deterministic) or gaussian_form(a) is None]
+        return [draw(a, key) for a in (*first, model.transition(eqx.combine(at[1], rest), u))]
 
     def emission(floats: PyTree) -> Any:
         return model_at(point).emission(eqx.combine(floats, rest), u)

@@ -17,7 +17,7 @@ Count = Int[Array, ""]
 
 _ADVICE = {
     "impossible": "No state could explain the observation, so it was treated as missing. Check "
-    "the data there, or use an emission with wider support. If it is partly missing, the "
+    "the data there, raise num_particles, or widen the emission. If it is partly missing, the "
     "emission's log_prob must leave out the NaN, as those of pj.distributions do. A "
     "density that is NaN ends here too, as when a missing value in `u.past` is not filled in.",
     "collapsed": "One particle took all the weight. Look for an outlier or a start on the wrong "
@@ -25,7 +25,7 @@ _ADVICE = {
     "the transition is not Gaussian, define a `proposal` on the model and pass proposal='guided'.",
     "not_finite": "A state, a density or a statistic was not finite, and was left out. Check the "
     "inputs, and the model's methods for overflow or the root or log of a negative number, "
-    "a covariance that is none, or a missing value in `u.past`. A "
+    "a negative rate or duration, a covariance that is none, or a missing value in `u.past`. A "
     "law of your own must fill in missing coordinates before it takes their density. For "
     "counts past 2.1e9, use Poisson(rate, dtype=float). Your own Rule must leave out a y that is "
     "not `step.observed`, and your own Smoother must give log weights, whose weights sum to 1.",

@@ -79,7 +79,8 @@ class Poisson(Coordinatewise):
 
     def sample(self, key: PRNGKeyArray) -> Counts:
         rate = jax.lax.stop_gradient(self.rate)
-        return as_counts(*draw_poisson(key, rate), rate, self.dtype, self.rate)
+        base, rest = draw_poisson(key, rate)
+        return as_counts(base, rest, rate, self.dtype, self.rate)
 
     def is_unresolved(self, x: Array) -> Bool[Array, ""]:
         return rounding_hides(jnp.sqrt(self.rate), self.rate, x)
@@ -134,7 +135,8 @@ class NegativeBinomial(Coordinatewise):
         mean, r = jnp.broadcast_arrays(*jax.lax.stop_gradient((self.mean, self.concentration)))
         gamma_key, poisson_key = jax.random.split(key)
         rate = mean * (draw_gamma(gamma_key, r) / r)
-        return as_counts(*draw_poisson(poisson_key, rate), rate, self.dtype, self)
+        base, rest = draw_poisson(poisson_key, rate)
+        return as_counts(base, rest, rate, self.dtype, self)
 
     def is_unresolved(self, x: Array) -> Bool[Array, ""]:
         return rounding_hides(jnp.sqrt(self._variance()), self.mean, x)

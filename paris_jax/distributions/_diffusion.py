@@ -42,8 +42,8 @@ class Diffusion(Simulator):
         for name, given in {"drift": drift, "spread": spread}.items():
             if not callable(given):
                 raise TypeError(f"`{name}` is not a function. Write it as lambda x, t: ...")
-        if jnp.size(duration) != 1:
-            raise ValueError(f"`duration` has shape {jnp.shape(duration)}. Give one number.")
+        if duration is None or jnp.size(duration) != 1:
+            raise ValueError(f"`duration` is {duration}. Give one number.")
         dt = not_negative("duration", duration, A_TIME).reshape(()) / check_count("steps", steps)
         x = jax.tree.map(as_floats, x)
         start, unravel = ravel_pytree(x)
@@ -66,7 +66,7 @@ class Diffusion(Simulator):
 
 def _scales(value: PyTree, x: PyTree) -> Float[Array, " d"] | Float[Array, "d m"]:
     rows, shape = len(ravel_pytree(x)[0]), getattr(value, "shape", ())
-    is_matrix = len(shape) == 2 and shape[0] == rows and shape != getattr(x, "shape", None)
+    is_matrix = shape[:-1] == (rows,) and shape != getattr(x, "shape", None)
     return as_floats(value) if is_matrix else _flattened("spread", value, x)
 
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from paris_jax import StateSpaceModel, bounded, positive
-from paris_jax.distributions import EulerMultinomial, GammaNoise, NegativeBinomial, Simulator
+from paris_jax.distributions import EulerMultinomial, NegativeBinomial, Simulator
 
 Scalar = Float[Array, ""]
 Compartments = Int[Array, " 3"]
@@ -28,7 +28,6 @@ class SIR(StateSpaceModel):
         reporting: The share of recoveries that is reported.
         susceptible: The share of the `population` that is so at first, beside `first_infected`.
         concentration: Of the reports. The larger it is, the nearer they are to Poisson's law.
-        noise: The intensity of gamma noise in transmission, or None for none.
         population: The number of people.
         first_infected: The number of the infected at the start.
         substeps: The binomial steps that make up one step.
@@ -45,7 +44,6 @@ class SIR(StateSpaceModel):
     reporting: Scalar = bounded(0, 1)
     susceptible: Scalar = bounded(0, 1)
     concentration: Scalar = positive(default=10.0)
-    noise: Scalar | None = positive(default=None)
     population: int = eqx.field(static=True, kw_only=True)
     first_infected: int = eqx.field(static=True, default=1, kw_only=True)
     substeps: int = eqx.field(static=True, default=7, kw_only=True)
@@ -64,12 +62,8 @@ class SIR(StateSpaceModel):
         dt = 1 / self.substeps
 
         def substep(x: Compartments, key: PRNGKeyArray) -> tuple[Compartments, None]:
-            noise_key, exit_key = jax.random.split(key)
-            force = self.transmission * x[1] / self.population
-            if self.noise is not None:
-                force *= GammaNoise(self.noise, dt).sample(noise_key)
-            rates = jnp.stack([force, self.recovery])[:, None]
-            infected, recovered = EulerMultinomial(x[:2], rates, dt).sample(exit_key)[:, 0]
+            rates = jnp.stack([self.transmission * x[1] / self.population, self.recovery])
+            infected, recovered = EulerMultinomial(x[:2], rates[:, None], dt).sample(key)[:, 0]
             return x + jnp.stack([-infected, infected - recovered, recovered]), None
 
         def advance(key: PRNGKeyArray) -> Compartments:

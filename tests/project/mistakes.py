@@ -17,6 +17,7 @@ from jaxtyping import Array, Int
 import paris_jax as pj
 from paris_jax.distributions import (
     Categorical,
+    EulerMultinomial,
     Joint,
     MultivariateNormal,
     Normal,
@@ -123,6 +124,10 @@ def kernel(draw):
 
 def chain_step(law, candidates):
     return law.ancestors[None] + 0 * law.log_densities(candidates).astype(int)
+
+
+def diffusion(drift=lambda x, t: -x, spread=lambda x, t: 1, duration=1.0, steps=5):
+    return pj.distributions.Diffusion(np.ones(2), drift, spread, duration, steps).sample(KEY)
 
 
 def counts(dtype):
@@ -289,7 +294,22 @@ MISTAKES = [
     (lambda s: smooth(moving(Sampler), s), pj.FFBSm(64), pj.Forgetful(64), "no log_prob.*Forgetful"),
     (lambda s: smooth(lagged(0), s), pj.FFBSm(64), pj.Forgetful(64), "no density.*Forgetful"),
     (lambda s: pj.sample_paths(KEY, lagged(0), YS, 3, smoother=s), SMALL, pj.PathSpace(64), "no density.*PathSpace"),
-    (lambda f: f(moving(Sampler)), ml, em, "no score.*online_em"),
+    (lambda f: f(moving(lambda x: Sampler(jnp.floor(x)))), ml, em, "no score.*online_em"),
+    (lambda f: ml(moving(lambda x: Sampler(f(x)))), lambda x: x * (x > 0), lambda x: jnp.maximum(x, 0), "jnp.maximum"),
+    (lambda s: jax.grad(pj.log_likelihood, 1)(KEY, moving(Sampler), YS, s), pj.FFBSm(64), pj.Forgetful(64), "Forgetful"),
+    (lambda time: diffusion(duration=time), -1.0, 1.0, "`duration`.*0 or more"),
+    (lambda time: diffusion(duration=time), np.ones(2), 1.0, "`duration`.*one number"),
+    (lambda count: diffusion(steps=count), 0, 5, "`steps`"),
+    (lambda f: diffusion(spread=f), 0.3, lambda x, t: 0.3, "`spread` is not a function"),
+    (lambda size: diffusion(drift=lambda x, t: np.ones(size)), 3, 2, "`drift` gave the shape"),
+    (lambda rate: EulerMultinomial(5, [1.0, rate], 0.1), -1.0, 0.0, "`rates`.*0 or more"),
+    (lambda rates: EulerMultinomial(5, rates, 0.1), 1.0, [1.0], "`rates` is one number"),
+    (lambda size: EulerMultinomial(size, [1.0], 0.1), 2.5, 2.0, "`size`.*whole number"),
+    (lambda dt: pj.distributions.GammaNoise(0.1, dt), -0.1, 0.1, "`dt`"),
+    (lambda sizes: pj.IteratedFiltering(step_sizes=sizes), {"a": 0}, {"a": 0.02}, "`step_sizes`.*`frozen`"),
+    (lambda share: pj.IteratedFiltering(cooling=share), 50, 0.5, "`cooling`"),
+    (lambda name: fit([YS, YS], per_unit=name), "state", "state_var", "`per_unit`"),
+    (lambda name: fit([YS, YS], per_unit="state_var", method=name), "laplace", None, "cannot fit `per_unit`"),
     (lambda steps: pj.Forgetful(memory=steps), 0.95, 20, "`memory`"),
     (lambda law: filtered(emitting(lambda x: Joint((Normal(x, 1), law(x)))), (YS, YS)), lambda x: x, Law, "such as Deterministic"),
     (Simulator, 1.0, lambda key: 1.0, "function of a key"),

@@ -82,6 +82,11 @@ class TwoLags(pj.StateSpaceModel):
         return Normal(x[0], 1)
 
 
+class Simulated(TwoLags):
+    def transition(self, x, u):
+        return pj.distributions.Simulator(super().transition(x, u).sample)
+
+
 class Echo(pj.models.LinearGaussian, pj.FeedbackModel):
     reads_missing = True
 
@@ -181,6 +186,12 @@ RUNS |= {
     "no_density": Run(lambda: pj.recursive_ml(TwoLags(0.3, 0.5), SMALL)),
     "feedback": Run(lambda: pj.recursive_ml(Echo(0.5, 0.4, 0.7), SMALL)),
     "automatic": Run(lambda: pj.online_em(linear(), pj.PaRIS(40, proposal="automatic"))),
+    "simulator": Run(lambda: pj.recursive_ml(Simulated(0.3, 0.5), SMALL)),
+    "quasi_random": Run(lambda: pj.online_em(linear(), pj.PaRIS(40, quasi_random=True))),
+    "grid": Run(lambda: pj.online_em(linear(), pj.Grid())),
+    "extended": Run(lambda: pj.online_em(linear(), pj.ExtendedKalman())),
+    "unscented": Run(lambda: pj.online_em(linear(), pj.UnscentedKalman())),
+    "rao_blackwellised": Run(lambda: pj.online_em(linear(), pj.RaoBlackwellised(40))),
     "warmed_up_ml": Run(lambda: pj.recursive_ml(linear(), SMALL), LONG),
     "warmed_up_em": Run(lambda: pj.online_em(linear(), SMALL, accelerate=True), LONG),
 }

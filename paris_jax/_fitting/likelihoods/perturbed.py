@@ -41,7 +41,7 @@ from paris_jax.distributions._any_law import draw
 # For the score: an offset fades over 20 steps, as the sums of `Forgetful` do.
 _PERSISTENCE = 0.95
 # The bias that offsets may cause, roughly, in standard errors; and their largest size, in `scales`.
-_BIAS, _LARGEST = 0.5, 0.15
+BIAS, _LARGEST = 0.4, 0.25
 # The weight of the latest pair of sweeps in the information.
 _LEARNING = 0.25
 
@@ -120,12 +120,12 @@ class PerturbedLikelihood:
         at_first, num_steps = self.acts_only_at_first, self.problem.num_steps
         scales = _LARGEST * self.scales
         if self.information is None:
-            return np.diag((scales / 3) ** -2)
+            return np.diag((scales / 5) ** -2)
         # All that a series tells of its first state falls on one offset.
         sizes = scales * np.where(at_first, np.sqrt(num_steps / len(self.problem.data)), 1)
         scaled = (self.information + self.information.T) / 2 * np.outer(sizes, sizes)
         values, vectors = np.linalg.eigh(scaled * np.equal.outer(at_first, at_first))
-        share = _BIAS / np.sqrt(num_steps * len(scales))
+        share = BIAS / np.sqrt(num_steps * len(scales))
         return (vectors * (1 + values.clip(0) / share)) @ vectors.T / np.outer(scales, scales)
 
 

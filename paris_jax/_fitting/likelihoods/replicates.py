@@ -132,6 +132,12 @@ def penalized(sweeps: Sequence[Sweep]) -> Float[np.ndarray, " sweeps"]:
     return np.array([a.log_likelihood - _IMPOSSIBLE * int(a.status.impossible) for a in sweeps])
 
 
+def noise_of(sweeps: Sequence[Sweep]) -> float:
+    """The standard deviation of one log-likelihood. Their totals are too few to show it alone."""
+    by_steps = np.var([sweep.log_densities for sweep in sweeps], axis=0, ddof=1).sum()
+    return float(np.sqrt((by_steps + np.var(penalized(sweeps), ddof=1)) / 2))
+
+
 def measured(sweeps: Sequence[Sweep]) -> tuple[float, float]:
     """The log-likelihood at their point, and its error."""
     return log_mean(penalized(sweeps)), error_and_status(sweeps)[0]

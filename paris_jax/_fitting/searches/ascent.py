@@ -28,10 +28,15 @@ from paris_jax._fitting.units import Rows
 _ROUND, _MOST_CLIMBING, _MOST_AVERAGING = 8, 25, 8
 # The weight of the latest step in the outer product.
 _LEARNING = 0.3
+# The share of the Monte Carlo noise that stays in it. That keeps a step's noise near one standard
+# error, and more would slow the climb.
+_NOISE_KEPT = 0.2
 # The steps of an average unit that are added to each, whose own may be too few for a matrix.
 _BORROWED_STEPS = 3
-# In nats: the gain of a round that ends the climb; and beside the noise, the loss of a harmful step.
+# In nats: the gain of a round that ends the climb, and the loss of a harmful step beyond the noise.
 _LEVEL, _HARM = 0.2, 5.0
+# The share of a step below which it is taken in any case.
+_SHORTEST = 0.05
 # A plain number's scale is 1, or else so many of its standard errors.
 _SCALE_IN_ERRORS = 3.0
 # In nats: the tolerance for each coordinate, which is a fifth of its standard error.
@@ -43,7 +48,7 @@ _NUM_FILTERS = 6
 
 
 class _Record(NamedTuple):
-    """Of one step: its two sweeps' log-likelihoods and scores, and their outer product."""
+    """Of one step: the log-likelihoods and scores of its two sweeps."""
 
     rows: Rows
     values: np.ndarray
@@ -52,7 +57,15 @@ class _Record(NamedTuple):
 
 @dataclasses.dataclass
 class Ascent:
-    """`likelihood.sweeps` takes rows to sweeps with increments."""
+    """`likelihood.sweeps` takes rows to sweeps with increments.
+
+    Attributes:
+        records: The steps since the mean began.
+        outer: The recent outer product of the increments, with some of their noise.
+        agreed: The sum over `records` of that between two sweeps, which is without it.
+        variance: The recent one of a log-likelihood.
+        length: The share of a step that is taken, which harm reduces.
+    """
 
     likelihood: Any
     rows: Rows
@@ -60,6 +73,7 @@ class Ascent:
     outer: Any = None
     agreed: Any = 0.0
     scales: Any = np.inf
+    variance: float = 0.0
     length: float = 1.0
 
     def __post_init__(self) -> None:
@@ -70,11 +84,11 @@ class Ascent:
         self.problem.progress.begin("climbing")
         before = -np.inf
         for _ in range(_MOST_CLIMBING):
-            values = np.array([a.values for a in self._round(1.0, restart=True)])
-            noise = np.std(np.diff(values)) / np.sqrt(2 * values.size)
-            if values.mean() < before + _LEVEL + noise:
+            level = np.mean([record.values for record in self._round(1.0, restart=True)])
+            is_level = level < before + _LEVEL + np.sqrt(self.variance / _ROUND / 2)
+            if is_level and not self._is_drifting():
                 break
-            before = values.mean()
+            before = level
         return self.mean()
 
     def average(self) -> None:
@@ -82,9 +96,9 @@ class Ascent:
         self.problem.progress.begin("averaging")
         self.rows = self.mean()
         for done in range(_MOST_AVERAGING):
-            self._round(0.5, restart=not done)
-            gain, error = self._gain_and_error(self.information())
-            if done and gain + error < self.tolerance / 3:
+            self._round(0.5, restart=not done or self._is_drifting())
+            is_long = len(self.records) > _ROUND
+            if is_long and sum(self._gain_and_error(self.information())) < self.tolerance / 3:
                 break
 
     def mean(self) -> Rows:
@@ -127,30 +141,40 @@ class Ascent:
         )
 
     def _round(self, gain: float, restart: bool) -> list[_Record]:
-        last = self.records[-1:]
-        if restart:
-            self.records, self.agreed = [], 0.0
         for _ in range(_ROUND):
             values = penalized(sweeps := self.likelihood.sweeps([self.rows] * 2))
-            if last and values.max() < last[0].values.min() - _HARM - 2 * np.ptp(last[0].values):
-                self.length /= 4
-                self.rows = last[0].rows + (self.rows - last[0].rows) / 4
+            if self._did_harm(values):
+                before = self.records[-1].rows
+                self.rows, self.length = before + (self.rows - before) / 4, self.length / 4
                 continue
+            if restart:
+                self.records, self.agreed, restart = [], 0.0, False
             scores = [self.units.totals(sweep.increments) for sweep in sweeps]
-            self.records += (last := [_Record(self.rows, values, scores)])
+            self.records.append(_Record(self.rows, values, scores))
             self._learn(*sweeps)
+            self.problem.progress.visited(self.units.point(self.rows), values.mean())
+            self.problem.progress.estimate = self.units.point(self.mean())
             step = gain * self.length * self._damped().newton_step(np.mean(scores, axis=0))
             reach = reach_from(self.problem, self.rows) / 2
-            self.rows, self.length = self.rows + step.clip(-reach, reach), min(1.5 * self.length, 1)
-            self.problem.progress.visited(self.units.point(last[0].rows), values.mean())
-            self.problem.progress.estimate = self.units.point(self.mean())
-        self.records = self.records or last
+            self.rows, self.length = self.rows + step.clip(-reach, reach), min(2 * self.length, 1)
         return self.records
 
+    def _did_harm(self, values: np.ndarray) -> bool:
+        """A step that has been cut very short did none: the last values were lucky."""
+        if not self.records or self.length < _SHORTEST:
+            return False
+        return values.max() < self.records[-1].values.min() - _HARM - 3 * np.sqrt(self.variance)
+
     def _learn(self, first: Sweep, second: Sweep) -> None:
-        outer = sum(outer_products(self.units, sweep, sweep) for sweep in (first, second)) / 2
+        self.variance += _LEARNING * (np.var(self.records[-1].values, ddof=1) - self.variance)
+        self.agreed += (agreed := outer_products(self.units, first, second))
+        noisy = sum(outer_products(self.units, sweep, sweep) for sweep in (first, second)) / 2
+        values, vectors = np.linalg.eigh(agreed)
+        outer = (
+            _NOISE_KEPT * noisy
+            + (1 - _NOISE_KEPT) * (vectors * values.clip(0)[:, None]) @ vectors.mT
+        )
         self.outer = outer if self.outer is None else self.outer + _LEARNING * (outer - self.outer)
-        self.agreed = self.agreed + outer_products(self.units, first, second)
         with np.errstate(divide="ignore"):
             errors = np.nan_to_num(diagonal(self.units, self.outer) ** -0.5, posinf=0)
         scales = np.where(self.problem.is_log, 1, np.maximum(_SCALE_IN_ERRORS * errors, 1))
@@ -163,6 +187,10 @@ class Ascent:
         blocks = self.outer + damping[..., None] * np.eye(len(own))
         borrowed = _BORROWED_STEPS * self.outer.sum(0) / self.problem.num_steps
         return self.information(blocks + borrowed * np.outer(own, own))
+
+    def _is_drifting(self) -> bool:
+        gain, error = self._gain_and_error(self.information())
+        return gain > self.tolerance + 2 * error
 
     def _gain_and_error(self, information: Information) -> tuple[float, float]:
         """In nats: what the mean score promises, and what its noise costs."""

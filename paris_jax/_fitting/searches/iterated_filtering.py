@@ -39,7 +39,7 @@ class Schedule(NamedTuple):
 
 
 class Chain(NamedTuple):
-    """`covariance` is the swarm's. Its `spread` is around the last mean, and over several passes."""
+    """`covariance` is the swarm's. Its `spread` is around the last mean, over some passes."""
 
     rows: Rows
     covariance: Matrix

@@ -14,6 +14,7 @@ from paris_jax._fitting.likelihoods.replicates import (
     error_and_status,
     log_mean,
     measured,
+    noise_of,
     penalized,
 )
 from paris_jax._fitting.maximum import RIDGE, SIMULATED_TOLERANCE, Axes, Curvature, Maximum, Point
@@ -22,7 +23,7 @@ from paris_jax._fitting.searches.quadratic import Quadratic, design
 
 # Particles at most; and particles times steps in a round: a minute of a costly simulator.
 _MOST_PARTICLES, _ROUND_BUDGET = 16_000, 3e7
-# The standard deviation of a log-likelihood to aim for, and the most that leaves a quadratic to see.
+# The standard deviation of a log-likelihood to aim for, and the most that a quadratic can bear.
 _NOISE, _MOST_NOISE = 0.6, 1.5
 # Filters at one point, which show their own noise; and the quadratics that are fitted in turn.
 _REPEATS = 6
@@ -36,7 +37,7 @@ _SHORT_AXIS, _FAR, _LEAST_DROP = 0.15, 2.0, 0.7
 
 def affordable_particles(problem: FitProblem, size: int, sweeps: list[Sweep]) -> int | None:
     """From filters of this size at one point. None if a surface would cost too much."""
-    point, noise = problem.start, _noise_of(sweeps)
+    point, noise = problem.start, noise_of(sweeps)
     steps = len(design(np.random.default_rng(0), point, np.eye(len(point)))) * problem.num_steps
     while noise > _NOISE and 2 * size <= min(_MOST_PARTICLES, _ROUND_BUDGET / steps):
         size, noise = 2 * size, noise / np.sqrt(2)
@@ -48,22 +49,16 @@ def place_maximum(filters: ParticleLikelihood, centre: Point, axes: Axes) -> Max
     problem = filters.problem
     problem.progress.begin("placing the maximum")
     at_centre = filters.sweeps([centre] * _REPEATS)
-    surface = _explore(filters, centre, _within_reach(axes, problem.is_log), _noise_of(at_centre))
+    surface = _explore(filters, centre, _within_reach(axes, problem.is_log), noise_of(at_centre))
     sweeps = filters.sweeps([surface.maximum()] * _REPEATS)
     method = f"iterated filtering, {filters.num_particles:,} particles"
     maximum = _as_maximum(surface, sweeps, penalized(at_centre), method)
-    if log_mean(penalized(sweeps)) < log_mean(penalized(at_centre)) - 2 * _noise_of(at_centre) - 1:
+    if log_mean(penalized(sweeps)) < log_mean(penalized(at_centre)) - 2 * noise_of(at_centre) - 1:
         value, error = measured(at_centre)
         return maximum._replace(point=centre, log_likelihood=value, log_likelihood_error=error)
     problem.progress.reached(maximum.point, maximum.log_likelihood, maximum.log_likelihood_error)
     problem.progress.begin("looking for a ridge")
     return _with_ridge(filters, maximum, np.mean(penalized(sweeps)))
-
-
-def _noise_of(sweeps: list[Sweep]) -> float:
-    """Their totals are too few to show it alone."""
-    by_steps = np.var([sweep.log_densities for sweep in sweeps], axis=0, ddof=1).sum()
-    return float(np.sqrt((by_steps + np.var(penalized(sweeps), ddof=1)) / 2))
 
 
 def _explore(filters: ParticleLikelihood, centre: Point, axes: Axes, noise: float) -> Quadratic:

@@ -269,7 +269,7 @@ def search(fit: Fit, name: str | None = None, *, ax: "Axes | None" = None) -> "A
             if name is not None:
                 models = (rounded_at(coordinates, point, each.model) for point in points)
                 values = tuple(entries_of(model)[fit.names.index(name)] for model in models)
-            ax.plot(sweeps, values, color=f"C{number}", linewidth=1)
+            ax.plot(sweeps, values, ".-", color=f"C{number}", linewidth=1, markersize=2)
     ax.set(xlabel="sweeps", ylabel=name or "log-likelihood")
     return ax
 

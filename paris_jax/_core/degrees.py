@@ -6,6 +6,7 @@ An operation that is not listed here is no polynomial.
 """
 
 import math
+import re
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -41,6 +42,10 @@ _COMPARISONS = {"lt", "le", "gt", "ge", "eq", "ne"}
 _IN_WORDS = {"max": "a clip or maximum", "min": "a clip or minimum", "clip": "a clip"}
 _IN_WORDS |= dict.fromkeys(_COMPARISONS, "a threshold") | dict.fromkeys(_PRODUCTS, "a product")
 _IN_WORDS |= dict.fromkeys(("pow", "integer_pow", "square"), "a power")
+_IN_A_LAW, _IN_A_LIBRARY = (
+    re.compile("paris_jax.distributions"),
+    re.compile(r"jax.(_|distributions)|equinox._"),
+)
 
 
 class Degree(NamedTuple):
@@ -125,7 +130,10 @@ def _within(equation: Any, given: list[Degree], reading: Reading) -> list[Degree
 
 def _place(equation: Any) -> str:
     """The user's line, which an operation inside one of JAX's own functions lacks."""
-    return source_info_util.summarize(equation.source_info)
+    place = source_info_util.summarize(equation.source_info)
+    frames = equation.source_info.traceback.frames if _IN_A_LAW.search(place) else []
+    own = (f"{a.file_name}:{a.line_num}" for a in frames if not _IN_A_LIBRARY.search(a.file_name))
+    return next(own, place)
 
 
 def _loop(body: Any, given: list[Degree], first: int, count: int, reading: Reading) -> list[Degree]:

@@ -17,7 +17,7 @@ from paris_jax._filtering.particle_filter import MAX_PARTICLES
 from paris_jax._fitting.likelihoods.particles import ParticleLikelihood, likelihood_with_score
 from paris_jax._fitting.likelihoods.perturbed import BIAS, PerturbedLikelihood
 from paris_jax._fitting.likelihoods.replicates import Sweep, log_mean, measured, noise_of, penalized
-from paris_jax._fitting.maximum import Maximum, Point
+from paris_jax._fitting.maximum import Maximum
 from paris_jax._fitting.problem import FitMethod, FitProblem, Unsuitable
 from paris_jax._fitting.searches.ascent import Ascent
 from paris_jax._fitting.searches.iterated_filtering import (
@@ -94,6 +94,7 @@ class IteratedFiltering(FitMethod):
         def filters(rows: Rows, count: int = _REPEATS) -> list[Sweep]:
             return unperturbed(problem, size, [rows] * count)
 
+        progress.begin("measuring the start")
         _check_finite(first := filters(problem.start_rows, 2))
         progress.reached(units.point(problem.start_rows), *measured(first))
         progress.measure = lambda point: measured(filters(point[units.places], 2))
@@ -189,10 +190,11 @@ def _check_finite(sweeps: list[Sweep]) -> None:
     """A particle that is left out would bias the likelihood."""
     if (status := max((a.status for a in sweeps), key=lambda a: int(a.not_finite))).not_finite:
         raise ValueError(
-            f"`model` gives NaN or infinity for some particles, in {status.not_finite} steps, at "
-            "its start. Look in its simulator for a negative rate or duration, overflow, or the "
-            "root or log of a negative state. Clip with jnp.maximum, take shorter steps, or start "
-            "elsewhere."
+            "The starting `model` gives NaN or infinity for some particles, in "
+            f"{status.not_finite} steps. The first problem is at index {status.first_problem}. "
+            "Look in its simulator and in `inputs` for a negative rate or duration, overflow, or "
+            "the root or log of a negative state. Clip with jnp.maximum, take shorter steps, or "
+            "start elsewhere."
         )
 
 

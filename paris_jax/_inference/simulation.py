@@ -115,19 +115,18 @@ def _check_times(inputs: Any, us: PyTree) -> None:
 
 def checked_draws(draws: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
     """Inside `jit`, a count that could not be drawn shows as the lowest int32."""
-    for leaf in jax.tree.leaves(draws):
-        if trees.is_traced(leaf):
-            continue
-        if leaf.dtype == jnp.int32 and np.any(np.asarray(leaf) <= trees.LOWEST_INTEGER):
-            raise ValueError(
-                f"`model` has a law of counts whose parameter is out of range, NaN or too high. "
-                f"{TOO_MANY}"
-            )
-        if not np.all(np.isfinite(np.asarray(leaf))):
-            warn(
-                "`model` drew values that are not finite. Check its methods for overflow, the root "
-                "or log of a negative number, or a covariance that is not positive semi-definite."
-            )
+    leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(draws) if not trees.is_traced(leaf)]
+    if any(leaf.dtype == jnp.int32 and np.any(leaf <= trees.LOWEST_INTEGER) for leaf in leaves):
+        raise ValueError(
+            "`model` has a law of counts whose parameter is out of range, NaN or too high. Look "
+            f"for a negative rate, size or `dt`, in `inputs` too. {TOO_MANY}"
+        )
+    if not all(np.isfinite(leaf).all() for leaf in leaves):
+        warn(
+            "`model` drew values that are not finite. Check its methods and `inputs` for a "
+            "negative rate or duration, overflow, the root or log of a negative number, or a "
+            "covariance that is not positive semi-definite."
+        )
     return draws
 
 

@@ -51,10 +51,13 @@ def first_law_moves(model_at: ModelAt, point: PyTree, u: PyTree) -> bool:
 
 def is_simulated(model_at: ModelAt, point: PyTree, u: PyTree) -> bool:
     """Whether a law that the score needs can only be drawn from."""
-    model = model_at(point)
-    if not has_log_prob(model.transition(state_like(model, u), u)):
-        return True
-    return not has_log_prob(model.initial(u)) and first_law_moves(model_at, point, u)
+
+    def lacking(point: PyTree) -> list[bool]:
+        x = state_like(model := model_at(point), u)
+        return [not has_log_prob(law) for law in (model.initial(u), model.transition(x, u))]
+
+    at_first, later = eqx.filter_eval_shape(lacking, point)
+    return later or (at_first and first_law_moves(model_at, point, u))
 
 
 def why_no_score(model_at: ModelAt, point: PyTree, u: PyTree) -> str | None:

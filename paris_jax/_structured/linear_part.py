@@ -84,17 +84,16 @@ def linear_coordinates(
 def emission_reads_linear_part(model: StateSpaceModel, u: PyTree) -> bool:
     """And whether some of the state is left to sample."""
     vector, unravel = ravel_pytree(jax.tree.map(ordinary, state_like(model, u)))
-    parts = parts_of(model.transition(unravel(vector), u))
-    if len(vector) == 1 or all(gaussian_form(part) is None for part in parts):
+    if len(vector) == 1:
         return False
     if isinstance(places := linear_coordinates(model, u, None), str) or len(places) == len(vector):
         return False
     arrays, others = eqx.partition(model, trees.is_float)
     at = eqx.combine(jax.tree.map(ordinary, arrays), others)
     moved = vector + np.isin(np.arange(len(vector)), places) * ordinary(vector, 1)
-    before, after = (
-        SplitLaw.of(at.emission(unravel(x), u), vector.dtype).mean for x in (vector, moved)
-    )
+    # Traced, as a law may refuse these arbitrary states where it can see them.
+    mean_at = jax.jit(lambda x: SplitLaw.of(at.emission(unravel(x), u), vector.dtype).mean)
+    before, after = mean_at(vector), mean_at(moved)
     return bool(np.any(np.asarray(before) != np.asarray(after)))
 
 

@@ -19,7 +19,8 @@ _ADVICE = {
     "impossible": "No state could explain the observation, so it was treated as missing. Check "
     "the data there, raise num_particles, or widen the emission. If it is partly missing, the "
     "emission's log_prob must leave out the NaN, as those of pj.distributions do. A "
-    "density that is NaN ends here too, as when a missing value in `u.past` is not filled in.",
+    "state or density that is NaN ends here too, as after a negative rate or duration, or when a "
+    "missing value in `u.past` is not filled in.",
     "collapsed": "One particle took all the weight. Look for an outlier or a start on the wrong "
     "scale, or raise num_particles. For precise observations, pass proposal='automatic'; or, if "
     "the transition is not Gaussian, define a `proposal` on the model and pass proposal='guided'.",

@@ -27,7 +27,7 @@ class Diffusion(Simulator):
         drift: A function of `(x, t)`, whose value is shaped like `x`.
         spread: Such a function too, for independent noise in each coordinate. It may instead give
             one number for all, or a matrix with a row for each coordinate and a column for each
-            Brownian motion.
+            Brownian motion. The rows of a dict follow its sorted keys.
         duration: The time to go. Take it from `inputs` if the times are irregular.
         steps: The number of equal steps.
 

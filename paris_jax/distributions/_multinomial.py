@@ -41,6 +41,8 @@ class Multinomial(BuiltIn):
 
     def __init__(self, total: ArrayLike, probs: ArrayLike):
         self.total, weights = _read("total", total, "probs", probs)
+        if not trees.is_traced(weights) and not np.all(np.asarray(weights).any(-1)):
+            raise ValueError("`probs` are all 0. Give some category a positive probability.")
         self.probs, self.uncounted = weights / jnp.sum(weights, -1, keepdims=True), None
 
     def sample(self, key: PRNGKeyArray) -> Counts:
@@ -128,7 +130,8 @@ class EulerMultinomial(Multinomial):
 
 def _read(name: str, total: ArrayLike, other: str, weights: ArrayLike) -> tuple[Array, Array]:
     """Both, with the same leading axes."""
-    if not trees.is_traced(total) and np.any(np.abs(np.round(total)) != total):
+    # An array may be a state at which the package only tries the model.
+    if not isinstance(total, jax.Array) and np.any(np.abs(np.round(total)) != total):
         raise ValueError(f"`{name}` is {total}. Give a whole number, 0 or more, as jnp.round does.")
     if isinstance(weights, list | tuple):
         weights = jnp.asarray(weights) if trees.is_traced(weights) else np.asarray(weights)

@@ -137,7 +137,7 @@ def check_shape(law: Distribution, x: ArrayLike, shape: tuple[int, ...]) -> None
 
 def not_negative(name: str, value: ArrayLike, cure: str) -> Float[Array, "..."]:
     """The value as floats. One that is traced cannot raise, so it is NaN where it is negative."""
-    if not trees.is_traced(value) and not np.all(np.asarray(value) >= 0):
+    if not trees.is_traced(value) and np.any(np.asarray(value) < 0):
         raise ValueError(f"`{name}` is {value}, but must be 0 or more. {cure}")
     return jnp.where((floats := as_floats(value)) >= 0, floats, jnp.nan)
 

@@ -154,6 +154,23 @@ def test_a_negative_rate_for_some_particles_is_an_error(dtype):
         pj.fit(KEY, Herd(0.01), np.linspace(97, 70, 9), progress=False)
 
 
+def test_counts_drawn_from_the_state_itself_have_no_score_and_the_line_is_named():
+    class Herd(pj.StateSpaceModel):
+        rate: float = pj.positive()
+
+        def initial(self, u):
+            return pj.distributions.Deterministic(10)
+
+        def transition(self, x, u):
+            return Simulator(lambda key: x - EulerMultinomial(x, [self.rate], 1.0).sample(key)[0])
+
+        def emission(self, x, u):
+            return Normal(x, 1)
+
+    with pytest.raises(ValueError, match=r"draws counts.*test_simulators\.py"):
+        jax.grad(pj.log_likelihood, 1)(KEY, Herd(0.1), np.arange(5.0))
+
+
 @pytest.mark.slow
 def test_fit_converges_on_a_ridge_and_names_it():
     ys = series(Open(0, 0.8, 0.7), 100)

@@ -92,8 +92,8 @@ def emission_reads_linear_part(model: StateSpaceModel, u: PyTree) -> bool:
     at = eqx.combine(jax.tree.map(ordinary, arrays), others)
     moved = vector + np.isin(np.arange(len(vector)), places) * ordinary(vector, 1)
     # Traced, as a law may refuse these arbitrary states where it can see them.
-    mean_at = jax.jit(lambda x: SplitLaw.of(at.emission(unravel(x), u), vector.dtype).mean)
-    before, after = mean_at(vector), mean_at(moved)
+    mean_at = eqx.filter_jit(lambda at, x: SplitLaw.of(at.emission(unravel(x), u), x.dtype).mean)
+    before, after = mean_at(at, vector), mean_at(at, moved)
     return bool(np.any(np.asarray(before) != np.asarray(after)))
 
 

@@ -8,7 +8,7 @@ from exact.switching import TRUTH, posterior
 from helpers import KEY, SV, VECTOR, assert_unbiased, moving, over_keys, series, with_methods
 
 import paris_jax as pj
-from paris_jax._structured.linear_part import linear_coordinates
+from paris_jax._structured.linear_part import emission_reads_linear_part, linear_coordinates
 from paris_jax.distributions import Binomial, Joint, Normal, Simulator
 
 US = np.linspace(-1, 1, 7, dtype=np.float32)
@@ -152,3 +152,7 @@ def test_a_simulator_of_counts_beside_a_linear_part_is_sampled():
             return Normal(x["alive"] + x["bias"], 1)
 
     assert linear_coordinates(Herd(jnp.array(0.9)), None, None) == (1,)
+
+
+def test_an_emission_that_indexes_by_the_regime_is_seen_to_read_the_level():
+    assert emission_reads_linear_part(TRUTH, US[0])

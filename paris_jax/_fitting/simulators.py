@@ -5,7 +5,6 @@
 3. The mean of further steps places it; or without a score, if it can be had, a quadratic.
 """
 
-import contextlib
 import dataclasses
 import numbers
 from collections.abc import Mapping
@@ -19,6 +18,7 @@ from paris_jax._fitting.likelihoods.perturbed import BIAS, PerturbedLikelihood
 from paris_jax._fitting.likelihoods.replicates import Sweep, log_mean, measured, noise_of, penalized
 from paris_jax._fitting.maximum import Maximum
 from paris_jax._fitting.problem import FitMethod, FitProblem, Unsuitable
+from paris_jax._fitting.progress import SWEEPS_TO_MEASURE
 from paris_jax._fitting.searches.ascent import Ascent
 from paris_jax._fitting.searches.iterated_filtering import (
     Schedule,
@@ -91,29 +91,23 @@ class IteratedFiltering(FitMethod):
         size, schedule = self.num_particles or _particles_for(problem), self._schedule(problem)
         progress, units = problem.progress, problem.units
 
-        def filters(rows: Rows, count: int = _REPEATS) -> list[Sweep]:
-            return unperturbed(problem, size, [rows] * count)
+        def filters(rows: Rows) -> list[Sweep]:
+            return unperturbed(problem, size, [rows] * SWEEPS_TO_MEASURE)
 
         progress.begin("measuring the start")
-        _check_finite(first := filters(problem.start_rows, 2))
+        _check_finite(first := filters(problem.start_rows))
         progress.reached(units.point(problem.start_rows), *measured(first))
-        progress.measure = lambda point: measured(filters(point[units.places], 2))
+        progress.measure = lambda point: measured(filters(point[units.places]))
         at_first = acts_only_at_first(problem, size)
         ends = iterated_filtering(problem, size, schedule, at_first)
-        found = [filters(rows, 2) for rows in ends]
-        best = int(np.argmax([log_mean(penalized(sweeps)) for sweeps in found]))
-        progress.reached(units.point(ends[best]), *measured(found[best]))
-        with contextlib.suppress(Unsuitable):
-            maximum = by_the_score(
-                _usable_score(problem, ends[best]), ends[best], self.num_particles
-            )
-            return maximum._replace(
-                method=f"iterated filtering, then {maximum.method}", may_be_ridge=True
-            )
-        ascent = Ascent(
-            PerturbedLikelihood(problem, size, scales_of(problem), at_first), ends[best]
-        )
-        return _without_a_score(ascent, self.num_particles)._replace(may_be_ridge=True)
+        best = _best_of(problem, [(rows, filters(rows)) for rows in ends])[0]
+        try:
+            found = by_the_score(_usable_score(problem, best), best, self.num_particles)
+            found = found._replace(method=f"iterated filtering, then {found.method}")
+        except Unsuitable:
+            perturbed = PerturbedLikelihood(problem, size, scales_of(problem), at_first)
+            found = _without_a_score(Ascent(perturbed, best), self.num_particles)
+        return found._replace(may_be_ridge=True)
 
     def _schedule(self, problem: FitProblem) -> Schedule:
         sizes, given = _FIRST_WALK * scales_of(problem), self.step_sizes
@@ -130,14 +124,12 @@ class IteratedFiltering(FitMethod):
 
 
 def by_the_score(likelihood: ParticleLikelihood, start: Rows, num_particles: int | None) -> Maximum:
-    problem = likelihood.problem
-    problem.progress.reached(problem.units.point(start), *measured(likelihood(start).sweeps))
-    problem.progress.measure = lambda point: measured(
-        likelihood(point[problem.units.places]).sweeps
-    )
+    progress, units = likelihood.problem.progress, likelihood.problem.units
+    progress.reached(units.point(start), *measured(likelihood(start).sweeps))
+    progress.measure = lambda point: measured(likelihood(point[units.places]).sweeps)
     ascent, bias = Ascent(likelihood, start), 0.0
     here = likelihood(ascent.climb(), count=_REPEATS)
-    problem.progress.reached(problem.units.point(here.point), *measured(here.sweeps))
+    progress.reached(units.point(here.point), *measured(here.sweeps))
     if "memory" in likelihood.tunable:
         bias = lengthen_memory(likelihood, here)
     if "num_particles" in likelihood.tunable:
@@ -151,10 +143,8 @@ def _usable_score(problem: FitProblem, rows: Rows) -> ParticleLikelihood:
     """Chaos, or very sharp observations, can leave nothing of a score but its noise."""
     likelihood = likelihood_with_score(problem, None, rows)
     here = likelihood(rows)
-    if (
-        any(a.status.no_density for a in here.sweeps)
-        or 2 * here.informed_axes().shape[1] < rows.shape[1]
-    ):
+    has_exploded = any(sweep.status.no_density for sweep in here.sweeps)
+    if has_exploded or 2 * here.informed_axes().shape[1] < rows.shape[1]:
         raise Unsuitable("the score is too noisy")
     return likelihood
 
@@ -163,8 +153,7 @@ def _without_a_score(ascent: Ascent, num_particles: int | None) -> Maximum:
     problem, start, size = ascent.problem, ascent.rows, ascent.likelihood.num_particles
     rows = ascent.climb()
     found = [(at, unperturbed(problem, size, [at] * _REPEATS)) for at in (rows, start)]
-    centre, sweeps = max(found, key=lambda pair: log_mean(penalized(pair[1])))
-    problem.progress.reached(problem.units.point(centre), *measured(sweeps))
+    centre, sweeps = _best_of(problem, found)
     if not problem.per_unit and (fine := affordable_particles(problem, size, sweeps)):
         filters = _plain_filter(problem, num_particles or fine)
         return place_maximum(filters, centre[0], ascent.information().axes())
@@ -175,6 +164,14 @@ def _without_a_score(ascent: Ascent, num_particles: int | None) -> Maximum:
     method = f"iterated filtering, {size:,} particles"
     maximum = ascent.maximum(_plain_filter(problem, num_particles or most), method)
     return maximum._replace(error=maximum.error + BIAS**2 / 2)
+
+
+def _best_of(
+    problem: FitProblem, found: list[tuple[Rows, list[Sweep]]]
+) -> tuple[Rows, list[Sweep]]:
+    rows, sweeps = max(found, key=lambda pair: log_mean(penalized(pair[1])))
+    problem.progress.reached(problem.units.point(rows), *measured(sweeps))
+    return rows, sweeps
 
 
 def _plain_filter(problem: FitProblem, size: int) -> ParticleLikelihood:

@@ -27,6 +27,7 @@ QUICK = {
     ("4513b33", "online_smoother_forgetful"),
     ("4513b33", "online_filter_paris"),
     ("4513b33", "warmed_up_ml"),
+    ("5791802", "rao_blackwellised"),
 }
 
 

@@ -119,7 +119,7 @@ class Ascent:
         rows, information = self.mean(), self.information()
         each = self._gain_and_error(information)[1] * 2 * len(self.records) / rows.size
         if (repeats := int(np.ceil(each / _ENTRY_ERROR**2))) <= _MOST_REPEATS:
-            widths = np.minimum(diagonal(self.units, self.outer) ** -0.5, self.scales / 2)
+            widths = np.maximum(diagonal(self.units, self.outer), 4 / self.scales**2) ** -0.5
             arguments = self.units, self.likelihood.sweeps, rows, widths
             blocks = np.mean([differences(*arguments) for _ in range(max(repeats, 1))], 0)
             information = self.information(blocks)

@@ -4,10 +4,14 @@ With `--launches yes`, it counts those of an A100 instead, as launches.py does.
 """
 
 import contextlib
+import os
 import sys
 from collections.abc import Iterator
 from typing import Any
 from unittest import mock
+
+# Set first, because importing `benchmark` builds a model, and JAX then chooses its device.
+os.environ["JAX_PLATFORMS"] = "cpu"
 
 import benchmark
 import jax
@@ -85,7 +89,6 @@ def main() -> None:
     experiment = Experiment(
         "ablation", __doc__, launches="count them instead", only="names, separated by commas"
     )
-    jax.config.update("jax_platforms", "cpu")
     counts, only = experiment.arguments.launches, experiment.arguments.only
     measure = launches_of_a_step if counts else lambda: steps(experiment.quick)
     usual, numbers = measure(), {}

@@ -122,6 +122,7 @@ def test_continuous_noise_has_a_score(simulate):
         lambda a, x, key: x + jax.random.binomial(key, 10, a),
         lambda a, x, key: Poisson(x, dtype=float).sample(key),
         lambda a, x, key: a + jnp.where(x > 1e6, 1, 0),
+        lambda a, x, key: a + 1e-3 * jnp.floor(x + 0.5),
         lambda a, x, key: x + 1e-3 * jax.lax.stop_gradient(a),
         lambda a, x, key: jax.lax.while_loop(lambda t: t < a, lambda t: t + x, 0.0),
         lambda a, x, key: jax.lax.fori_loop(0, 3, lambda _, c: (c[1], c[0] // 1), (0.0, x))[1],

@@ -48,9 +48,9 @@ _COOLING_PASSES = 50
 class IteratedFiltering(FitMethod):
     """Iterated filtering (IF2; Ionides and others 2015), as a `method` of `fit`.
 
-    The settings are those of its passes, in two chains. `fit` then goes on from the better one, to
-    place the maximum and find its standard errors. A parameter that acts only on the first state is
-    perturbed only there.
+    The settings are those of its passes, in two chains. `fit` then goes on from the best of their
+    ends and the start, to place the maximum and find its standard errors. A parameter that acts
+    only on the first state is perturbed only there.
 
     Args:
         num_particles: For each series. None takes 1,000, or fewer in a large panel, and then as
@@ -100,7 +100,8 @@ class IteratedFiltering(FitMethod):
         progress.measure = lambda point: measured(filters(point[units.places]))
         at_first = acts_only_at_first(problem, size)
         ends = iterated_filtering(problem, size, schedule, at_first)
-        best = _best_of(problem, [(rows, filters(rows)) for rows in ends])[0]
+        # Too long a walk can end lower than it began.
+        best = _best_of(problem, [(problem.start_rows, first), *((a, filters(a)) for a in ends)])[0]
         try:
             found = by_the_score(_usable_score(problem, best), best, self.num_particles)
             found = found._replace(method=f"iterated filtering, then {found.method}")

@@ -115,6 +115,13 @@ def test_settings_set_the_walk_and_an_interrupt_keeps_its_gain(monkeypatch):
     assert first[0] == pytest.approx(3) and len(second) == 6
 
 
+def test_a_walk_that_ends_below_its_start_is_not_followed():
+    best = pj.fit(KEY, Open(1, 0.3, 2), YS, progress=False)
+    method = pj.IteratedFiltering(passes=1, step_sizes=50)
+    fitted = pj.fit(KEY, Opaque(1, 0.3, 2), YS, method=method, progress=False)
+    assert best.log_likelihood - exactly(fitted) < 0.25
+
+
 def test_only_a_parameter_of_the_first_state_is_left_out_of_the_later_walk():
     class Late(Opaque):
         def emission(self, x, u):

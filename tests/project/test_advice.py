@@ -47,7 +47,7 @@ def bounded_by(bound):
             lambda law: filtered(emitting(law), [1, 0.5]),
             lambda x: Poisson(x**2),
             lambda x: StudentT(3, x),
-            "wider support",
+            "widen the emission",
         ),
         (
             lambda name: filtered(PRECISE, series(PRECISE, 30), proposal=name),

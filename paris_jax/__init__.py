@@ -1,5 +1,6 @@
 """Online parameter estimation for state-space models, with PaRIS."""
 
+from paris_jax._data.panels import Panel
 from paris_jax._estimators.em import batch_em, block_online_em, online_em
 from paris_jax._estimators.estimator import Estimator, online_estimator
 from paris_jax._estimators.recursive_ml import recursive_ml
@@ -46,7 +47,6 @@ from paris_jax._smoothing.smoother import Smoother
 from paris_jax._structured.grid import Grid
 from paris_jax._structured.nonlinear_kalman import ExtendedKalman, UnscentedKalman
 from paris_jax._structured.rao_blackwellised import RaoBlackwellised
-from paris_jax._sweeping.reading import Panel
 from paris_jax._sweeping.rule import Rule, Update
 from paris_jax._sweeping.state import State, StepInfo
 from paris_jax._sweeping.status import Status, StatusWarning

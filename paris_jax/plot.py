@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from paris_jax._core.arguments import check_choice, check_count, normal_reach
-from paris_jax._core.conversion import as_numbers
+from paris_jax._data.conversion import as_numbers
 from paris_jax._fitting.profile import Profile
 from paris_jax._fitting.result import Fit
 from paris_jax._fitting.uncertainty import entries_of, rounded_at

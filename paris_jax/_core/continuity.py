@@ -6,27 +6,25 @@ trials could miss a threshold, and the derivative is then held against differenc
 
 import functools
 import math
-import os
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal, jaxprs_in_params
+from jax.extend.core import Literal
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from paris_jax._core.degrees import CALLS, Degree, Reading, walk
 from paris_jax._core.derivatives import with_safe_roots
-from paris_jax._core.jumps import CONTINUOUS, JUMPS
+from paris_jax._core.jumps import is_continuous_call, is_declared_continuous, is_jump
 from paris_jax._core.keys import user_key
 from paris_jax._core.spot_checks import spot_check
+from paris_jax._core.walking import CALLS, CUSTOM_RULES, Fact, Reading, holds, name_of, overall
 
 # Samplers that compare numbers, yet give the derivative of a quantile.
 _SAMPLERS = "draw_gamma", "_truncated_normal"
-# The files of a softmax, which stops a gradient that cancels, and of our own pivoting.
-_HARMLESS = "jax/_src/nn/functions.py", "jax/_src/ops/special.py", "paris_jax/_core/elimination.py"
+_KEEP_A_PEAK = "max", "broadcast_in_dim", "select_n"
 # The draws and directions of the numerical check, and the half-width of its differences.
 _NUM_DRAWS, _NUM_DIRECTIONS, _STEP = 256, 4, 0.01
 # A derivative may miss a difference by this share, and by so many of that difference's errors.
@@ -44,42 +42,38 @@ def why_not_pathwise(
         return jnp.concat([vector[:0], *(jnp.ravel(a).astype(vector.dtype) for a in leaves)])
 
     closed = jax.make_jaxpr(flat)(vector, np.zeros(2, np.uint32))
-    reading = Reading(1, functools.partial(_power, {}), _is_taken_whole)
-    (found,) = walk(closed.jaxpr, [Degree(1), Degree(0)], reading)
-    if found.power > 1:
+    reading = Reading(1, functools.partial(_level, {}, set()), _is_taken_whole)
+    if (found := overall(closed, [Fact(1), Fact(0)], reading)).level > 1:
         place = found.place and f" (at {found.place})"
         return f"draws counts, rounds, has a threshold or stops a gradient{place}"
-    if spot_check(_misses_differences, closed, keep_constants=True):
-        return "has a derivative that does not agree with its differences"
-    return None
+    misses = spot_check(functools.partial(_misses_differences, flat), vector, keep_constants=True)
+    if misses is None and holds(closed, *CUSTOM_RULES):
+        return "has a custom derivative rule that could not be held against its differences"
+    return "has a derivative that does not agree with its differences" if misses else None
 
 
 def _is_taken_whole(equation: Any) -> bool:
-    if equation.primitive.name not in CALLS:
-        return False
-    place = next(jaxprs_in_params(equation.params)).debug_info.func_src_info
-    return equation.params.get("name") in ("_where", *_SAMPLERS) or bool(CONTINUOUS.search(place))
+    return name_of(equation) in ("_where", *_SAMPLERS) or is_continuous_call(equation)
 
 
-def _is_harmless(equation: Any) -> bool:
-    frames = getattr(equation.source_info.traceback, "frames", [])
-    return any(frame.file_name.replace(os.sep, "/").endswith(_HARMLESS) for frame in frames)
-
-
-def _power(compared: dict[Any, set], equation: Any, powers: list[float]) -> float:
+def _level(compared: dict[Any, set], peaks: set, equation: Any, levels: list[float]) -> float:
     """0 for a constant, 1 for what is continuous, and infinity for what may jump."""
-    name, operands = equation.primitive.name, list(map(_identity, equation.invars))
+    name, operands = name_of(equation), list(map(_identity, equation.invars))
     if name in ("lt", "le", "gt", "ge"):
         compared[equation.outvars[0]] = set(operands)
-    if equation.params.get("name") == "_where":
+    # A softmax stops the gradient of its largest entry, which cancels.
+    if name == "reduce_max" or (name in _KEEP_A_PEAK and peaks.intersection(operands)):
+        peaks.update(equation.outvars)
+    if name == "_where":
         # Choosing between the two sides of a comparison is a clip. NaN marks a bad argument.
         is_smooth = compared.get(operands[0]) == set(operands[1:]) or "nan" in operands
-        return max(powers[is_smooth:])
-    if name in ("eq", "ne", "is_finite") and max(powers) == 1:
+        return max(levels[is_smooth:])
+    if name in ("eq", "ne", "is_finite") and max(levels) == 1:
         return 0  # a guard at a single point
     is_whole = any(not jnp.issubdtype(a.aval.dtype, jnp.inexact) for a in equation.outvars)
-    jumps = name in JUMPS or name == "stop_gradient" or (is_whole and name not in CALLS)
-    return math.inf if jumps and not _is_harmless(equation) else max(powers)
+    jumps = is_jump(equation) or (is_whole and equation.primitive.name not in CALLS)
+    jumps |= name == "stop_gradient" and operands[0] not in peaks
+    return math.inf if jumps and not is_declared_continuous(equation) else max(levels)
 
 
 def _identity(operand: Any) -> Any:
@@ -87,15 +81,15 @@ def _identity(operand: Any) -> Any:
     return str(np.asarray(operand.val, np.float32) + 0) if is_number else operand
 
 
-def _misses_differences(function: Callable[..., list[Array]], arguments: list[Array]) -> Array:
+def _misses_differences(function: Callable[..., Array], point: Array) -> Array:
     """In the mean over draws: a gamma draw follows its derivative only so."""
-    point, rng = arguments[0], np.random.default_rng(0)
+    rng = np.random.default_rng(0)
     seeds = rng.integers(2**32, size=(_NUM_DRAWS, 2), dtype=np.uint32)
     steps = np.array([1, -1, 0.5, -0.5], point.dtype) * _STEP
 
     def along(direction: Array) -> Array:
         def draws(t: Array) -> Array:
-            return jax.vmap(lambda seed: function(point + t * direction, seed)[0])(seeds)
+            return jax.vmap(lambda seed: function(point + t * direction, seed))(seeds)
 
         values, slopes = jax.jvp(with_safe_roots(draws), (0 * steps[0],), (steps[0] / _STEP,))
         above, below, near_above, near_below = jax.vmap(draws)(steps)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from paris_jax._core.derivatives import safe_root
+from paris_jax._core.jumps import CONTINUOUS_SCOPE
 from paris_jax._core.linalg import product
 
 # With more steps, a loop compiles faster and runs no slower.
@@ -35,6 +36,7 @@ def noise_floor(rows: Float[Array, "... n"], covariance: Float[Array, "n n"]) ->
     return _ROUNDINGS * limits.eps * terms + limits.tiny / limits.eps
 
 
+@jax.named_scope(CONTINUOUS_SCOPE)
 def triangulate(
     rows: Float[Array, "k n"],
     covariance: Float[Array, "n n"],
@@ -67,6 +69,7 @@ def triangulate(
     return _repeat(step, len(rows) if num_steps is None else num_steps, start)[1]
 
 
+@jax.named_scope(CONTINUOUS_SCOPE)
 def factorize(covariance: Float[Array, "n n"]) -> Triangle:
     """Of a covariance that may be singular. A variance that is mere rounding, or less, becomes 0.
 
@@ -91,6 +94,7 @@ def factorize(covariance: Float[Array, "n n"]) -> Triangle:
     return _repeat(step, len(covariance), start)[2]
 
 
+@jax.named_scope(CONTINUOUS_SCOPE)
 def checked(factors: Triangle, covariance: Float[Array, "n n"]) -> Triangle:
     """With variances of NaN if the matrix that was factorized is no covariance."""
     rounding = jnp.sqrt(jnp.finfo(covariance.dtype).eps) * jnp.max(jnp.diag(covariance), initial=0)

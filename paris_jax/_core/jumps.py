@@ -1,22 +1,29 @@
 """Whether a function jumps, as at a threshold. A kink is no jump."""
 
-import re
-from collections.abc import Callable, Sequence
+import functools
+import operator
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal, jaxprs_in_params
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from paris_jax._core.degrees import CALLS
 from paris_jax._core.spot_checks import spot_check
+from paris_jax._core.walking import CALLS, Reading, is_solver, name_of, read
 
-JUMPS = {"lt", "le", "gt", "ge", "floor", "ceil", "round", "sign", "rem", "argmax", "argmin"}
+_JUMPS = {"lt", "le", "gt", "ge", "floor", "ceil", "round", "sign", "rem", "argmax", "argmin"}
 # JAX's functions that compare numbers only to pivot, or to choose a formula for the same value.
-CONTINUOUS = re.compile(r"^_?interp at |jax._src.(scipy|nn|numpy.linalg|lax.linalg)")
+# fmt: off
+_CONTINUOUS = {
+    "celu", "det", "elu", "erfcx", "expm", "hard_tanh", "interp", "inv", "leaky_relu",
+    "log_ndtr", "log_softmax", "lu", "lu_solve", "pinv", "selu", "slogdet", "solve", "sparse_plus",
+}
+# fmt: on
+# Code of ours in a `jax.named_scope` of this name is continuous too.
+CONTINUOUS_SCOPE = "continuous"
 
 # The search for a jump: its lines, and their ends, which lie evenly in asinh up to 600,000. Each
 # piece is cut in so many parts, so many times over, which stays well above float32's rounding.
@@ -28,31 +35,34 @@ _LEAST_JUMP, _CONTRAST = 1e-3, 30
 _NUDGE = 0.05
 
 
+def is_continuous_call(equation: Any) -> bool:
+    if equation.primitive.name not in CALLS:
+        return False
+    return name_of(equation).removeprefix("_") in _CONTINUOUS or is_solver(equation)
+
+
+def is_declared_continuous(equation: Any) -> bool:
+    return any(scope.name == CONTINUOUS_SCOPE for scope in equation.source_info.name_stack.stack)
+
+
+def is_jump(equation: Any) -> bool:
+    """Whether it compares or rounds. A test for equality only guards a single point."""
+    name, result = equation.primitive.name, equation.params.get("new_dtype", float)
+    return name in _JUMPS or not jnp.issubdtype(result, jnp.inexact)
+
+
 def may_jump(function: Callable[..., PyTree], *likes: PyTree) -> bool:
     """Whether it compares or rounds what depends on all its arguments."""
+    every = 2 ** len(likes) - 1  # a level has a bit for each argument, and one more for a jump
 
-    def within(jaxpr: Any, sources: Sequence[set[int]]) -> bool:
-        known = dict(zip(jaxpr.invars, sources, strict=True))
-        for equation in jaxpr.eqns:
-            given = [
-                set() if isinstance(a, Literal) else known.get(a, set()) for a in equation.invars
-            ]
-            every = set().union(*given)
-            name, result = equation.primitive.name, equation.params.get("new_dtype", float)
-            if len(every) == len(likes):
-                if name in JUMPS or not jnp.issubdtype(result, jnp.inexact):
-                    return True
-                for inner in jaxprs_in_params(equation.params):
-                    inputs = given if name in CALLS else [every] * len(inner.invars)
-                    if not CONTINUOUS.search(inner.debug_info.func_src_info) and within(
-                        inner, inputs
-                    ):
-                        return True
-            known.update((var, every) for var in equation.outvars if var.aval.dtype != bool)
-        return False
+    def level(equation: Any, levels: list[int]) -> int:
+        found = functools.reduce(operator.or_, levels)
+        if found == every and is_jump(equation) and not is_declared_continuous(equation):
+            return 2 * every + 1
+        return 0 if found <= every and equation.outvars[0].aval.dtype == bool else found
 
-    jaxpr = jax.make_jaxpr(function)(*likes).jaxpr
-    return within(jaxpr, [{k} for k, like in enumerate(likes) for _ in jax.tree.leaves(like)])
+    reading = Reading(every, level, is_continuous_call, operator.or_)
+    return read(reading, function, *likes).level > every
 
 
 def has_moving_jump(function: Callable[[PyTree, PyTree], PyTree], point: PyTree, x: PyTree) -> bool:
@@ -68,17 +78,16 @@ def has_moving_jump(function: Callable[[PyTree, PyTree], PyTree], point: PyTree,
         leaves = jax.tree.leaves(function(as_point(vector), as_x(place)))
         return jnp.concatenate([jnp.ravel(a).real.astype(place.dtype) for a in leaves])
 
-    found = spot_check(_finds_moving_jump, jax.make_jaxpr(flat)(vector, place))
+    found = spot_check(functools.partial(_finds_moving_jump, flat), vector, place)
     return found is None or bool(found)
 
 
-def _finds_moving_jump(function: Callable[..., list[Array]], arguments: list[Array]) -> Array:
-    point, like = arguments
+def _finds_moving_jump(function: Callable[..., Array], point: Array, like: Array) -> Array:
     lines = np.random.default_rng(0).normal(size=(_NUM_LINES, 2, len(like))).astype(like.dtype)
     nudged = point * (1 + _NUDGE * jnp.cos(jnp.arange(len(point), dtype=point.dtype)))
 
     def rises(point: Array, line: Array, ts: Array) -> Array:
-        values = jax.vmap(lambda t: jnp.arcsinh(function(point, line[0] + t * line[1])[0]))(ts)
+        values = jax.vmap(lambda t: jnp.arcsinh(function(point, line[0] + t * line[1])))(ts)
         steps = jnp.abs(jnp.diff(values, axis=0))
         return jnp.max(jnp.where(jnp.isfinite(steps), steps, 0), axis=1)
 

@@ -41,6 +41,17 @@ def rewritten(function: Callable[[], PyTree], *rewrites: Rewrite) -> PyTree:
     return jax.tree.unflatten(jax.tree.structure(shapes), jaxpr_as_fun(closed)())
 
 
+def as_function(equation: Any) -> Callable[..., list]:
+    """From its operands to a list of its results."""
+    primitive = equation.primitive
+
+    def call(*operands: Any) -> list:
+        results = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
+        return list(results) if primitive.multiple_results else [results]
+
+    return call
+
+
 def with_equations(program: Any, equations: list) -> Any:
     """A jaxpr, closed or not. One that does not change keeps its place in JAX's caches."""
     jaxpr = getattr(program, "jaxpr", program)

@@ -10,9 +10,9 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
 from paris_jax._core import trees
-from paris_jax._core.custom_rules import TRUE_DERIVATIVES
+from paris_jax._core.derivatives import EITHER_MODE
 from paris_jax._core.linalg import matmul
-from paris_jax._core.spot_checks import agree, spot_check
+from paris_jax._core.walking import DEPENDENCE, Fact, walk
 
 # Entries of the shared Jacobian. With more, as for a network, its product outweighs the saving.
 _LARGEST_JACOBIAN = 2**16
@@ -28,8 +28,8 @@ def value_and_shared_grad(
     """
     vector, as_point = ravel_pytree(point)
     closed = jax.make_jaxpr(lambda vector, x: function(as_point(vector), x))(vector, x)
-    closed = TRUE_DERIVATIVES.of(closed)
-    if _is_worth_sharing(closed) and spot_check(_gradients_agree, closed) in (None, True):
+    closed = EITHER_MODE.of(closed)
+    if _is_worth_sharing(closed):
         value, gradient = _shared_value_and_grad(closed, vector, jax.tree.leaves(x))
     else:
         plain = jax.value_and_grad(
@@ -45,12 +45,6 @@ def _is_worth_sharing(closed: ClosedJaxpr) -> bool:
     has_matrices = any(a.aval.ndim > 1 for step in shared.eqns for a in step.outvars)
     is_real = not any(jnp.issubdtype(a.dtype, jnp.complexfloating) for a in shared.out_avals)
     return has_matrices and is_real and not closed.effects and 0 < size <= _LARGEST_JACOBIAN
-
-
-def _gradients_agree(function: Callable[..., list[Array]], arguments: list[Array]) -> Array:
-    (vector, *x), closed = arguments, jax.make_jaxpr(function)(*arguments)
-    plain = jax.grad(lambda vector: function(vector, *x)[0])(vector)
-    return agree(_shared_value_and_grad(closed, vector, x)[1], plain)
 
 
 def _shared_value_and_grad(closed: ClosedJaxpr, vector: Array, x: list) -> tuple[Array, Array]:
@@ -79,16 +73,15 @@ def _split(closed: ClosedJaxpr) -> tuple[Any, Any]:
     """The steps that need the first argument alone; and the rest, which takes their results."""
     jaxpr = closed.jaxpr
     first, *others = jaxpr.invars
-    varying, early, late = set(others), [], []
+    whole = DEPENDENCE._replace(is_taken_whole=lambda step: True)
+    fact_of = walk(jaxpr, [Fact(0), *[Fact(1)] * len(others)], whole)
+    early: list[Any] = []
+    late: list[Any] = []
     for step in jaxpr.eqns:
-        if any(not isinstance(a, Literal) and a in varying for a in step.invars):
-            varying.update(step.outvars)
-            late.append(step)
-        else:
-            early.append(step)
+        (late if any(fact_of(a).level for a in step.invars) else early).append(step)
     read = [*(a for step in late for a in step.invars), *jaxpr.outvars]
-    known = varying | set(jaxpr.constvars)
-    passed = list(dict.fromkeys(a for a in read if not isinstance(a, Literal) and a not in known))
+    given = (a for a in read if not (isinstance(a, Literal) or fact_of(a).level))
+    passed = [a for a in dict.fromkeys(given) if a not in jaxpr.constvars]
     info = jaxpr.debug_info._replace(arg_names=None, result_paths=None)
     shared = jaxpr.replace(invars=[first], outvars=passed, eqns=early, debug_info=info)
     own = jaxpr.replace(invars=[*passed, *others], eqns=late, debug_info=info)

@@ -6,11 +6,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr
+from jax.extend.core import Literal
 from jaxtyping import Array, PyTree
 
 from paris_jax._core import trees
 from paris_jax._core.keys import as_key, key_kind, raw_words
+from paris_jax._core.walking import operations
 
 # Multiples of the ordinary numbers, of both signs and several sizes.
 SCALES: Any = np.array([1, -1, 6, -6, 40], np.float32)
@@ -19,38 +20,36 @@ _TOLERANCE = 2e-3
 # A check runs once, so all its time is in compiling.
 _UNOPTIMISED: dict[str, Any] = {"xla_backend_optimization_level": 0}
 
-# From a function of flat arrays, and ordinary arguments for it, to what was found.
-Check = Callable[[Callable[..., list[Array]], list[Array]], PyTree]
-_found: dict[tuple, PyTree] = {}
+_found: dict[int, list[np.ndarray] | None] = {}
 
 
-def spot_check(check: Check, closed: ClosedJaxpr, keep_constants: bool = False) -> PyTree | None:
-    """The check's result, or None where nothing can be run, as inside `shard_map`.
+def spot_check(
+    check: Callable[..., PyTree], *likes: PyTree, keep_constants: bool = False
+) -> PyTree | None:
+    """Its result on ordinary arguments, or None if it cannot be run, which is never a pass.
 
-    Ordinary numbers stand in for the floats that the function closes over, as those may be traced,
-    or so large that rounding would hide the answer. One result serves all that print alike.
+    Ordinary numbers also stand in for the floats that it closes over, as those may be traced, or
+    so large that rounding would hide the answer.
     """
-    if jax.sharding.get_abstract_mesh().manual_axes or "callback" in (text := str(closed.jaxpr)):
+    if jax.sharding.get_abstract_mesh().manual_axes:
         return None
-    kept = [a for a in closed.consts if keep_constants and not trees.is_traced(a)]
-    values = tuple(np.asarray(a).tobytes() for a in kept if key_kind(a) is None)
-    if (key := (check, hash((text, values)))) not in _found:
-        constants = [
-            ordinary(a, k)
-            if trees.is_traced(a) or (trees.is_float(a) and not keep_constants)
-            else a
-            for k, a in enumerate(closed.consts, len(closed.in_avals))
-        ]
-
-        def run(constants: list, arguments: list) -> PyTree:
-            return check(lambda *a: jax.core.eval_jaxpr(closed.jaxpr, constants, *a), arguments)
-
-        given = constants, [ordinary(like, k) for k, like in enumerate(closed.in_avals)]
-        if trees.is_traced(given):  # a random key is made by JAX, and so is traced
-            return None
-        program = jax.jit(run).lower(*given).compile(_UNOPTIMISED)
-        _found[key] = jax.device_get(program(*given))
-    return _found[key]
+    closed, shapes = jax.make_jaxpr(check, return_shape=True)(*likes)
+    arguments = [ordinary(like, k) for k, like in enumerate(closed.in_avals)]
+    constants = [
+        ordinary(a, k) if trees.is_traced(a) or (trees.is_float(a) and not keep_constants) else a
+        for k, a in enumerate(closed.consts, len(arguments))
+    ]
+    if trees.is_traced((constants, arguments)):  # a random key is made by JAX, and so is traced
+        return None
+    values = (np.asarray(a).tobytes() for a in constants if key_kind(a) is None)
+    if (key := hash((_structure(closed.jaxpr), *values))) not in _found:
+        run = jax.jit(lambda constants, given: jax.core.eval_jaxpr(closed.jaxpr, constants, *given))
+        program = run.lower(constants, arguments).compile(_UNOPTIMISED)
+        try:
+            _found[key] = jax.device_get(program(constants, arguments))
+        except (RuntimeError, ValueError):  # a guard in the user's code refused these numbers
+            _found[key] = None
+    return (found := _found[key]) and jax.tree.unflatten(jax.tree.structure(shapes), found)
 
 
 def ordinary(like: Any, start: int = 0) -> Any:
@@ -63,19 +62,40 @@ def ordinary(like: Any, start: int = 0) -> Any:
     return np.asarray(0.3 + 0.4 * (turns % 1), like.dtype)
 
 
-def at_scales(function: Callable[[list], PyTree], arguments: list, scales: Any) -> PyTree:
-    """Its values at multiples of the arguments, on a leading axis."""
-    return jax.vmap(
-        lambda k: function(trees.map_floats(lambda a: k.astype(a.dtype) * a, arguments))
-    )(scales)
-
-
-def agree(found: PyTree, expected: PyTree, tolerance: float = _TOLERANCE) -> Array:
+def agree(found: PyTree, expected: PyTree) -> Array:
     """Wherever `expected` is finite."""
 
     def close(found: Array, expected: Array) -> Array:
         sizes = jnp.where(jnp.isfinite(expected), jnp.abs(expected), 0)
-        allowed = tolerance * (sizes + tolerance * jnp.max(sizes, initial=1))
+        allowed = _TOLERANCE * (sizes + _TOLERANCE * jnp.max(sizes, initial=1))
         return ~jnp.isfinite(expected) | (jnp.abs(found - expected) <= allowed)
 
     return trees.everywhere(close, found, expected)
+
+
+def _structure(jaxpr: Any) -> tuple:
+    """It is equal for two traces of the same code, so that one result serves both."""
+    numbers: dict[Any, int] = {}
+
+    def label(atom: Any) -> Any:
+        if isinstance(atom, Literal):
+            return np.asarray(atom.val).tobytes()
+        return numbers.setdefault(atom, len(numbers)), atom.aval
+
+    def setting(value: Any) -> Any:
+        if hasattr(value, "call_wrapped"):  # a derivative rule, which is made anew each time
+            return None
+        if not hasattr(value, "eqns"):
+            return value
+        inner = getattr(value, "jaxpr", value)
+        return tuple(map(label, (*inner.constvars, *inner.invars, *inner.outvars)))
+
+    steps = (
+        (
+            a.primitive,
+            *map(label, (*a.invars, *a.outvars)),
+            *map(setting, jax.tree.leaves(a.params)),
+        )
+        for a in operations(jaxpr)
+    )
+    return setting(jaxpr), *steps

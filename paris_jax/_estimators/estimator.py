@@ -1,6 +1,7 @@
 """The functions that every estimator offers."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any, Generic, TypeVar
 
 from jaxtyping import PRNGKeyArray
@@ -18,8 +19,6 @@ from paris_jax._modelling.probe import prepare_model
 from paris_jax._smoothing.paris import PaRIS
 from paris_jax._smoothing.smoother import Smoother
 from paris_jax._sweeping import driver
-from paris_jax._sweeping.panels import read_end_to_end
-from paris_jax._sweeping.reading import following, read_continuation, read_first
 from paris_jax._sweeping.rule import Rule
 from paris_jax._sweeping.state import State, StepInfo
 from paris_jax._sweeping.status import report
@@ -53,8 +52,9 @@ class Estimator(Generic[Outcome]):
     def init(self, key: PRNGKeyArray, y0: Any, u0: Any = None) -> State:
         """The `State` after the first observation `y0`, whose input is `u0`."""
         check_key(key)
-        y, u, columns = read_first(model := self._plan.start, y0, u0)
-        return driver.begin(self._plan.engine, key, model, y, u).with_internals(columns=columns)
+        row = self._plan.reader().row(y0, u0, ("y0", "u0"))
+        state = driver.begin(self._plan.engine, key, self._plan.start, row)
+        return state.with_internals(columns=row.columns)
 
     @with_usual_settings
     def step(self, state: State, y: Any, u: Any = None) -> tuple[State, StepInfo]:
@@ -69,20 +69,20 @@ class Estimator(Generic[Outcome]):
         Under `jax.jit`, make `passes` static.
         """
         check_key(key)
-        series = read_end_to_end(self._plan.start, ys, inputs)
+        series = self._plan.reader().end_to_end(ys, inputs)
         passes = check_count("passes", passes, 1, MAX_COUNT // series.length)
         self._plan.check_length(passes * series.length, planned=True)
         result = self._plan.run(key, series, passes)
-        report(result.status)
+        report(result.status, result)
         return result
 
     @with_usual_settings
     def resume(self, state: State, ys: Any, *, inputs: Any = None) -> Outcome:
         """Go on with the observations that follow those `state` has seen, as if in one run."""
-        series = read_continuation(state, ys, inputs)
+        series = self._plan.reader(state).one(ys, inputs)
         self._plan.check_continues(state)
-        result = self._plan.resume(state, following(state, series))
-        report(result.status)
+        result = self._plan.resume(state, series)
+        report(result.status, result)
         return result
 
 
@@ -115,4 +115,5 @@ def online_estimator(
         raise TypeError(f"`rule` is {rule!r}. Pass an instance of your own subclass of pj.Rule.")
     model = prepare_model(model)
     held = check_frozen(model, frozen)
-    return Estimator(EstimationPlan.build(model, smoother, rule, held, record_every))
+    plan = EstimationPlan.build(model, smoother, rule, held, record_every)
+    return Estimator(replace(plan, is_users_own=True))

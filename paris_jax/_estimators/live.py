@@ -10,17 +10,18 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Array
 
 from paris_jax._core import trees
 from paris_jax._core.lowering import for_the_device
 from paris_jax._core.meshes import eagerly
 from paris_jax._core.trees import Packed
+from paris_jax._data.reading import Reader
+from paris_jax._data.series import Series
 from paris_jax._estimators.plan import Plan, check_layout
 from paris_jax._sweeping import driver
-from paris_jax._sweeping.reading import check_state, read_next
-from paris_jax._sweeping.state import State, StepInfo
-from paris_jax._sweeping.status import report
+from paris_jax._sweeping.state import State, StepInfo, check_state
+from paris_jax._sweeping.status import is_void, report
 
 
 class _Programs:
@@ -45,10 +46,11 @@ class _Programs:
             leaves.append(joined[name][end - like.size : end].reshape(like.shape))
         return self._layout.unflatten(leaves)
 
-    def _step(self, arrays: list[Array], joined: dict[str, Array], y: PyTree, u: PyTree) -> tuple:
+    def _step(self, arrays: list[Array], joined: dict[str, Array], row: Series) -> tuple:
         state = self._split(joined)
-        new, info = _plain_step(self._engine_layout, arrays, state, y, u)
+        new, info = _plain_step(self._engine_layout, arrays, state, row)
         is_first = (state.status.first_troubled_step < 0) & (new.status.first_troubled_step >= 0)
+        is_first |= is_void(new.status) & ~is_void(state.status)
         return self._join(new), new.internals.last_u, is_first, info
 
 
@@ -56,10 +58,10 @@ _programs = functools.lru_cache(_Programs)
 
 
 class _Run(NamedTuple):
-    """`state` is the one last returned. `form` has its shapes, its columns and its last input."""
+    """`state` is the one last returned, and `reader` knows its last input."""
 
     state: State
-    form: State
+    reader: Reader
     programs: _Programs
     joined: dict[str, Array]
 
@@ -74,18 +76,19 @@ class LiveStep:
         run = self._latest
         if run is None or run.state is not state:
             run = self._begin(state)
-        y, u = read_next(state if run is None else run.form, y, u)
-        if run is None or trees.is_traced((y, u)):
-            return _plain_step(self._layout, self._arrays, state, y, u)
-        _, form, programs, joined = run
-        joined, last_u, is_first_problem, info = programs.step(self._arrays, joined, y, u)
+        row = (self._plan.reader(state) if run is None else run.reader).row(y, u)
+        if run is None or trees.is_traced(row):
+            return _plain_step(self._layout, self._arrays, state, row)
+        _, reader, programs, joined = run
+        joined, last_u, is_first_problem, info = programs.step(self._arrays, joined, row)
         if isinstance(is_first_problem, jax.core.Tracer):
             return programs.split(joined), info
-        form = form if last_u is None else form.with_internals(last_u=last_u)
         state = State.deferred(functools.partial(_split_now, programs, joined))
-        self._latest = _Run(state, form, programs, joined)
         if np.asarray(is_first_problem):
             report(state.status)
+        self._latest = _Run(
+            state, reader if last_u is None else reader.after(last_u), programs, joined
+        )
         return state, info
 
     def _begin(self, state: State) -> _Run | None:
@@ -97,7 +100,7 @@ class LiveStep:
             return None
         types = tuple(jax.ShapeDtypeStruct(a.shape, jnp.result_type(a)) for a in leaves)
         programs = _programs(self._layout, layout, types)
-        return _Run(state, state, programs, programs.join(state))
+        return _Run(state, self._plan.reader(state), programs, programs.join(state))
 
     def __reduce__(self) -> tuple:
         return LiveStep, (self._plan,)
@@ -109,7 +112,7 @@ def _split_now(programs: _Programs, joined: dict[str, Array]) -> State:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _plain_step(layout: Any, arrays: list[Array], state: State, y: PyTree, u: PyTree) -> Any:
+def _plain_step(layout: Any, arrays: list[Array], state: State, row: Series) -> Any:
     engine = layout.unflatten(arrays).unpack()
     check_layout(engine, state)
-    return driver.step(engine, state, y, u)
+    return driver.step(engine, state, row)

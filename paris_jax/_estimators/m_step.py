@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
 from paris_jax._core import trees
-from paris_jax._core.custom_rules import with_true_derivatives
+from paris_jax._core.derivatives import in_either_mode
 from paris_jax._core.linalg import matmul
 from paris_jax._modelling.coordinates import Coordinates
 from paris_jax._modelling.frozen import Frozen, restore_frozen, with_structural_zeros
@@ -68,7 +68,7 @@ def m_step_coordinates(
         )
         return point + move
 
-    @with_true_derivatives
+    @in_either_mode
     def q(vector: Float[Array, " D"], statistics: PyTree) -> Float[Array, ""]:
         candidate: Any = coordinates.model_at_vector(vector, model)
         return candidate.q_function(statistics)
@@ -111,7 +111,7 @@ def _maximize_numerically(
 ) -> StateSpaceModel:
     """Damped Newton steps from the current estimate, which is usually close already."""
 
-    @with_true_derivatives
+    @in_either_mode
     def q(vector: Float[Array, " D"]) -> Float[Array, ""]:
         candidate: Any = coordinates.model_at_vector(vector, model)
         return candidate.q_function(statistics)

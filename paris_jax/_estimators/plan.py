@@ -14,22 +14,25 @@ from paris_jax._core.arguments import check_count, warn
 from paris_jax._core.lowering import compiled
 from paris_jax._core.padding import coarse_length, first_rows
 from paris_jax._core.trees import Packed
+from paris_jax._data.reading import Reader
+from paris_jax._data.series import Series
 from paris_jax._estimators import verdict
 from paris_jax._estimators.renewable.conclusions import conclusions
 from paris_jax._estimators.renewable.rule import Renewable
 from paris_jax._estimators.result import Result
 from paris_jax._estimators.schedules import Schedule, check_schedule
 from paris_jax._filtering.step import Step
+from paris_jax._modelling.feedback import own_input
 from paris_jax._modelling.frozen import Frozen
 from paris_jax._modelling.interface import StateSpaceModel
+from paris_jax._modelling.trial import Functional
 from paris_jax._smoothing.smoother import Smoother
 from paris_jax._sweeping import driver
 from paris_jax._sweeping.averaging import Averaged, averages_in
 from paris_jax._sweeping.engine import Engine
 from paris_jax._sweeping.replicas import HEALTHY_VARIANCE
 from paris_jax._sweeping.rule import Constrained, Rule
-from paris_jax._sweeping.series import Series
-from paris_jax._sweeping.state import State
+from paris_jax._sweeping.state import State, check_state
 from paris_jax._sweeping.status import record
 
 # The observations seen, and what is recorded then: for one step, or on a leading time axis.
@@ -48,6 +51,18 @@ class Plan(eqx.Module):
 
     @abc.abstractmethod
     def summarize(self, state: State, rows: Rows) -> Any: ...
+
+    @property
+    def functional(self) -> Functional:
+        """What reads the inputs, beside the model."""
+        return None
+
+    def reader(self, state: State | None = None) -> Reader:
+        """Of a series from its start, or of what follows this state."""
+        if state is None:
+            return Reader(self.start, self.functional)
+        check_state(state)
+        return Reader(state.model, self.functional, state)
 
     def check_continues(self, state: State) -> None:
         self.check_model(state)
@@ -87,8 +102,7 @@ class Plan(eqx.Module):
 
 def check_layout(engine: Engine, state: State) -> None:
     """Raise unless the engine would itself make a state of this form."""
-    y, u = state.internals.last_y, state.internals.last_u
-    like = eqx.filter_eval_shape(_initial_state, engine, state.model, y, u)
+    like = eqx.filter_eval_shape(_initial_state, engine, state)
     theirs, ours = (
         f"{type(a.particles).__name__} {trees.layout(a.particles)}" for a in (state, like)
     )
@@ -105,8 +119,14 @@ def check_layout(engine: Engine, state: State) -> None:
 
 
 @eqx.filter_jit  # for its cache of traces
-def _initial_state(engine: Engine, model: StateSpaceModel, y: PyTree, u: PyTree) -> State:
-    return engine.prepared(model, u).init(jax.random.key(0), model, y, u)
+def _initial_state(engine: Engine, state: State) -> State:
+    y, u = state.internals.last_y, state.internals.last_u
+    return engine.going_on_from(state, u).init(jax.random.key(0), state.model, y, u)
+
+
+def _the_input(x_prev: PyTree, x: PyTree, y: PyTree, u: PyTree) -> PyTree:
+    """A user's own rule may read all of it."""
+    return own_input(u)
 
 
 class EstimationPlan(Plan):
@@ -124,6 +144,11 @@ class EstimationPlan(Plan):
     step_size: Schedule | None = None
     converges: bool = eqx.field(static=True, default=False)
     renewable: Renewable | None = None
+    is_users_own: bool = eqx.field(static=True, default=False)
+
+    @property
+    def functional(self) -> Functional:
+        return _the_input if self.is_users_own else None
 
     @classmethod
     def build(
@@ -171,7 +196,7 @@ class EstimationPlan(Plan):
         averages: Any = averages_in(concluded.internals.memory)
         passes = (state.status.steps / state.position).astype(state.log_likelihood.dtype)
         errors: Any = None
-        deterministic = self.engine.smoother.deterministic
+        deterministic = state.particles.monte_carlo_error is not None
         if self.renewable is not None:
             errors, doubts = conclusions(self.renewable, state, passes, deterministic)
         elif self.converges:

@@ -14,11 +14,11 @@ from paris_jax._estimators.renewable.rule import Renewable, check_on_change
 from paris_jax._estimators.renewable.scorers import FromDensities
 from paris_jax._estimators.result import Result
 from paris_jax._estimators.schedules import Schedule, check_schedule
+from paris_jax._exact.default import Default
 from paris_jax._modelling.coordinates import Coordinates
 from paris_jax._modelling.frozen import check_frozen, with_structural_zeros
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.probe import prepare_model
-from paris_jax._smoothing.choice import QuasiRandomIfBetter
 from paris_jax._smoothing.smoother import Smoother
 from paris_jax._sweeping.rule import Rule
 
@@ -52,9 +52,7 @@ def recursive_ml(
 
     Args:
         model: The starting point. Declare its constrained fields, with `pj.positive()` and so on.
-        smoother: `PaRIS`, `Exact` or any other. None takes `PaRIS(proposal="adaptive")`, with
-            `quasi_random=True` if the state has a density, at most three coordinates and a
-            built-in or NumPyro law that suits, and otherwise with `ess_threshold=0.5`.
+        smoother: `PaRIS`, `Exact` or any other. None chooses as `filter` does.
         optimizer: An optax optimiser, or `optax.MultiSteps`; line searches and `optax.lookahead`
             cannot work. It minimises, on a tree shaped like the model, of unconstrained
             coordinates. It gets -log p(y | earlier ys) as `value`, which is noisy: give
@@ -92,6 +90,6 @@ def recursive_ml(
             Newton(coordinates, burn_in, step_size), FromDensities(coordinates), restarts
         )
     if smoother is None:
-        smoother = QuasiRandomIfBetter(ess_threshold=0.5, proposal="adaptive")
+        smoother = Default()
     plan = EstimationPlan.build(model, smoother, rule, coordinates.frozen, record_every)
     return Estimator(replace(plan, wait=(burn_in, "burn_in")))

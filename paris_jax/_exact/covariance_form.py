@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float
 
+from paris_jax._core import trees
 from paris_jax._core.elimination import factorize, whiten
 from paris_jax._core.linalg import matmul, restrict
 from paris_jax._exact.gaussian import Gaussian
@@ -89,6 +90,7 @@ def update(previous: Gaussian, transition: Linear, emission: Linear, y: Array) -
         contradicted=given_y.contradicts(error, jnp.abs(y_seen) + jnp.abs(expected)),
         unresolved=rounding_hides(jnp.sqrt(given_y.variances), y_seen, y),
         frame=None,
+        moved=trees.all_finite(ahead),
         backward=Backward(matmul(given_x.gain, shift), given_x.gain, given_x.spread),
     )
 

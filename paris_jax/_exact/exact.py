@@ -7,7 +7,7 @@ from jaxtyping import PyTree
 
 from paris_jax._core import trees
 from paris_jax._exact.finite import Enumeration, why_not_finite
-from paris_jax._exact.kalman import Kalman, why_not_kalman
+from paris_jax._exact.kalman import Kalman, is_linear_but_for_turns, why_not_kalman
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.probe import state_like
 from paris_jax._smoothing.smoother import Smoother
@@ -34,17 +34,19 @@ class Exact(Smoother):
         return "exact likelihood"
 
     def prepared(self, model: StateSpaceModel, u: PyTree, fixed: bool) -> Smoother:
-        if reason := why_not_exact(model, u):
+        if (reason := why_not_exact(model, u)) and not (
+            is_continuous(model, u) and is_linear_but_for_turns(model, u)
+        ):
             raise ValueError(
                 f"`smoother`=pj.Exact() needs a finite or a linear Gaussian model, and "
                 f"{type(model).__name__} is neither: {reason}. Use pj.PaRIS()."
             )
-        return (Kalman if _is_continuous(model, u) else Enumeration).build(model, u, fixed)
+        return (Kalman if is_continuous(model, u) else Enumeration).build(model, u, fixed)
 
 
 def why_not_exact(model: StateSpaceModel, u: PyTree) -> str | None:
-    return (why_not_kalman if _is_continuous(model, u) else why_not_finite)(model, u)
+    return (why_not_kalman if is_continuous(model, u) else why_not_finite)(model, u)
 
 
-def _is_continuous(model: StateSpaceModel, u: PyTree) -> bool:
+def is_continuous(model: StateSpaceModel, u: PyTree) -> bool:
     return all(map(trees.is_float, jax.tree.leaves(state_like(model, u))))

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, Int, PyTree
 from paris_jax._core import trees
 from paris_jax._core.keys import Seed, fast_key
 from paris_jax._core.polynomials import if_constant
+from paris_jax._filtering.causes import causes
 from paris_jax._filtering.particles import PointMasses
 from paris_jax._filtering.reweighting import log_sum, reweight
 from paris_jax._filtering.step import Filtered, Step
@@ -89,7 +90,10 @@ class Enumeration(Smoother):
         whole = jnp.abs(log_sum(predicted.log_weights)) < _LOST_MASS
         prior = jnp.where(whole, predicted.log_weights, -math.log(predicted.num_rows))
         filtered = reweight(PointMasses(predicted.values, prior), step)
-        return filtered._replace(not_finite=filtered.not_finite | ~whole)
+        return filtered._replace(
+            not_finite=filtered.not_finite | ~whole,
+            causes=filtered.causes | causes(bad_weights=~whole),
+        )
 
     def predict(self, step: Step) -> PointMasses:
         model, u, previous = step.model, step.u, step.previous

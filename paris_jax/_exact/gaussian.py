@@ -9,15 +9,17 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, PyTree
 
 from paris_jax._core import trees
-from paris_jax._core.custom_rules import with_true_derivatives
 from paris_jax._core.debugging import with_usual_settings
+from paris_jax._core.derivatives import in_forward_mode
 from paris_jax._core.elimination import factorize
 from paris_jax._core.keys import Seed, fast_key
 from paris_jax._core.linalg import matmul, product
 from paris_jax._core.polynomials import why_not_polynomial
 from paris_jax._filtering.particles import Belief
-from paris_jax._modelling.linearity import LawOf, Linear
+from paris_jax._modelling.linearity import LawOf, Linear, as_gaussian
+from paris_jax.distributions._nearly_gaussian import periods_of
 from paris_jax.distributions._protocol import normal_marginals
+from paris_jax.distributions._wrapped import whole_turns
 
 
 class Gaussian(Belief):
@@ -48,7 +50,7 @@ class Gaussian(Belief):
         return jax.tree.map(lambda m, s: m[..., None] + s[..., None] * deviates, self.loc, scales)
 
     def image(self, function: Callable[[PyTree], PyTree]) -> "Gaussian":
-        @with_true_derivatives
+        @in_forward_mode
         def floats(x: PyTree) -> PyTree:
             return trees.cast(function(x), self.spread.dtype)
 
@@ -62,8 +64,13 @@ class Gaussian(Belief):
         return Gaussian(floats(self.loc), basis(jnp.zeros_like(self.spread[0])), self.spread)
 
     def predictive(self, seed: Seed, emission: LawOf, y: PyTree) -> tuple[Array, PyTree]:
-        (offset, slope, noise), unravel = Linear.of(emission, self.loc), ravel_pytree(y)[1]
-        mean = offset + product(slope, ravel_pytree(self.loc)[0])
+        offset, slope, noise = Linear.of(as_gaussian(emission), self.loc, tangent_there=True)
+        mean, (values, unravel) = (
+            offset + product(slope, ravel_pytree(self.loc)[0]),
+            ravel_pytree(y),
+        )
+        if (periods := periods_of(emission(self.loc))) is not None:
+            mean += whole_turns(values - mean, periods)
         variance = jnp.maximum(jnp.diag(product(slope, self.covariance(), slope.T) + noise), 0)
         only = jax.tree.map(normal_marginals, unravel(mean), unravel(jnp.sqrt(variance)), y)
         return jnp.ones(1, mean.dtype), jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], only)

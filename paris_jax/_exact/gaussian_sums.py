@@ -9,7 +9,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
 from paris_jax._core import trees
-from paris_jax._core.custom_rules import with_true_derivatives
+from paris_jax._core.derivatives import in_forward_mode
 from paris_jax._core.elimination import factorize
 from paris_jax._core.linalg import product
 from paris_jax._core.polynomials import why_not_polynomial
@@ -74,7 +74,7 @@ def add_quadratic(
         before = previous.state_at(backward.shift + product(backward.gain, eta) + noise)
         return ravel_pytree(extend(as_sum(sums), before, belief.state_at(eta)))[0]
 
-    @with_true_derivatives
+    @in_forward_mode
     def given_state(z: Array) -> Array:
         """Up to a constant."""
         return extended(old_sum(new_scales * z), new_scales * z)

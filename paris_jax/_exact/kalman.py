@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -16,17 +16,22 @@ from paris_jax._core.polynomials import if_constant
 from paris_jax._exact.gaussian import Gaussian, draw_centred
 from paris_jax._exact.gaussian_sums import add_quadratic, add_score, check_quadratic
 from paris_jax._exact.update import Factored, Updated, update
+from paris_jax._filtering.causes import causes
 from paris_jax._filtering.particles import Belief
-from paris_jax._filtering.step import Filtered, Step
+from paris_jax._filtering.step import Filtered, Flag, Step
 from paris_jax._modelling.interface import StateSpaceModel
-from paris_jax._modelling.linearity import LawOf, Linear, why_not_linear
+from paris_jax._modelling.linearity import LawOf, Linear, as_gaussian, why_not_linear
 from paris_jax._modelling.probe import state_like
 from paris_jax._smoothing.kernel import BackwardCounts
 from paris_jax._smoothing.smoother import History, Smoother
 from paris_jax._smoothing.sums import AdditiveFunctional, Sums
+from paris_jax.distributions._nearly_gaussian import periods_of, unwrapped
+from paris_jax.distributions._wrapped import whole_turns
 
 # With more numbers in a step's matrices, they are recomputed for its gradient, not kept.
 _MOST_KEPT = 512
+# In turns. With this standard deviation, one prediction in twenty is nearer to another turn.
+_WIDEST_ANGLE = 0.25
 
 
 def why_not_all(
@@ -39,6 +44,15 @@ def why_not_all(
 
 def why_not_kalman(model: StateSpaceModel, u: PyTree) -> str | None:
     return why_not_all(why_not_linear, model, u)
+
+
+def is_linear_but_for_turns(model: StateSpaceModel, u: PyTree) -> bool:
+    """The filter is then exact until an angle is too uncertain, which its status shows."""
+
+    def why_not(method: str, law_of: LawOf, x: PyTree) -> str | None:
+        return why_not_linear(method, lambda x: unwrapped(law_of(x)), x)
+
+    return not why_not_all(why_not, model, u)
 
 
 class GaussianFilter(Smoother):
@@ -56,6 +70,7 @@ class GaussianFilter(Smoother):
         new, missing = self.update(step, previous), trees.everywhere(jnp.isnan, step.y)
         sound = trees.all_finite((new.belief, new.log_density))
         impossible = ~missing & (new.contradicted | ~sound)
+        is_wide = _has_wide_angle(step, new.predicted)
         return Filtered(
             trees.select(sound, new.belief, previous),
             new.predicted,
@@ -66,6 +81,13 @@ class GaussianFilter(Smoother):
             impossible=impossible,
             not_finite=~sound,
             unresolved=new.unresolved,
+            poor_approximation=is_wide,
+            causes=causes(
+                bad_state=~new.moved,
+                bad_density=new.moved & ~sound,
+                no_state=impossible & sound,
+                wide_angle=is_wide,
+            ),
         )
 
     def add_up(self, step: Step, carried: PyTree, functional: AdditiveFunctional) -> Sums:
@@ -126,7 +148,8 @@ class Kalman(GaussianFilter):
         )
         is_large = sum(emission.slope.shape) ** 2 > _MOST_KEPT
         run = jax.checkpoint(_update) if is_large else _update
-        return run(previous, transition, emission, ravel_pytree(step.y)[0], frame)
+        transition, y = on_nearest_turns(step, previous, transition, emission)
+        return run(previous, transition, emission, y, frame)
 
     def add_up(self, step: Step, carried: PyTree, functional: AdditiveFunctional) -> Sums:
         if functional.score is None:
@@ -144,6 +167,35 @@ def laws_of(step: Step) -> tuple[LawOf, LawOf]:
     return _law_of(step.model, first, step.u), _law_of(step.model, "emission", step.u)
 
 
+def on_nearest_turns(
+    step: Step, previous: Gaussian, transition: Any, emission: Any
+) -> tuple[Any, Array]:
+    """A transition that leaves each angle near zero, and y with each near its prediction."""
+    y, (of_state, of_y) = (
+        ravel_pytree(step.y)[0],
+        (periods_of(law(previous.loc)) for law in laws_of(step)),
+    )
+    mean = transition.offset + product(transition.slope, ravel_pytree(previous.loc)[0])
+    if of_state is not None:
+        turns = whole_turns(mean, of_state)
+        transition, mean = transition._replace(offset=transition.offset - turns), mean - turns
+    if of_y is not None and emission is not None:
+        y -= whole_turns(y - emission.offset - product(emission.slope, mean), of_y)
+    return transition, y
+
+
+def _has_wide_angle(step: Step, predicted: Gaussian) -> Flag:
+    """Whether an observed angle may well be on another turn than the nearest."""
+    fits = laws_of(step)[1]
+    if (periods := periods_of(fits(predicted.loc))) is None:
+        return False
+    _, slope, noise = Linear.of(as_gaussian(fits), predicted.loc, tangent_there=True)
+    variances = jnp.diag(product(slope, predicted.covariance(), slope.T) + noise)
+    return jnp.any(
+        (variances > (_WIDEST_ANGLE * periods) ** 2) & ~jnp.isnan(ravel_pytree(step.y)[0])
+    )
+
+
 def _law_of(model: StateSpaceModel, method: str, u: PyTree) -> LawOf:
     if method == "initial":
         return lambda x: model.initial(u)
@@ -151,7 +203,7 @@ def _law_of(model: StateSpaceModel, method: str, u: PyTree) -> LawOf:
 
 
 def _linear(model: StateSpaceModel, method: str, u: PyTree, x: PyTree) -> Factored:
-    return Factored.of(Linear.of(_law_of(model, method, u), x))
+    return Factored.of(Linear.of(as_gaussian(_law_of(model, method, u)), x))
 
 
 def _nothing_before(model: StateSpaceModel, u: PyTree) -> Gaussian:

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float
 
+from paris_jax._core import trees
 from paris_jax._core.elimination import (
     Triangle,
     checked,
@@ -60,7 +61,10 @@ class Backward(NamedTuple):
 
 
 class Updated(NamedTuple):
-    """`contradicted` says that a coordinate without any variance is not where it must be."""
+    """`contradicted` says that a coordinate without any variance is not where it must be.
+
+    `moved` says that the law of the move was finite.
+    """
 
     belief: Gaussian
     predicted: Gaussian
@@ -69,6 +73,7 @@ class Updated(NamedTuple):
     unresolved: Bool[Array, ""]
     frame: Triangle | None
     backward: Backward
+    moved: Bool[Array, ""]
 
 
 def update(
@@ -119,6 +124,7 @@ def update(
         contradicted=jnp.any(~varies & (jnp.abs(error) > rounding)),
         unresolved=rounding_hides(jnp.sqrt(variances) * varies, jnp.where(seen, y, 0), y),
         frame=frame,
+        moved=trees.all_finite((mean, transition.spread)),
         backward=_backward(
             *jax.lax.stop_gradient((*given_y(jnp.eye(d, 2 * d + m, dtype=dtype)), new, noises))
         ),

@@ -18,7 +18,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from paris_jax._core import trees
 from paris_jax._core.bits import random_bits
-from paris_jax._core.custom_rules import with_true_derivatives
+from paris_jax._core.derivatives import in_either_mode
 from paris_jax._core.elimination import checked, factorize
 from paris_jax._core.fusion import materialize
 from paris_jax._core.linalg import apply, total
@@ -120,7 +120,7 @@ def _approximate(model: StateSpaceModel, parent: PyTree, y: PyTree, u: PyTree) -
         fit = observed_log_prob(model.emission(child_at(z), u), y)
         return jnp.asarray(fit, z.dtype) - total(z**2) / 2
 
-    return _find_mode(with_true_derivatives(log_density), origin)
+    return _find_mode(in_either_mode(log_density), origin)
 
 
 def _find_mode(log_density: Callable[[Array], Array], origin: Float[Array, " d"]) -> Approximation:

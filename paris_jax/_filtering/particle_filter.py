@@ -25,10 +25,12 @@ from jaxtyping import Array, Float, Int, PyTree
 from paris_jax._core import trees
 from paris_jax._core.arguments import check_choice, check_count
 from paris_jax._core.fusion import materialize, materialize_on_cpu, when
+from paris_jax._filtering.angles import on_one_turn
+from paris_jax._filtering.causes import causes
 from paris_jax._filtering.noise import Noise
 from paris_jax._filtering.ordering import hilbert_order, standardized
 from paris_jax._filtering.particles import Particles
-from paris_jax._filtering.proposals import PROPOSALS, Move, is_sharp, proposal_for
+from paris_jax._filtering.proposals import PROPOSALS, Move, proposal_for, sharpness
 from paris_jax._filtering.quasi_random import Lattice, log_tilt
 from paris_jax._filtering.resampling import Resampling, check_resampling, resample
 from paris_jax._filtering.resolution import noise_is_unresolved
@@ -40,6 +42,10 @@ from paris_jax.distributions._any_law import observed_log_prob
 MAX_PARTICLES = 2**22
 # A particle with more of the weight than this is, in effect, the only one.
 COLLAPSED_WEIGHT = 0.9999
+# From this `sharpness` on, the bias of the bootstrap filter costs an estimate nats.
+_SHARP = 2.0
+# The first step needs about so many particles near its observation.
+_NEAR_AT_FIRST = 10
 
 
 class _Parents(NamedTuple):
@@ -71,11 +77,18 @@ class ParticleFilter(eqx.Module):
             )
 
     def filter(self, step: Step) -> Filtered:
-        if self.proposal != "adaptive":
+        """A diffuse first law would leave hardly a particle near y, so any filter adapts to it."""
+        begins_blind = self.proposal == "bootstrap" and step.previous is None
+        if self.proposal != "adaptive" and not begins_blind:
             return self._filter(step, self.proposal)
-        bootstrap, sharp = self._filter(step, "bootstrap"), is_sharp(step)
-        if sharp is None:
+        bootstrap, ratio = self._filter(step, "bootstrap"), sharpness(step)
+        if ratio is None:
             return bootstrap
+        sharp = ratio > (
+            max(self.num_particles / _NEAR_AT_FIRST, _NEAR_AT_FIRST) ** 2
+            if begins_blind
+            else _SHARP
+        )
         return when(sharp, lambda _: self._filter(step, "automatic"), bootstrap)
 
     def _filter(self, step: Step, proposal: str) -> Filtered:
@@ -143,17 +156,25 @@ def _move_and_weigh(
     values = trees.select(lost, stand_ins, values)
     # Past 1/eps, rounding hides the differences between log weights and they look even.
     looks_even = jnp.abs(peak) * jnp.finfo(dtype).eps > 1
+    worst = jnp.max(jnp.where(lost, 2, ~missing & broken))  # one pass over them finds both
+    collapsed = observed & ((log_total < -math.log(COLLAPSED_WEIGHT)) | looks_even)
     return Filtered(
-        Particles(values, log_weights - log_total),
+        on_one_turn(Particles(values, log_weights - log_total), step),
         Particles(unguided, jnp.where(finite(unguided), plain.log_weights, -jnp.inf)),
         log_likelihood=jnp.where(observed, peak + log_total, 0),
         ancestors=parents.indices,
         link=parents.indices,
         missing=missing,
         impossible=~missing & ~observed,
-        not_finite=jnp.any(lost | (observed & broken)),
+        not_finite=(worst == 2) | (observed & (worst == 1)),
         unresolved=noise_is_unresolved(model, parents.values, values, y, u, observed),
-        collapsed=observed & ((log_total < -math.log(COLLAPSED_WEIGHT)) | looks_even),
+        collapsed=collapsed,
+        causes=causes(
+            bad_state=worst == 2,
+            bad_density=worst == 1,
+            no_particle=~missing & ~observed & (worst == 0),
+            blind_proposal=move is None and collapsed,
+        ),
         bad_indices=parents.bad_indices,
         inherited=parents.log_weights,
     )

@@ -31,9 +31,6 @@ PROPOSALS = {
     "auxiliary": ("log_lookahead",),
 }
 
-# From this ratio of the two variances on, the bias of the bootstrap filter costs an estimate nats.
-_SHARP = 2.0
-
 # From noise, the parents and their indices, to the children and the log of the model's density of
 # each over the proposal's.
 Move = Callable[[Noise, PyTree, Int[Array, " N"]], tuple[PyTree, Float[Array, " N"] | float]]
@@ -59,8 +56,8 @@ def why_not_automatic(model: StateSpaceModel, u: PyTree) -> str | None:
     return why_not_gaussian("transition", prior_of(model, u), state_like(model, u))
 
 
-def is_sharp(step: Step) -> Array | None:
-    """Whether a move's noise is large beside the observation's. None unless both are Gaussian."""
+def sharpness(step: Step) -> Array | None:
+    """A move's variance over the observation's. None unless both are Gaussian."""
     model, u, x = step.model, step.u, state_like(step.model, step.u)
     parent, emission = step.previous and step.previous.example(), lambda x: model.emission(x, u)
     if why_not_automatic(model, u) or why_not_linear("", emission, x):
@@ -68,7 +65,7 @@ def is_sharp(step: Step) -> Array | None:
     if (move := gaussian_form(prior_of(model, u)(parent))) is None:
         return None
     _, slope, noise = Linear.of(emission, x)
-    return jnp.sum(jnp.diag(product(slope, move.covariance, slope.T)) / jnp.diag(noise)) > _SHARP
+    return jnp.sum(jnp.diag(product(slope, move.covariance, slope.T)) / jnp.diag(noise))
 
 
 def proposal_for(proposal: str, step: Step) -> Proposal:

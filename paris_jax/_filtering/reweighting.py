@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from paris_jax._core import trees
+from paris_jax._filtering.causes import causes
 from paris_jax._filtering.particles import Particles
 from paris_jax._filtering.step import Filtered, Step
 from paris_jax.distributions._any_law import is_unresolved, observed_log_prob
@@ -31,6 +32,9 @@ def reweight(predicted: Particles, step: Step) -> Filtered:
     total = jnp.where(observed, total, 0)
     log_weights = jnp.where(observed, joint - total, prior - log_sum(prior))
     likeliest = trees.take(states, jnp.argmax(log_weights))
+    is_broken, is_whole = ~missing & jnp.any(broken), jnp.abs(log_sum(prior)) < _MOST_LOG_MASS
+    impossible, is_sample = ~missing & ~observed, predicted.monte_carlo_error is None
+    unexplained = {"no_particle" if is_sample else "no_state": impossible & ~is_broken}
     return Filtered(
         type(predicted)(states, log_weights),
         predicted,
@@ -38,8 +42,9 @@ def reweight(predicted: Particles, step: Step) -> Filtered:
         ancestors=own_indices,
         link=own_indices,
         missing=missing,
-        impossible=~missing & ~observed,
-        not_finite=~(jnp.abs(log_sum(prior)) < _MOST_LOG_MASS) | (~missing & jnp.any(broken)),
+        impossible=impossible,
+        not_finite=~is_whole | is_broken,
+        causes=causes(bad_density=is_broken, bad_weights=~is_whole, **unexplained),
         unresolved=observed & is_unresolved(model.emission(likeliest, u), y),
     )
 

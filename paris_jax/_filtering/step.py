@@ -37,6 +37,8 @@ class Filtered(NamedTuple):
         log_likelihood: log p(y | earlier ys), or 0 if y was not used.
         link: What a later pass backward needs of this step.
         inherited: The log weight that each particle had from its parent, before it moved.
+        causes: The bits of `causes.py` for those flags.
+        error: In nats, what an approximation may have cost the log-likelihood.
     """
 
     particles: Any
@@ -52,6 +54,9 @@ class Filtered(NamedTuple):
     bad_indices: Flag = False
     poor_approximation: Flag = False
     inherited: Float[Array, " N"] | None = None
+    causes: Any = 0
+    error: Float[Array, ""] | None = None
+    cause_of_error: Any = 0  # named if the errors of the steps add up to too much
 
     @property
     def observed(self) -> Bool[Array, ""]:

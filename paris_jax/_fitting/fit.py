@@ -15,6 +15,7 @@ from paris_jax._core.arguments import check_count, warn
 from paris_jax._core.debugging import with_usual_settings
 from paris_jax._core.keys import check_key
 from paris_jax._core.progress import progress_bar
+from paris_jax._data.reading import Data, Reader
 from paris_jax._fitting.choice import chosen_method, for_units
 from paris_jax._fitting.maximum import Maximum
 from paris_jax._fitting.problem import FitMethod, FitProblem, Unsuitable
@@ -31,17 +32,15 @@ from paris_jax._modelling.parameters import describe_leaves
 from paris_jax._modelling.probe import prepare_model
 from paris_jax._smoothing.smoother import Smoother, check_smoother
 from paris_jax._sweeping.status import StatusWarning
-from paris_jax._tables.columns import ColumnNames
 
 Start = StateSpaceModel | Fit
 
 
 class _Request(NamedTuple):
     key: PRNGKeyArray
-    data: tuple[Any, Any]
+    data: Data
     method: FitMethod
     progress: bool
-    columns: ColumnNames | None
 
 
 class _Plan(NamedTuple):
@@ -111,11 +110,14 @@ def fit(
         raise ValueError("`model` is empty. Pass a model, or a list of starts.")
     names = read_names(() if frozen is None else frozen)
     own = read_names(per_unit or (), "per_unit")
-    plans = [_plan(start, names, own, smoother, (ys, inputs)) for start in starts]
-    # A profile reads the data again, and must find them as they are now.
-    data = copy.deepcopy((ys, inputs))
     columns = next((a.internals.data[-1].columns for a in starts if isinstance(a, Fit)), None)
-    request = _Request(key, data, chosen_method(method, smoother, num_particles), progress, columns)
+
+    def read(unit: StateSpaceModel) -> Data:
+        return Reader(unit, columns=columns).data(ys, inputs)
+
+    plans = [_plan(start, names, own, smoother, read) for start in starts]
+    data = copy.deepcopy(read(plans[0].unit))  # a later profile must find them as they are now
+    request = _Request(key, data, chosen_method(method, smoother, num_particles), progress)
 
     fits = []
     for plan in plans:
@@ -136,12 +138,12 @@ def fit(
     return result
 
 
-def _plan(start: Any, frozen: Any, per_unit: Any, smoother: Any, data: tuple) -> _Plan:
+def _plan(start: Any, frozen: Any, per_unit: Any, smoother: Any, read: Any) -> _Plan:
     with_axis: tuple[str, ...] | None = None
     if isinstance(start, Fit):
         frozen, with_axis = frozen or start.internals.frozen, start.internals.per_unit
         start, per_unit = start.model, tuple(dict.fromkeys(with_axis + per_unit))
-    unit = one_unit(model := prepare_model(start), per_unit, data, with_axis)
+    unit = one_unit(model := prepare_model(start), per_unit, read, with_axis)
     if smoother is not None:
         check_smoother(smoother, unit)
     (coordinates := _coordinates(unit, frozen)).check_interior(unit)
@@ -163,7 +165,7 @@ def _fit_from(
     interrupted, method = False, for_units(request.method) if plan.per_unit else request.method
     with progress_bar(request.progress, desc="fit", unit=" sweeps", leave=False) as bar:
         progress = Progress(bar, max_sweeps, only_evaluates)
-        given = request.data, progress, request.columns, plan.per_unit, plan.start
+        given = request.data, progress, plan.per_unit, plan.start
         problem = FitProblem(request.key, plan.unit, plan.coordinates, *given)
         try:
             maximum = method.maximize(problem)
@@ -187,7 +189,7 @@ def _fit_from(
 
 def _fit_holding(request: _Request, plan: _Plan, start: StateSpaceModel, name: str) -> Fit:
     """A point of a profile. If nothing else is free, it is the likelihood of the start."""
-    unit = one_unit(start, plan.per_unit, request.data, plan.per_unit)
+    unit = one_unit(start, plan.per_unit, lambda model: None, plan.per_unit)
     coordinates = _coordinates(unit, names := (*plan.frozen, name))
     if alone := not any(map(coordinates.frozen.frees, describe_leaves(unit))):
         coordinates = _coordinates(unit, plan.frozen)

@@ -16,6 +16,7 @@ from paris_jax._core import trees
 from paris_jax._core.arguments import warn
 from paris_jax._core.keys import check_key, seed_from
 from paris_jax._core.padding import coarse_length
+from paris_jax._data.series import Series
 from paris_jax._exact.exact import Exact, why_not_exact
 from paris_jax._fitting.panel import map_series
 from paris_jax._inference.simulation import checked_draws, draw_future, read_future
@@ -23,7 +24,6 @@ from paris_jax._modelling.coordinates import Coordinates
 from paris_jax._smoothing.paris import PaRIS
 from paris_jax._sweeping import driver
 from paris_jax._sweeping.engine import Engine
-from paris_jax._sweeping.series import Series
 from paris_jax._sweeping.state import State
 from paris_jax._sweeping.status import report
 
@@ -55,7 +55,7 @@ def forecast_from(
     head = Series(*series.at(slice(max(cut, 1))))._replace(columns=series.columns)
     tail = Series(*series.at(slice(cut, None)))._replace(firsts=np.arange(cut, series.length) == 0)
     state = driver.sweep(engine, filter_key, model, head.padded_to(coarse_length(head.length)))[0]
-    us, num_steps, num_paths = read_future(state, num_steps, num_paths, inputs)
+    us, flaws, num_steps, num_paths = read_future(state, num_steps, num_paths, inputs)
     if not fit.converged:
         warn(f"The bands may be too narrow, as this fit did not converge. {fit.message}")
     points = _drawn_points(fit, point_key, num_paths).astype(state.log_likelihood.dtype)
@@ -64,7 +64,7 @@ def forecast_from(
     # A few of the drawn models may well be poor ones.
     if np.mean(status.ok) < 0.5:
         report(jax.tree.map(lambda counts: counts[np.argmin(status.ok)], status))
-    return checked_draws(draws)
+    return checked_draws(draws, flaws)
 
 
 def _drawn_points(fit: Any, key: PRNGKeyArray, count: int) -> Float[np.ndarray, "count D"]:

@@ -18,6 +18,8 @@ from paris_jax._core.keys import fast_key
 from paris_jax._core.lowering import compiled
 from paris_jax._core.padding import fine_length, first_rows
 from paris_jax._core.progress import progress_bar
+from paris_jax._data.reading import Data, Reader
+from paris_jax._data.series import Series
 from paris_jax._exact.exact import Exact, why_not_exact
 from paris_jax._exact.kalman import why_not_all
 from paris_jax._filtering.particles import Particles
@@ -29,19 +31,17 @@ from paris_jax._fitting.likelihoods.joint_density import JointDensity, constant_
 from paris_jax._fitting.precision import precisely
 from paris_jax._fitting.problem import FitProblem, Unsuitable
 from paris_jax._fitting.progress import Progress
-from paris_jax._inference.settings import prepare_sweep
 from paris_jax._inference.states import go_forward, smooth_states
 from paris_jax._modelling.coordinates import Coordinates
 from paris_jax._modelling.densities import lacks_density
 from paris_jax._modelling.frozen import Frozen
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.linearity import why_not_gaussian
-from paris_jax._modelling.probe import state_like
+from paris_jax._modelling.probe import prepare_model, state_like
 from paris_jax._smoothing.backward_law import BackwardLaw, log_pairs
 from paris_jax._smoothing.paris import PaRIS
 from paris_jax._structured.nonlinear_kalman import ExtendedKalman
 from paris_jax._sweeping.engine import Engine
-from paris_jax._sweeping.series import Series
 from paris_jax._sweeping.status import Status, report
 from paris_jax.distributions._any_law import masked_log_prob, state_log_prob
 
@@ -69,7 +69,8 @@ def most_likely_path(model: StateSpaceModel, ys: Any, *, inputs: Any = None) -> 
         >>> pj.most_likely_path(model, ys).shape
         (200,)
     """
-    engine, key, model, series = prepare_sweep(Exact(), jax.random.key(0), model, ys, inputs)
+    reader, key = Reader(model := prepare_model(model)), jax.random.key(0)
+    series, engine = reader.one(ys, inputs), Engine.build(model, Exact(), None)
     x = state_like(model, u := series.at(0)[1])
     is_continuous, reason = all(map(trees.is_float, jax.tree.leaves(x))), why_not_exact(model, u)
     if is_continuous and not reason:
@@ -85,7 +86,7 @@ def most_likely_path(model: StateSpaceModel, ys: Any, *, inputs: Any = None) -> 
     try:
         if not is_continuous:
             raise Unsuitable(reason)
-        return _mode(key, model, (ys, inputs), series)
+        return _mode(key, model, Data([reader.last_given], series.columns), series)
     except Unsuitable as error:
         raise ValueError(
             f"`model` has no most likely path that can be found, as {error}. Use "
@@ -128,7 +129,7 @@ def _viterbi(
     return jax.vmap(trees.take)(clouds.values, chosen), status
 
 
-def _mode(key: Array, model: StateSpaceModel, given: tuple, series: Series) -> PyTree:
+def _mode(key: Array, model: StateSpaceModel, given: Data, series: Series) -> PyTree:
     x = state_like(model, u := series.at(0)[1])
     is_singular, (vector, unravel) = lacks_density(model, u, scored=False), ravel_pytree(x)
     if is_singular and (reason := kalman_laplace.why_moves_are_not_linear(model, u)):

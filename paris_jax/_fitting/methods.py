@@ -7,7 +7,6 @@ import numpy as np
 
 from paris_jax._core import trees
 from paris_jax._exact.exact import Exact, why_not_exact
-from paris_jax._exact.kalman import why_not_all
 from paris_jax._fitting.likelihoods.checks import checked_linearisation
 from paris_jax._fitting.likelihoods.deterministic import Likelihood
 from paris_jax._fitting.likelihoods.exact import ExactLikelihood
@@ -30,11 +29,10 @@ from paris_jax._fitting.searches.stochastic_newton import refine
 from paris_jax._fitting.simulators import by_the_score
 from paris_jax._fitting.uncertainty import rounded_at
 from paris_jax._modelling.densities import lacks_density
-from paris_jax._modelling.linearity import why_not_gaussian
 from paris_jax._modelling.probe import state_like
 from paris_jax._smoothing.smoother import Smoother
 from paris_jax._structured.grid import Grid, why_no_grid
-from paris_jax._structured.nonlinear_kalman import ExtendedKalman, Linearising
+from paris_jax._structured.nonlinear_kalman import ExtendedKalman, Linearising, why_not_linearised
 
 # From so many observed series on, a filter in the size of the state is the faster.
 _MANY_SERIES = 8
@@ -114,7 +112,7 @@ class ByLaplace(FitMethod):
 @dataclasses.dataclass(frozen=True)
 class ByLinearising(FitMethod):
     def maximize(self, problem: FitProblem) -> Maximum:
-        if reason := why_not_all(why_not_gaussian, problem.frame, problem.first_input):
+        if reason := why_not_linearised(problem.frame, problem.first_input):
             raise Unsuitable(reason)
         problem.check_thresholds()
         if (found := ByFilter(ExtendedKalman()).maximize(problem)).objection or not found.status.ok:

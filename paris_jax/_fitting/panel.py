@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
 from paris_jax._core.padding import fine_length
-from paris_jax._sweeping.series import Series
+from paris_jax._data.series import Series
 from paris_jax._sweeping.status import Status, clean_status
 
 # Series share a stack, and so a compiled loop, while padding does not multiply its steps by more
@@ -45,6 +45,7 @@ class StackedPanel:
         firsts = (np.cumsum(self.lengths) - self.lengths + each.first_troubled_step)[troubled]
         missing, first = each.missing - padding, firsts[0] if len(firsts) else -1
         each = replace(each, steps=self.lengths, missing=missing, first_troubled_step=first)
+        each = replace(each, causes=np.bitwise_or.reduce(each.causes))
         return jax.tree.map(lambda counts: jnp.asarray(np.sum(counts, dtype=np.int32)), each)
 
     def of_each_stack(self, rows: np.ndarray) -> list[np.ndarray]:

@@ -2,7 +2,6 @@
 
 import contextlib
 import gc
-import re
 import traceback
 from collections.abc import Iterator
 from typing import Any
@@ -11,6 +10,7 @@ import equinox as eqx
 import jax
 from jax.extend.core import check_jaxpr
 
+from paris_jax._core.walking import operations
 from paris_jax._fitting.problem import FitProblem, Unsuitable
 from paris_jax._modelling.densities import arrays_of_laws
 from paris_jax._modelling.probe import state_like
@@ -19,6 +19,7 @@ from paris_jax._modelling.probe import state_like
 @contextlib.contextmanager
 def precisely(problem: FitProblem) -> Iterator[FitProblem]:
     """The problem in float64. Raises `Unsuitable` if that would be another problem."""
+    problem.check_rules()
     own_draws = _widths_of_draws(own_program := _traced(problem))
     with jax.enable_x64(True), contextlib.ExitStack() as on_exit:
         if _why_not(problem, own_draws):
@@ -32,7 +33,7 @@ def precisely(problem: FitProblem) -> Iterator[FitProblem]:
         yield problem.in_float64
 
 
-def _why_not(problem: FitProblem, own_draws: list[str]) -> str | None:
+def _why_not(problem: FitProblem, own_draws: list[int]) -> str | None:
     """Why the model's code is not sound in float64."""
     try:
         check_jaxpr(jaxpr := _traced(problem.in_float64).jaxpr)
@@ -55,9 +56,9 @@ def _traced(problem: FitProblem) -> Any:
     return jax.make_jaxpr(arrays)(state_like(model, u), u, eqx.filter(model, eqx.is_array))
 
 
-def _widths_of_draws(jaxpr: Any) -> list[str]:
+def _widths_of_draws(jaxpr: Any) -> list[int]:
     """The bits in each random number that the model makes itself, as for fixed features."""
-    return re.findall(r"bit_width=(\d+)", str(jaxpr))
+    return [a.params["bit_width"] for a in operations(jaxpr) if "bit_width" in a.params]
 
 
 def _forget_programs(kind: Any = None, error: Any = None, frames: Any = None) -> None:

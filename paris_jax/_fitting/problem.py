@@ -15,6 +15,8 @@ from jaxtyping import ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
 from paris_jax._core import trees
 from paris_jax._core.threads import on_all_cores
+from paris_jax._data.reading import Data, Reader
+from paris_jax._data.series import Series
 from paris_jax._fitting.maximum import (
     WEAK_CURVATURE,
     Curvature,
@@ -28,12 +30,12 @@ from paris_jax._fitting.progress import Progress
 from paris_jax._fitting.units import Rows, Units
 from paris_jax._modelling.constraints import Covariance, Interval, Probabilities
 from paris_jax._modelling.coordinates import Coordinates
+from paris_jax._modelling.custom_rules import has_custom_rules, rules_miss
 from paris_jax._modelling.densities import ModelAt, threshold_moves
 from paris_jax._modelling.feedback import own_input
 from paris_jax._modelling.interface import StateSpaceModel
-from paris_jax._sweeping.panels import read_several
-from paris_jax._sweeping.series import Series
-from paris_jax._tables.columns import ColumnNames
+from paris_jax._modelling.probe import likely_start
+from paris_jax._sweeping.audit import telling_rows, visited
 
 Outcome = TypeVar("Outcome")
 
@@ -80,18 +82,17 @@ class FitProblem:
     """
 
     key: PRNGKeyArray
-    # The other fields are not part of the API. `given` is the user's (ys, inputs).
+    # The other fields are not part of the API.
     frame: StateSpaceModel
     coordinates: Coordinates
-    given: tuple[Any, Any]
+    given: Data
     progress: Progress
-    columns: ColumnNames | None = None  # of an earlier fit
     per_unit: tuple[str, ...] = ()
     start_of_units: StateSpaceModel | None = None  # if they start apart
     next_number: int = 0  # of a sweep, from which its random numbers follow
 
     def __post_init__(self) -> None:
-        self.data: list[Series] = read_several(self.frame, *self.given, self.columns)
+        self.data: list[Series] = Reader(self.frame).several(self.given, None)
         self.num_steps = sum(series.length for series in self.data)
         self.first_input = self.data[0].at(0)[1]
 
@@ -184,8 +185,20 @@ class FitProblem:
         model_at = functools.partial(self.coordinates.model_at, frame=self.frame)
         return model_at, self.coordinates.of(self.frame)
 
+    @functools.cached_property
+    def _has_wrong_rule(self) -> bool:
+        longest = max(self.data, key=lambda series: series.length)
+        return has_custom_rules(self.frame, self.first_input) and bool(
+            _rules_miss(self.frame, longest)
+        )
+
+    def check_rules(self) -> None:
+        if self._has_wrong_rule:
+            raise Unsuitable("a custom rule in the model is not the derivative of its values")
+
     def check_thresholds(self) -> None:
         """Raise unless the score sees all that the parameters do."""
+        self.check_rules()
         if threshold_moves(*self.chart, self.first_input):
             raise Unsuitable(
                 "a parameter moves a threshold on the state, which no score can follow"
@@ -202,6 +215,13 @@ class FitProblem:
                 outcomes.append(outcome)
                 self.progress.swept()
         return outcomes
+
+
+@eqx.filter_jit
+def _rules_miss(model: StateSpaceModel, series: Series) -> Any:
+    us = trees.take(series.us, rows := telling_rows(series))
+    xs = visited(model, likely_start(model, series.at(0)[1]), us, len(rows))
+    return rules_miss(model, xs, us, in_parameters=True)
 
 
 def in_float64(model: PyTree) -> PyTree:

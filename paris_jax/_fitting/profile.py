@@ -11,13 +11,13 @@ import scipy
 from jaxtyping import Float
 
 from paris_jax._core.arguments import check_choice, normal_reach, warn
+from paris_jax._data.series import Series
 from paris_jax._fitting.maximum import Maximum, Point
 from paris_jax._fitting.problem import in_float64, vector_of
 from paris_jax._fitting.progress import Visit
 from paris_jax._fitting.uncertainty import entries_of, jacobian_at, ranges_of, rounded_at
 from paris_jax._modelling.coordinates import Coordinates
 from paris_jax._modelling.interface import StateSpaceModel
-from paris_jax._sweeping.series import Series
 
 # In standard errors: the default values, which reach past a 95% interval that is lopsided.
 _STEPS = np.array([-3, -2, -1, 1, 2, 3.0])

@@ -5,6 +5,7 @@ Without `per_unit`, all series are one unit.
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -19,7 +20,6 @@ from paris_jax._modelling.coordinates import Coordinates
 from paris_jax._modelling.frozen import Frozen
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.parameters import Leaf, describe_leaves, with_leaves
-from paris_jax._sweeping.panels import read_several
 
 Rows = Float[np.ndarray, "units D"]
 
@@ -92,7 +92,10 @@ class Units(NamedTuple):
 
 
 def one_unit(
-    model: StateSpaceModel, names: tuple[str, ...], data: tuple, with_axis: tuple[str, ...] | None
+    model: StateSpaceModel,
+    names: tuple[str, ...],
+    read: Callable[[StateSpaceModel], Any],
+    with_axis: tuple[str, ...] | None,
 ) -> StateSpaceModel:
     """The model of the first unit, from one whose fields `with_axis` have values for all.
 
@@ -112,7 +115,7 @@ def one_unit(
             )
     if with_axis is None and own and all(leaf.value.ndim for leaf in own):
         try:
-            read_several(model, *data)
+            read(model)
         except (TypeError, ValueError):
             with_axis = names
     values = (a.value[0] if _is_own(a, with_axis or ()) else a.value for a in leaves)

@@ -61,12 +61,12 @@ def online_filter(
     model: StateSpaceModel,
     *,
     smoother: Smoother | None = None,
-    num_particles: int = 500,
+    num_particles: int | None = None,
     function: StateFunction | None = None,
     quantiles: Sequence[float] = (),
-    resampling: Resampling = "systematic",
-    ess_threshold: float = 1.0,
-    proposal: str = "bootstrap",
+    resampling: Resampling | None = None,
+    ess_threshold: float | None = None,
+    proposal: str | None = None,
     record_every: int = 1,
 ) -> Estimator[FilterResult]:
     """`filter`, one observation at a time. It also resumes the state of `filter`.
@@ -81,7 +81,9 @@ def online_filter(
         >>> state, info = live.step(live.init(key, 0.3), -1.2)
     """
     model, every = prepare_model(model), check_count("record_every", record_every)
-    smoother = chosen_smoother(smoother, num_particles, resampling, ess_threshold, proposal)
+    smoother = chosen_smoother(
+        smoother, function, num_particles, resampling, ess_threshold, proposal
+    )
     engine = Engine.build(model, smoother, None)
     return Estimator(_FilterPlan(engine, model, every, Summary.build(function, quantiles)))
 
@@ -92,22 +94,23 @@ def filter(
     ys: Any,
     *,
     smoother: Smoother | None = None,
-    num_particles: int = 500,
+    num_particles: int | None = None,
     inputs: Any = None,
     function: StateFunction | None = None,
     quantiles: Sequence[float] = (),
-    resampling: Resampling = "systematic",
-    ess_threshold: float = 1.0,
-    proposal: str = "bootstrap",
+    resampling: Resampling | None = None,
+    ess_threshold: float | None = None,
+    proposal: str | None = None,
 ) -> FilterResult:
     """The law of each state given the observations up to it, and the log-likelihood.
 
-    By default it is the bootstrap filter of Gordon, Salmond and Smith (1993), which resamples,
-    moves each particle by the transition, and weights it by the emission's density g::
+    By default it is `Exact` if the model and the `function` allow that. Otherwise it is a filter of
+    500 particles (Gordon, Salmond and Smith 1993), which are quasi-random where that helps. It
+    resamples, moves each particle, and weights it by the emission's density g::
 
         w'[i] ∝ g(x'[i], y)    p(y | earlier ys) ≈ mean of g(x'[i], y)
 
-    The other arguments are those of `PaRIS`.
+    The other arguments are those of `PaRIS`. To give any of them is to ask for its particles.
 
     Args:
         key: A JAX random key.

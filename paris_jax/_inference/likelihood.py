@@ -1,5 +1,6 @@
 """A log-likelihood whose derivative is the score."""
 
+from dataclasses import replace
 from typing import Any, NoReturn
 
 import equinox as eqx
@@ -12,21 +13,24 @@ from paris_jax._core.debugging import with_usual_settings
 from paris_jax._core.keys import check_key
 from paris_jax._core.lowering import compiled
 from paris_jax._core.padding import coarse_length, fine_length
+from paris_jax._data.reading import Reader
+from paris_jax._data.series import Series
+from paris_jax._exact.default import Default
+from paris_jax._exact.exact import Exact
 from paris_jax._modelling.coordinates import Coordinates
 from paris_jax._modelling.frozen import Frozen
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.parameters import describe_leaves
 from paris_jax._modelling.probe import prepare_model
-from paris_jax._smoothing.paris import PaRIS
 from paris_jax._smoothing.smoother import Smoother, check_smoother
+from paris_jax._structured.nonlinear_kalman import ExtendedKalman
 from paris_jax._sweeping import driver
+from paris_jax._sweeping.audit import audited
 from paris_jax._sweeping.engine import Engine
-from paris_jax._sweeping.panels import read_end_to_end
 from paris_jax._sweeping.rule import Rule
 from paris_jax._sweeping.score import ScoreSum
-from paris_jax._sweeping.series import Series
 from paris_jax._sweeping.state import State
-from paris_jax._sweeping.status import Status, report
+from paris_jax._sweeping.status import Status, is_void, report
 
 
 @with_usual_settings
@@ -34,7 +38,7 @@ def log_likelihood(
     key: PRNGKeyArray,
     model: StateSpaceModel,
     ys: Any,
-    smoother: Smoother = PaRIS(),
+    smoother: Smoother | None = None,
     *,
     inputs: Any = None,
 ) -> Float[Array, ""]:
@@ -44,13 +48,12 @@ def log_likelihood(
 
         ∇ log p(ys) = E[∇ log p(xs, ys) | ys]
 
-    With particles, only first derivatives exist, and none in `ys` or `inputs`. With `Exact()`,
-    all do. Inside `jit` nothing warns, so check the model once with `filter`. The arguments are
-    those of `smooth`.
+    With particles, only first derivatives exist, and none in `ys` or `inputs`. With `Exact`,
+    all do. The arguments are those of `smooth`.
 
     Returns:
         A scalar. It is -inf if an observation is impossible, and its gradient is NaN if a term of
-        the score was lost.
+        the score was lost. Inside `jit`, it is NaN where it would otherwise raise.
 
     Example:
         >>> score = jax.grad(lambda model: pj.log_likelihood(key, model, ys))(model)
@@ -59,7 +62,9 @@ def log_likelihood(
     """
     check_key(key)
     model = prepare_model(model)
-    series = read_end_to_end(model, ys, inputs)
+    series = Reader(model).end_to_end(ys, inputs)
+    if smoother is None:
+        smoother = Exact() if Default().is_exact(model, series.at(0)[1]) else Default()
     check_smoother(smoother, model)
     # JAX differentiates a deterministic filter itself, and then steps over the padding too.
     reversible = smoother.deterministic and trees.is_traced((model, series, smoother))
@@ -78,10 +83,25 @@ def _deterministic_value(
 ) -> tuple[Float[Array, ""], Status]:
     engine = Engine(smoother)
     state, _ = driver.differentiable_sweep(engine, key, model, series, reversible=reversible)
-    value, status = _outputs(state)
+    value, status = _outputs(audited(engine, state, series, 0, scored=reversible))
     # A factor, so that the derivatives are NaN as well.
     lost = (status.not_finite > 0) & (status.impossible == 0)
+    factor = jnp.where(status.wrong_derivative > 0, jnp.nan, 1).astype(value.dtype)
+    # A wrong rule spoils the derivatives alone, unless the filter itself takes one.
+    value = (
+        value * factor
+        if isinstance(smoother, ExtendedKalman)
+        else _with_scaled_tangent(value, factor)
+    )
     return value * jnp.where(lost, jnp.nan, 1), status
+
+
+@jax.custom_jvp
+def _with_scaled_tangent(value: Array, factor: Array) -> Array:
+    return value
+
+
+_with_scaled_tangent.defjvps(lambda tangent, _, value, factor: tangent * factor, None)
 
 
 def _sweep(
@@ -91,7 +111,10 @@ def _sweep(
 
 
 def _outputs(state: State) -> tuple[Float[Array, ""], Status]:
-    return jnp.where(state.status.impossible > 0, -jnp.inf, state.log_likelihood), state.status
+    status = state.status
+    value = jnp.where(status.impossible > 0, -jnp.inf, state.log_likelihood)
+    is_wrong = is_void(replace(status, wrong_derivative=0 * status.steps))
+    return value * jnp.where(is_wrong, jnp.nan, 1), status
 
 
 @eqx.filter_custom_jvp
@@ -113,7 +136,8 @@ def _value_and_tangent(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     still = tuple((a.name, None) for a, da in zip(leaves, changes, strict=True) if da is None)
     coordinates = Coordinates(Frozen(parts=still), unconstrained=False)
     state = _sweep(ScoreSum(coordinates), trees.map_floats(_not_differentiable, model), *rest)
-    whole = state.status.not_finite + state.status.no_density + state.status.moving_support == 0
+    status = state.status
+    whole = (status.not_finite + status.no_density + status.moving_support == 0) & ~is_void(status)
 
     def term(tangent: Array | None, score: Array | None) -> Array | None:
         if tangent is None or score is None:

@@ -16,6 +16,7 @@ from paris_jax._filtering.resampling import Resampling
 from paris_jax._filtering.step import Step
 from paris_jax._inference.settings import chosen_smoother, prepare_sweep
 from paris_jax._modelling.interface import StateSpaceModel
+from paris_jax._modelling.trial import FILLED
 from paris_jax._smoothing.smoother import Smoother
 from paris_jax._sweeping import driver
 from paris_jax._sweeping.state import State
@@ -79,11 +80,11 @@ def predict(
     ys: Any,
     *,
     smoother: Smoother | None = None,
-    num_particles: int = 500,
+    num_particles: int | None = None,
     inputs: Any = None,
-    resampling: Resampling = "systematic",
-    ess_threshold: float = 1.0,
-    proposal: str = "bootstrap",
+    resampling: Resampling | None = None,
+    ess_threshold: float | None = None,
+    proposal: str | None = None,
 ) -> Prediction:
     """One-step predictions, and residuals to check the model by (Dunn and Smyth 1996)::
 
@@ -96,10 +97,15 @@ def predict(
         >>> pj.predict(key, model, ys).residuals.shape
         (200,)
     """
-    smoother = chosen_smoother(smoother, num_particles, resampling, ess_threshold, proposal)
+    smoother = chosen_smoother(smoother, None, num_particles, resampling, ess_threshold, proposal)
     engine, key, model, series = prepare_sweep(smoother, key, model, ys, inputs)
     padded = series.padded_to(coarse_length(series.length))
     state, rows = driver.sweep(engine, key, model, padded, driver.Recorder(_prediction))
     report(state.status)
     mean, variance, log_density, residuals = first_rows(rows, series.length)
+    if series.flaws is not None:  # an observation whose input is missing cannot be predicted
+        unknown = jax.tree.map(
+            lambda y: trees.select(series.flaws == FILLED, y * 0, jnp.zeros_like(y)), series.ys
+        )
+        mean, variance = (jax.tree.map(jnp.add, a, unknown) for a in (mean, variance))
     return Prediction(mean, variance, log_density, residuals, state.status)

@@ -5,28 +5,28 @@ from typing import Any
 from jaxtyping import PRNGKeyArray
 
 from paris_jax._core.keys import check_key
+from paris_jax._data.reading import Reader
+from paris_jax._data.series import Series
+from paris_jax._exact.default import Default
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.probe import prepare_model
 from paris_jax._smoothing.paris import PaRIS
 from paris_jax._smoothing.smoother import Smoother
 from paris_jax._sweeping.engine import Engine
-from paris_jax._sweeping.reading import read_series
-from paris_jax._sweeping.series import Series
 
 _OPTIONS = "num_particles", "resampling", "ess_threshold", "proposal", "backward"
 
 
-def chosen_smoother(smoother: Smoother | None, *values: Any) -> Smoother:
-    """The one that is given, or else `PaRIS` with these values of `_OPTIONS`."""
-    given = PaRIS(**(options := dict(zip(_OPTIONS, values, strict=False))))
+def chosen_smoother(smoother: Smoother | None, function: Any, *values: Any) -> Smoother:
+    """The one that is given; `PaRIS`, if any of these values of `_OPTIONS` is; or the default."""
+    given = {name: a for name, a in zip(_OPTIONS, values, strict=False) if a is not None}
     if smoother is None:
-        return given
-    for name in options:
-        if getattr(given, name) != getattr(PaRIS(), name):
-            raise ValueError(
-                f"`{name}` and `smoother` are both given. Leave `{name}` out, and set it on the "
-                "smoother if that has particles."
-            )
+        return PaRIS(**given) if given else Default(function)
+    for name in given:
+        raise ValueError(
+            f"`{name}` and `smoother` are both given. Leave `{name}` out, and set it on the "
+            "smoother if that has particles."
+        )
     return smoother
 
 
@@ -35,4 +35,4 @@ def prepare_sweep(
 ) -> tuple[Engine, PRNGKeyArray, StateSpaceModel, Series]:
     check_key(key)
     model = prepare_model(model)
-    return Engine.build(model, smoother, None), key, model, read_series(model, ys, inputs)
+    return Engine.build(model, smoother, None), key, model, Reader(model).one(ys, inputs)

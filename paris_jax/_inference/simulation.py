@@ -14,22 +14,13 @@ from paris_jax._core.debugging import with_usual_settings
 from paris_jax._core.derivatives import without_derivative
 from paris_jax._core.keys import check_key, fast_key, seed_from
 from paris_jax._core.padding import fine_length, first_rows, padded
-from paris_jax._modelling.feedback import Lagged, check_past, first_lagged
+from paris_jax._data.reading import Reader, check_lengths
+from paris_jax._modelling.feedback import Lagged, first_lagged
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.linearity import prior_of
 from paris_jax._modelling.parameters import working_dtype
 from paris_jax._modelling.probe import observation_like, prepare_model
-from paris_jax._sweeping.inputs import (
-    check_input_length,
-    first_input,
-    read_inputs,
-    read_later_inputs,
-)
-from paris_jax._sweeping.reading import check_state
-from paris_jax._sweeping.state import State
-from paris_jax._tables.columns import with_tables
-from paris_jax._tables.indexes import shared_index, times_of
-from paris_jax._tables.spacing import Timeline
+from paris_jax._sweeping.state import State, check_state
 from paris_jax.distributions._any_law import draw, parts_of
 from paris_jax.distributions._counts import NO_PATHWISE_DERIVATIVE, TOO_MANY
 from paris_jax.distributions._without_density import Simulator
@@ -57,15 +48,13 @@ def simulate(
     """
     check_key(key)
     model, num_steps = prepare_model(model), check_count("num_steps", num_steps)
-    us = read_inputs("inputs", inputs, working_dtype(model))
-    check_input_length(us, num_steps)
-    _check_times(inputs, us)
-    check_past(model, like := observation_like(model, first_input(us)))
+    us, flaws = _read(Reader(model), inputs, num_steps)
+    like = observation_like(model, first_input(us))
     check_storage("The series", num_steps * trees.num_elements(like), "Lower `num_steps`.")
     past = getattr(first_lagged(model, None), "past", None)
     size = (not trees.is_traced((model, us)) and fine_length(num_steps)) or num_steps
     draws = _draw_path(key, model, None, past, np.uint32(num_steps), size, padded(us, size))
-    return checked_draws(first_rows(draws, num_steps))
+    return checked_draws(first_rows(draws, num_steps), flaws)
 
 
 @with_usual_settings
@@ -91,30 +80,36 @@ def forecast(
     """
     check_key(key)
     check_state(state)
-    us, num_steps, num_paths = read_future(state, num_steps, num_paths, inputs)
+    us, flaws, num_steps, num_paths = read_future(state, num_steps, num_paths, inputs)
     size = (not trees.is_traced((state, us)) and fine_length(num_steps, least_step=1)) or num_steps
     draws = draw_future(key, state, np.uint32(num_steps), size, num_paths, padded(us, size))
-    return checked_draws(first_rows(draws, num_steps, axis=1))
+    return checked_draws(first_rows(draws, num_steps, axis=1), flaws)
 
 
 def read_future(
     state: State, num_steps: int, num_paths: int, inputs: Any
-) -> tuple[PyTree, int, int]:
+) -> tuple[PyTree, Any, int, int]:
     num_steps, num_paths = check_count("num_steps", num_steps), check_count("num_paths", num_paths)
-    us = read_later_inputs("inputs", inputs, state)
-    _check_times(inputs, us)
-    check_input_length(us, num_steps)
+    us, flaws = _read(Reader(state.model, state=state), inputs, num_steps)
     size = num_paths * num_steps * trees.num_elements(state.internals.last_y)
     check_storage("The forecast", size, "Lower `num_paths` or `num_steps`.")
-    return us, num_steps, num_paths
+    return us, flaws, num_steps, num_paths
 
 
-def _check_times(inputs: Any, us: PyTree) -> None:
-    Timeline(name="inputs").check(times_of(shared_index(None, with_tables(inputs))), us)
+def _read(reader: Reader, inputs: Any, num_steps: int) -> tuple[PyTree, Any]:
+    series = reader.one(None, inputs)
+    check_lengths(series.us, num_steps)
+    return series.us, series.flaws
 
 
-def checked_draws(draws: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
-    """Inside `jit`, a count that could not be drawn shows as the lowest int32."""
+def first_input(us: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: leaf[0, ...], us)
+
+
+def checked_draws(draws: tuple[PyTree, PyTree], flaws: Any) -> tuple[PyTree, PyTree]:
+    """Inside `jit`, bad inputs show as NaN, and a count that was not drawn as the lowest int32."""
+    if trees.is_traced(flaws):
+        draws = trees.map_floats(lambda a: a * jnp.where(jnp.any(flaws > 0), jnp.nan, 1), draws)
     leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(draws) if not trees.is_traced(leaf)]
     if any(leaf.dtype == jnp.int32 and np.any(leaf <= trees.LOWEST_INTEGER) for leaf in leaves):
         raise ValueError(

@@ -12,11 +12,11 @@ from paris_jax._core.accumulators import MAX_COUNT, Total
 from paris_jax._core.debugging import with_usual_settings
 from paris_jax._estimators.estimator import Estimator
 from paris_jax._estimators.plan import Rows
+from paris_jax._exact.default import Default
 from paris_jax._filtering.step import Step
 from paris_jax._inference.fixed import FixedPlan, FixedResult
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.probe import prepare_model
-from paris_jax._smoothing.paris import PaRIS
 from paris_jax._smoothing.smoother import Smoother
 from paris_jax._sweeping.engine import Engine
 from paris_jax._sweeping.rule import Rule
@@ -58,6 +58,10 @@ class Smoothed(FixedResult):
 
 
 class _SumPlan(FixedPlan):
+    @property
+    def functional(self) -> Functional:
+        return self.engine.rule.function  # type: ignore[union-attr]
+
     def entry(self, state: State) -> None:
         return None
 
@@ -67,7 +71,7 @@ class _SumPlan(FixedPlan):
 
 @with_usual_settings
 def online_smoother(
-    model: StateSpaceModel, functional: Functional, smoother: Smoother = PaRIS()
+    model: StateSpaceModel, functional: Functional, smoother: Smoother | None = None
 ) -> Estimator[Smoothed]:
     """`smooth`, one observation at a time. The arguments are those of `smooth`.
 
@@ -79,6 +83,7 @@ def online_smoother(
     if not callable(functional):
         raise TypeError(f"`functional` is {functional!r}. Pass a function of (x_prev, x, y, u).")
     model = prepare_model(model)
+    smoother = Default(functional=functional) if smoother is None else smoother
     engine = Engine.build(model, smoother, FunctionalSum(functional))
     return Estimator(_SumPlan(engine, model, record_every=MAX_COUNT))
 
@@ -88,7 +93,7 @@ def smooth(
     model: StateSpaceModel,
     ys: Any,
     functional: Functional,
-    smoother: Smoother = PaRIS(),
+    smoother: Smoother | None = None,
     *,
     inputs: Any = None,
 ) -> Smoothed:
@@ -101,7 +106,8 @@ def smooth(
     Args:
         functional: It may return any pytree. Where `y` is missing it sees NaN, and the entries that
             come out NaN add nothing.
-        smoother: `PaRIS`, `Exact` or any other.
+        smoother: `PaRIS`, `Exact` or any other. None is `Exact` if the model and the functional
+            allow that, and otherwise has particles.
 
     Example:
         >>> steps_above_one = pj.smooth(key, model, ys, lambda x_prev, x, y, u: x > 1).value

@@ -15,6 +15,7 @@ from paris_jax._core.derivatives import held_constant
 from paris_jax._core.keys import seed_from
 from paris_jax._core.lowering import compiled
 from paris_jax._core.padding import fine_length, first_rows
+from paris_jax._data.series import Series
 from paris_jax._filtering.particle_filter import MAX_PARTICLES
 from paris_jax._filtering.particles import Belief
 from paris_jax._filtering.resampling import Resampling
@@ -26,7 +27,6 @@ from paris_jax._smoothing.kernel import BackwardCounts, BackwardKernel
 from paris_jax._smoothing.smoother import History, Smoother
 from paris_jax._sweeping import driver
 from paris_jax._sweeping.engine import Engine
-from paris_jax._sweeping.series import Series
 from paris_jax._sweeping.state import State
 from paris_jax._sweeping.status import Status, record, report
 
@@ -52,13 +52,13 @@ def smooth_states(
     ys: Any,
     *,
     smoother: Smoother | None = None,
-    num_particles: int = 500,
+    num_particles: int | None = None,
     inputs: Any = None,
     function: StateFunction | None = None,
     quantiles: Sequence[float] = (),
-    resampling: Resampling = "systematic",
-    ess_threshold: float = 1.0,
-    proposal: str = "bootstrap",
+    resampling: Resampling | None = None,
+    ess_threshold: float | None = None,
+    proposal: str | None = None,
 ) -> SmoothedStates:
     """What `filter` reports of each state, but given all of `ys`.
 
@@ -68,7 +68,9 @@ def smooth_states(
     Example:
         >>> chance_above_one = pj.smooth_states(key, model, ys, function=lambda x: x > 1).mean
     """
-    smoother = chosen_smoother(smoother, num_particles, resampling, ess_threshold, proposal)
+    smoother = chosen_smoother(
+        smoother, function, num_particles, resampling, ess_threshold, proposal
+    )
     summary = Summary.build(function, quantiles)
     *sweep, series = prepare_sweep(smoother, key, model, ys, inputs)
     moments, status = _summarize(summary, *sweep, series.padded_to(fine_length(series.length)))
@@ -85,12 +87,12 @@ def sample_paths(
     num_paths: int,
     *,
     smoother: Smoother | None = None,
-    num_particles: int = 500,
+    num_particles: int | None = None,
     inputs: Any = None,
     backward: BackwardKernel | None = None,
-    resampling: Resampling = "systematic",
-    ess_threshold: float = 1.0,
-    proposal: str = "bootstrap",
+    resampling: Resampling | None = None,
+    ess_threshold: float | None = None,
+    proposal: str | None = None,
 ) -> PyTree:
     """Draw state trajectories given all of `ys`, backward in time (Godsill, Doucet and West 2004)::
 
@@ -111,7 +113,7 @@ def sample_paths(
     """
     num_paths = check_count("num_paths", num_paths, 1, MAX_PARTICLES)
     options = num_particles, resampling, ess_threshold, proposal, backward
-    smoother = chosen_smoother(smoother, *options)
+    smoother = chosen_smoother(smoother, None, *options)
     *sweep, series = prepare_sweep(smoother, key, model, ys, inputs)
     paths, status = _draw(num_paths, *sweep, series.padded_to(fine_length(series.length)))
     report(status)

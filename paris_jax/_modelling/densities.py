@@ -10,11 +10,11 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from paris_jax._core import trees
 from paris_jax._core.continuity import why_not_pathwise
-from paris_jax._core.degrees import excess_degree
 from paris_jax._core.elimination import factorize
 from paris_jax._core.jumps import has_moving_jump, may_jump
 from paris_jax._core.meshes import eagerly
 from paris_jax._core.spot_checks import ordinary
+from paris_jax._core.walking import depends_on
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.linearity import prior_of
 from paris_jax._modelling.parameters import Leaf, describe_leaves, with_leaves
@@ -46,7 +46,7 @@ def first_law_moves(model_at: ModelAt, point: PyTree, u: PyTree) -> bool:
     def first(point: PyTree) -> PyTree:
         return draw(model_at(point).initial(u), jax.random.key(0))
 
-    return excess_degree(first, point, 0) is not None
+    return depends_on(first, point)
 
 
 def is_simulated(model_at: ModelAt, point: PyTree, u: PyTree) -> bool:
@@ -71,8 +71,8 @@ def why_no_score(model_at: ModelAt, point: PyTree, u: PyTree) -> str | None:
         parts = [part for law in laws for part in parts_of(law) if isinstance(part, Deterministic)]
         return [part.value for part in parts if not trees.is_float(part.value)]
 
-    moves = excess_degree(counts, point, 0)
-    return moves and "a Deterministic integer depends on the parameters"
+    moves = depends_on(counts, point)
+    return "a Deterministic integer depends on the parameters" if moves else None
 
 
 def _why_no_score_through_draws(
@@ -92,9 +92,9 @@ def _why_no_score_through_draws(
 
     if reason := why_not_pathwise(simulate, (point, floats)):
         return f"its simulator {reason}"
-    if excess_degree(lambda floats: support_edges(emission(floats)), floats, 0):
+    if depends_on(lambda floats: support_edges(emission(floats)), floats):
         return "the support of its emission moves with the simulated state"
-    reason = why_not_pathwise(lambda floats, key: _arrays_of(emission(floats)), floats)
+    reason = why_not_pathwise(lambda floats, key: arrays_of(emission(floats)), floats)
     return reason and f"its emission {reason}"
 
 
@@ -115,10 +115,10 @@ def threshold_moves(model_at: ModelAt, point: PyTree, u: PyTree) -> bool:
 
 
 def arrays_of_laws(model: StateSpaceModel, x: PyTree, u: PyTree) -> PyTree:
-    return _arrays_of((model.transition(x, u), model.emission(x, u)))
+    return arrays_of((model.transition(x, u), model.emission(x, u)))
 
 
-def _arrays_of(laws: PyTree) -> PyTree:
+def arrays_of(laws: PyTree) -> PyTree:
     """A law that is no pytree holds them as attributes."""
     leaves = jax.tree.leaves(laws)
     return eqx.filter(
@@ -130,7 +130,7 @@ def is_smooth_in_state(model: StateSpaceModel, x: PyTree, u: PyTree) -> bool:
     """Whether the densities are known not to jump as the state moves."""
     parts = parts_of(model.emission(x, u))
     declared = all(isinstance(part, BuiltIn) or hasattr(part, "support") for part in parts)
-    moving = excess_degree(lambda x: support_edges(model.emission(x, u)), x, 0)
+    moving = depends_on(lambda x: support_edges(model.emission(x, u)), x)
     return declared and not moving and not jumps_with_state(model, x, u)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, PyTree
 
 from paris_jax._core import trees
-from paris_jax._core.degrees import excess_degree
+from paris_jax._core.walking import depends_on
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.parameters import working_dtype
 
@@ -97,7 +97,7 @@ def _presample(model: FeedbackModel) -> PyTree:
         )
 
     dtype, (floats, rest) = working_dtype(model), eqx.partition(model, trees.is_float)
-    if excess_degree(lambda floats: rows(eqx.combine(floats, rest)), floats, 0):
+    if depends_on(lambda floats: rows(eqx.combine(floats, rest)), floats):
         raise ValueError(
             "`presample` depends on the parameters, but is data. Return constants, or a tuple "
             "from a field declared with equinox.field(static=True), as an array."

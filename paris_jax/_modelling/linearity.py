@@ -9,12 +9,13 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
 from paris_jax._core import trees
-from paris_jax._core.degrees import excess_degree
 from paris_jax._core.derivatives import with_safe_roots
 from paris_jax._core.linalg import product
 from paris_jax._core.polynomials import why_not_polynomial
+from paris_jax._core.walking import depends_on
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax.distributions._any_law import gaussian_form
+from paris_jax.distributions._nearly_gaussian import nearly_gaussian
 
 LawOf = Callable[[PyTree], Any]
 
@@ -44,6 +45,11 @@ class Linear(NamedTuple):
 def prior_of(model: StateSpaceModel, u: PyTree) -> LawOf:
     """From a state, or from None at the first step, to the law of the next."""
     return lambda x: model.initial(u) if x is None else model.transition(x, u)
+
+
+def as_gaussian(law_of: LawOf) -> LawOf:
+    """The law that a Kalman filter takes in its place."""
+    return lambda x: nearly_gaussian(law_of(x))
 
 
 def why_not_gaussian(method: str, law_of: LawOf, x: PyTree) -> str | None:
@@ -76,6 +82,6 @@ def why_noise_varies(method: str, law_of: LawOf, x: PyTree) -> str | None:
     """Or is not Gaussian."""
     if reason := why_not_gaussian(method, law_of, x):
         return reason
-    if excess_degree(lambda x: cast(Any, gaussian_form(law_of(x))).covariance, x, 0):
+    if depends_on(lambda x: cast(Any, gaussian_form(law_of(x))).covariance, x):
         return f"the noise of `{method}` depends on the state"
     return None

@@ -15,6 +15,7 @@ from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.parameters import check_values, with_float_parameters, working_dtype
 from paris_jax.distributions._any_law import (
     draw,
+    gaussian_form,
     has_log_prob,
     observed_log_prob,
     parts_of,
@@ -65,6 +66,18 @@ def state_like(model: StateSpaceModel, u: PyTree) -> PyTree:
     """Zeros shaped like one state."""
     shapes = jax.eval_shape(lambda: draw(model.initial(u), jax.random.key(0)))
     return trees.cast_floats(trees.zeros_like(shapes), working_dtype(model))
+
+
+def likely_start(model: StateSpaceModel, u: PyTree) -> PyTree:
+    """The mean of a Gaussian first law, which may be very wide; or else a draw."""
+    form = gaussian_form(law := model.initial(u))
+    x = draw(law, jax.random.key(0)) if form is None else form.loc
+    return trees.cast_floats(x, working_dtype(model))
+
+
+def emitted_like(model: StateSpaceModel, u: PyTree) -> PyTree:
+    """Zeros shaped like one observation. `u` holds the past, if the model reads that."""
+    return trees.zeros_like(eqx.filter_eval_shape(_try_methods, model, u))
 
 
 def _try_under_users_settings(model: StateSpaceModel, u: PyTree) -> None:

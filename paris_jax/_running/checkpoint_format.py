@@ -4,17 +4,20 @@ A field that is renamed keeps its stored name, by an entry below. To add, drop o
 append a migration, which raises the version. docs/streams.md describes the format.
 """
 
+import re
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
+from paris_jax._core.accumulators import Total
 from paris_jax._core.keys import raw_words
 from paris_jax._estimators.renewable.rule import RenewableMemory
-from paris_jax._filtering.particles import PointMasses
+from paris_jax._exact.gaussian import Gaussian
+from paris_jax._filtering.particles import Particles, PointMasses
 from paris_jax._smoothing.tangents import SumsWithTangents
-from paris_jax._sweeping.averaging import Averages
+from paris_jax._sweeping.averaging import Averages, averages_in
 from paris_jax._sweeping.replicas import Gaps, Replicas
 from paris_jax._sweeping.rule import Inner
 from paris_jax._sweeping.state import Internals, State
@@ -120,6 +123,17 @@ def _count_poor_approximations(saved: Entries, like: Entries) -> Entries:
     return {**saved, "status/poor_approximation": np.zeros_like(saved["status/steps"])}
 
 
+def _name_causes(saved: Entries, like: Entries) -> Entries:
+    """New counts, and no error or stray mode so far. Inputs that no method read are dropped."""
+    zeros = np.zeros_like(saved["status/steps"])
+    added = {f"status/{name}": zeros for name in ("bad_inputs", "wrong_derivative", "causes")}
+    for name in [name for name in like if name == "_error" or name.endswith("/stray")]:
+        first = 0 if name == "_error" else [0, 1, -1e30]
+        added[name] = np.broadcast_to(np.array(first, like[name].dtype), like[name].shape)
+    of_inputs = re.compile(r"(_last_u|_kept/rows/1)(/input)?(/|$)")
+    return {k: v for k, v in saved.items() if k in like or not of_inputs.match(k)} | added
+
+
 # The k-th takes the entries of version k to those of version k + 1, given those of the state that
 # they are to fill. Never change what one does.
 _MIGRATIONS: list[Callable[[Entries, Entries], Entries]] = [
@@ -130,6 +144,7 @@ _MIGRATIONS: list[Callable[[Entries, Entries], Entries]] = [
     _average_only_estimates,
     _keep_blocks,
     _count_poor_approximations,
+    _name_causes,
 ]
 VERSION = len(_MIGRATIONS) + 1
 
@@ -138,6 +153,51 @@ def migrate(saved: Entries, version: int, like: Entries) -> Entries:
     for migration in _MIGRATIONS[version - 1 :]:
         saved = migration(saved, like)
     return saved
+
+
+def with_saved_filter(like: State, saved: Entries) -> State:
+    """With the shapes of the saved run's particles, if it had some and `like` has another filter.
+
+    An estimator that names no smoother goes on with whichever filter its state holds.
+    """
+    ours, runs = like.particles, like.position.shape
+    if "particles/log_weights" not in saved or "particles/spreads" in saved:
+        return like
+    size, is_exact = saved["particles/log_weights"].shape[-1], type(ours) in (Gaussian, PointMasses)
+    if not (is_exact or (type(ours) is Particles and like.internals.replicas)):
+        return like
+
+    def rows(count: int, leaf: Any, dropped: int = 1) -> Any:
+        return np.zeros((*runs, count, *leaf.shape[len(runs) + dropped :]), leaf.dtype)
+
+    def particles(count: int) -> Particles:
+        x, dropped = (ours.loc, 0) if isinstance(ours, Gaussian) else (ours.values, 1)  # type: ignore[attr-defined]
+        return Particles(jax.tree.map(lambda a: rows(count, a, dropped), x), rows(count, zero))
+
+    zero: Any = np.zeros(runs, like.log_likelihood.dtype)
+    inner = like.internals
+    if averages_in(inner.memory) is None:  # a run at fixed parameters has two replicas
+        count = (
+            saved["_audit/rivals/log_weights"].shape[-1]
+            if "_audit/suspicion" in saved
+            else max(size // 4, 2)
+        )
+        filters = jax.tree.map(lambda a: rows(2, a, 0), particles(count))
+        like = like.with_internals(
+            replicas=Replicas(filters, Gaps(rows(2, zero), Total(zero, zero), zero))
+        )
+    if not is_exact:
+        return like
+    deviations = jax.tree.map(lambda a: rows(size, a), inner.deviations)
+    if "_deviations/tangents" in saved:
+        deviations = SumsWithTangents(
+            deviations, saved["_deviations/tangents"], saved["_deviations/cost"]
+        )
+    return jax.tree.map(
+        lambda node: particles(size) if type(node) is type(ours) else node,
+        like.with_internals(deviations=deviations),
+        is_leaf=lambda node: type(node) is type(ours),
+    )
 
 
 def entries_of(state: State) -> Entries:

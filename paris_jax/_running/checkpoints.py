@@ -3,8 +3,6 @@
 import json
 import operator
 import os
-import zipfile
-import zlib
 from pathlib import Path
 from typing import Any
 
@@ -14,13 +12,17 @@ import numpy as np
 
 from paris_jax._core import trees
 from paris_jax._core.keys import as_key, key_kind
+from paris_jax._data.series import ColumnNames
 from paris_jax._running.atomic import write_atomically
-from paris_jax._running.checkpoint_format import VERSION, Entries, entries_of, migrate
+from paris_jax._running.checkpoint_format import (
+    VERSION,
+    entries_of,
+    migrate,
+    with_saved_filter,
+)
 from paris_jax._sweeping.state import State
-from paris_jax._tables.columns import ColumnNames
 
 FORMAT = "paris_jax checkpoint"
-_DAMAGED_ARCHIVE = zipfile.BadZipFile, zlib.error, EOFError, OSError, NotImplementedError
 
 
 def save(path: str | os.PathLike[str], state: State) -> None:
@@ -33,6 +35,11 @@ def save(path: str | os.PathLike[str], state: State) -> None:
     Example:
         >>> pj.save("run.npz", pj.online_em(model).run(key, ys).state)
     """
+    write(path, state, None)
+
+
+def write(path: str | os.PathLike[str], state: State, checksum: int | None) -> None:
+    """`checksum` is that of the data which the state has seen, if it is known."""
     _check_concrete("state", state)
     path = Path(path)
     if not path.parent.is_dir():
@@ -40,7 +47,7 @@ def save(path: str | os.PathLike[str], state: State) -> None:
     if path.is_dir():
         raise IsADirectoryError(f"`path` is the folder {path}. Give the name of a file.")
     manifest = {"format": FORMAT, "version": VERSION, "model": type(state.model).__name__}
-    manifest["columns"] = dict(state.internals.columns)
+    manifest |= {"columns": dict(state.internals.columns), "checksum": checksum}
     arrays: dict[str, Any] = {name: np.asarray(leaf) for name, leaf in entries_of(state).items()}
     write_atomically(path, lambda file: np.savez(file, manifest=json.dumps(manifest), **arrays))
 
@@ -59,16 +66,21 @@ def load(path: str | os.PathLike[str], like: State) -> State:
         >>> int(pj.load("run.npz", like=estimator.init(key, 0.0)).position)
         200
     """
+    return read(path, like)[0]
+
+
+def read(path: str | os.PathLike[str], like: State) -> tuple[State, int | None]:
+    """The state, and the checksum that was written with it."""
     _check_concrete("like", like)
+    manifest, arrays, like = _read(Path(path), like)
     expected = entries_of(like)
-    manifest, arrays = _read(Path(path), expected)
     if manifest["version"] > VERSION:
         raise ValueError(
             f"`path` {path} has format version {manifest['version']}, and this release reads up "
             f"to {VERSION}. Install a newer paris_jax."
         )
     model = type(like.model).__name__
-    if difference := _first_difference(manifest["model"], arrays, model, expected):
+    if difference := _first_difference(manifest.get("model"), arrays, model, expected):
         raise ValueError(
             f"The checkpoint {path} does not match `like`: {difference}. Build `like` with the "
             "model, estimator, `num_particles`, `frozen` and precision of the saved run."
@@ -76,8 +88,8 @@ def load(path: str | os.PathLike[str], like: State) -> State:
     leaves, layout = jax.tree.flatten(like)
     saved = (jnp.asarray(arrays[name]) for name in expected)
     state = jax.tree.unflatten(layout, map(as_key, saved, map(key_kind, leaves)))
-    columns = ColumnNames((a, tuple(names)) for a, names in manifest.get("columns", {}).items())
-    return state.with_internals(columns=columns) if columns else state
+    columns = manifest["columns"] or like.internals.columns
+    return state.with_internals(columns=columns), manifest.get("checksum")
 
 
 def _check_concrete(name: str, state: Any) -> None:
@@ -89,7 +101,7 @@ def _check_concrete(name: str, state: Any) -> None:
         raise TypeError(f"`{name}` is being traced. Save and load outside jax.jit.")
 
 
-def _read(path: Path, like: Entries) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def _read(path: Path, like: State) -> tuple[dict[str, Any], dict[str, np.ndarray], State]:
     if not path.is_file():
         raise FileNotFoundError(f"`path` {path} is not a file. Give one that pj.save wrote.")
     with open(path, "rb") as file:
@@ -98,17 +110,23 @@ def _read(path: Path, like: Entries) -> tuple[dict[str, Any], dict[str, np.ndarr
             manifest = json.loads(str(arrays.pop("manifest")))
             if manifest["format"] != FORMAT or operator.index(manifest["version"]) < 1:
                 raise ValueError("its manifest is not ours")
-            arrays = migrate(arrays, manifest["version"], like)
-        except (*_DAMAGED_ARCHIVE, KeyError, TypeError, ValueError) as error:
+            names = manifest.get("columns", {}).items()
+            manifest["columns"] = ColumnNames((place, tuple(a)) for place, a in names)
+            like = with_saved_filter(like, arrays)
+            arrays = migrate(arrays, manifest["version"], entries_of(like))
+        except Exception as error:  # zipfile and NumPy raise many kinds at a damaged header
             raise ValueError(
                 f"`path` {path} is truncated, damaged or not a checkpoint ({error}). "
                 "Use an intact file that pj.save wrote."
             ) from error
-    return manifest, arrays
+    return manifest, arrays, like
 
 
 def _first_difference(
-    saved_model: str, saved: dict[str, np.ndarray], model: str, expected: dict[str, jax.Array]
+    saved_model: str | None,
+    saved: dict[str, np.ndarray],
+    model: str,
+    expected: dict[str, jax.Array],
 ) -> str | None:
     if saved_model != model:
         return f"it holds a {saved_model} model, not a {model}"

@@ -12,21 +12,16 @@ from jaxtyping import PRNGKeyArray, PyTree
 
 from paris_jax._core import trees
 from paris_jax._core.arguments import check_count, check_storage
-from paris_jax._core.conversion import as_numbers
 from paris_jax._core.debugging import with_usual_settings
 from paris_jax._core.keys import check_key
 from paris_jax._core.meshes import call_apart, laid_out
 from paris_jax._core.padding import is_eager
 from paris_jax._core.threads import num_cores, on_all_cores
+from paris_jax._data.panels import Panel
+from paris_jax._data.reading import Data, for_any_model
 from paris_jax._estimators.estimator import Estimator
 from paris_jax._modelling.feedback import own_input
-from paris_jax._sweeping.inputs import read_inputs
-from paris_jax._sweeping.panels import read_several
-from paris_jax._sweeping.reading import Panel, labelled
-from paris_jax._sweeping.state import State
 from paris_jax._sweeping.status import report
-from paris_jax._tables.columns import ColumnNames, is_column
-from paris_jax._tables.spacing import Timeline
 
 _MAX_RUNS = 2**20
 # With more, the results might not fit in memory, which is checked before anything runs.
@@ -60,7 +55,7 @@ def replicate(
     num_runs = check_count("num_runs", num_runs, 1, _MAX_RUNS)
     if not callable(run):
         raise TypeError(f"`run` is {run!r}. Pass a function of (key, ys), such as estimator.run.")
-    ys, options, columns = _read_data(run, ys, options)
+    ys, options = _read_data(run, ys, options)
     keys = jax.random.split(key, num_runs)
     is_known = not trees.is_traced((keys, ys, options))
     if is_known and jax.device_count() > 1:
@@ -69,38 +64,21 @@ def replicate(
         results = _run_on_cores(run, keys, ys, options)
     else:
         results = _run_some(run, keys, ys, options, num_runs)
-    if columns:
-        results = jax.tree.map(
-            lambda a: a.with_internals(columns=columns) if isinstance(a, State) else a,
-            results,
-            is_leaf=lambda node: isinstance(node, State),
-        )
     if hasattr(results, "status"):
-        report(results.status)
+        report(results.status, results)
     return results
 
 
-def _read_data(
-    run: Any, ys: Any, options: dict[str, Any]
-) -> tuple[PyTree, dict[str, Any], ColumnNames]:
+def _read_data(run: Any, ys: Any, options: dict[str, Any]) -> tuple[PyTree, dict[str, Any]]:
     """Check the data while their values can still be seen."""
-    if isinstance(estimator := getattr(run, "__self__", None), Estimator):
-        data = read_several(estimator.internals.start, ys, options.get("inputs"))
-        ys, us = [series.ys for series in data], [own_input(series.us) for series in data]
-        inputs = us[0] if len(data) == 1 or us[0] is None else us
-        ys = ys[0] if len(data) == 1 else Panel(ys)
-        return ys, {**options, "inputs": inputs}, data[-1].columns
+    if _is_ours(run):
+        each = run.__self__.internals.reader().several(ys, options.get("inputs"))
+        data = Data([(series.ys, own_input(series.us)) for series in each], each[-1].columns)
+        return data, options | {"inputs": None}
     if isinstance(ys, Panel):
-        return ys, options, ColumnNames()
-    (ys, inputs, times), dtype = labelled(ys, options.get("inputs")), jnp.result_type(float)
-    Timeline().check(times, us := read_inputs("inputs", inputs, dtype))
-    options = options if us is None else options | {"inputs": us}
-    ys = jax.tree.map(
-        lambda leaf: leaf if isinstance(leaf, jax.Array) else as_numbers("ys", leaf, dtype),
-        ys,
-        is_leaf=is_column,
-    )
-    return ys, options, ColumnNames()
+        return ys, options
+    ys, us = for_any_model(ys, options.get("inputs"))
+    return ys, options if us is None else options | {"inputs": us}
 
 
 def _is_ours(run: Any) -> bool:

@@ -1,10 +1,12 @@
 """Feeding an estimator from an iterator, in constant memory."""
 
 import contextlib
+import functools
 import itertools
 import os
 import signal
 import threading
+import zlib
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
@@ -17,19 +19,22 @@ from paris_jax._core.arguments import check_count, warn
 from paris_jax._core.debugging import with_usual_settings
 from paris_jax._core.keys import check_key
 from paris_jax._core.progress import progress_bar
+from paris_jax._data.series import Series
+from paris_jax._data.spacing import Timeline
+from paris_jax._data.tables import is_column
 from paris_jax._estimators.estimator import Estimator, Outcome
 from paris_jax._estimators.plan import Rows
 from paris_jax._modelling.feedback import own_input
-from paris_jax._running.checkpoints import load, save
-from paris_jax._sweeping.reading import Earlier, following, read_continuation, read_series
-from paris_jax._sweeping.series import Series
+from paris_jax._running import checkpoints
 from paris_jax._sweeping.state import State
 from paris_jax._sweeping.status import report
-from paris_jax._tables.columns import is_column
-from paris_jax._tables.spacing import Timeline
 
 # Chunks are cut and padded to one length, so that one compiled program serves them all.
 _BLOCK = 1024
+_OTHER_DATA = (
+    "The `checkpoint` {} {}. For a new run, name another file. For data that follow its own, pass "
+    "the state from pj.load as `start`."
+)
 
 
 @with_usual_settings
@@ -57,7 +62,7 @@ def stream(
         chunks: Pieces of the series, each with time on its first axis.
         inputs: Pieces of the inputs, one for each chunk.
         checkpoint: A file to save the state in. If it exists and `start` is a key, the run
-            goes on from it, and skips the observations that it has seen.
+            goes on from it, and skips the observations that it has seen, which must be the same.
         checkpoint_every: Observations between two saves.
         max_history: Past this many entries, every second one is dropped from the history.
         progress: Show a progress bar.
@@ -87,14 +92,14 @@ def stream(
         interrupted = _consume(feed, _pairs(chunks, inputs), progress)
         if feed.state is None:
             raise ValueError("`chunks` is empty. Pass at least one observation.")
-        feed.save()
+        feed.end(interrupted)
         if interrupted:
             warn(f"Interrupted. The result covers the observations before index {feed.position}.")
         result = feed.result()
         estimator.internals.check_length(int(result.status.steps), planned=False)
-        report(result.status)
+        report(result.status, result)
     except BaseException as error:
-        if feed.state is not None:
+        if feed.has_begun:
             _rescue(feed, error)
         raise
     return result
@@ -108,7 +113,7 @@ def _consume(feed: "_Feed", pairs: Iterator[tuple[Any, Any]], progress: bool) ->
                 for consumed in feed.take(ys, us):
                     bar.update(consumed)
     except KeyboardInterrupt:
-        if feed.state is None:
+        if not feed.has_begun:
             raise
         return True
     return False
@@ -159,31 +164,54 @@ class _Feed:
         self.state: Any = None
         self.position = 0  # of the next observation to come out of the chunks
         self.to_skip = self.unsaved = 0
+        self.is_resuming = False
         self.timeline = Timeline()
+        # Of the data so far, if the chunks begin at the first; and of those that the file has seen.
+        self.checksum: int | None = 0
+        self.saved_checksum: int | None = None
+        self.last_y: PyTree = None  # of those skipped
+        self.reader = self.plan.reader(start if isinstance(start, State) else None)
         if isinstance(start, State):
+            self.checksum, self.position = None, int(start.position)
+            self.reader = self.reader.after(start.internals.last_u, self.position)
             self._begin(start, recorded=0)
-            self.position = int(start.position)
+
+    @property
+    def has_begun(self) -> bool:
+        """Whether it has a state that is known to be of these data."""
+        return self.state is not None and not self.to_skip
 
     def take(self, ys: Any, us: Any) -> Iterator[int]:
         """Consume a chunk, and yield the number of observations in each piece of it."""
+        series = self.reader.one(ys, us, self.timeline)
         if self.state is None:
-            # Its times are checked below, with those of the chunks to come.
-            self._open(read_series(self.plan.start, ys, us, Earlier(timeline=Timeline(None, True))))
-        series = read_continuation(self.state, ys, us, self.position, self.timeline)
-        skipped = min(self.to_skip, series.length)
-        self.to_skip -= skipped
-        self.position += skipped
+            self._open(series)
+        self.reader = self.reader.after(series.at(-1)[1], series.length)
+        if skipped := min(self.to_skip, series.length):
+            self._skip(Series(*series.at(slice(skipped))))
         yield skipped
         for first in range(skipped, series.length, _BLOCK):
-            piece = following(self.state, Series(*series.at(slice(first, first + _BLOCK))))
+            piece = Series(*series.at(slice(first, first + _BLOCK)))
             with _interrupts_deferred():
-                self._advance(piece.padded_to(_BLOCK), piece.length)
+                self._advance(piece)
             yield piece.length
+
+    def end(self, interrupted: bool) -> None:
+        if self.to_skip:
+            raise ValueError(
+                _OTHER_DATA.format(
+                    self.checkpoint,
+                    f"has seen more than the {self.position:,} observations in `chunks`",
+                )
+            )
+        if not interrupted:
+            self.timeline.end()
+        self.save()
 
     def save(self) -> None:
         if self.checkpoint is not None:
             with _interrupts_deferred():
-                save(self.checkpoint, self.state)
+                checkpoints.write(self.checkpoint, self.state, self.checksum)
         self.unsaved = 0
 
     def result(self) -> Any:
@@ -193,24 +221,58 @@ class _Feed:
         y, u = series.at(0)
         state = self.estimator.init(self.start, y, own_input(u))
         state = state.with_internals(columns=series.columns)
-        resuming = self.checkpoint is not None and Path(self.checkpoint).exists()
-        state = load(self.checkpoint, like=state) if resuming else state
-        self._begin(state, recorded=0 if resuming else 1)
-        self.to_skip = int(state.position)
+        self.is_resuming = self.checkpoint is not None and Path(self.checkpoint).exists()
+        if self.is_resuming:
+            state, self.saved_checksum = checkpoints.read(self.checkpoint, like=state)
+            self.plan.check_continues(state)
+        self.state, self.to_skip, self.reader = state, int(state.position), self.plan.reader(state)
+
+    def _skip(self, piece: Series) -> None:
+        """A file without a checksum is held to the last observation and input that it has seen."""
+        self._count(piece)
+        observed = ~np.all(
+            [np.isnan(a).reshape(len(a), -1).all(1) for a in jax.tree.leaves(piece.ys)], 0
+        )
+        if observed.any():
+            self.last_y = piece.at(np.flatnonzero(observed)[-1])[0]
+        if piece.length < self.to_skip:
+            self.to_skip -= piece.length
+            return
+        inner = self.state.internals
+        pairs = [(piece.at(-1)[1], inner.last_u)]
+        if self.last_y is not None and not self.state.status.impossible:
+            pairs.append((self.last_y, inner.last_y))
+        are_equal = jax.tree.map(
+            functools.partial(np.array_equal, equal_nan=True), *zip(*pairs, strict=True)
+        )
+        if not jax.tree.all(are_equal) or self.saved_checksum not in (None, self.checksum):
+            raise ValueError(_OTHER_DATA.format(self.checkpoint, "was made from other data"))
+        self._begin(self.state, recorded=int(not self.is_resuming))
+        self.to_skip = 0
+
+    def _count(self, piece: Series) -> None:
+        self.position += piece.length
+        if self.checksum is not None:
+            rows = np.hstack(
+                [np.reshape(a, (len(a), -1)) for a in jax.tree.leaves(piece[:2])], dtype=float
+            )
+            self.checksum = zlib.crc32(
+                np.where(np.isnan(rows), np.nan, rows + 0).tobytes(), self.checksum
+            )
 
     def _begin(self, state: State, recorded: int) -> None:
         self.plan.check_continues(state)
-        if self.checkpoint is not None:
-            save(self.checkpoint, state)  # a path that cannot be written fails now, not hours in
+        if self.checkpoint is not None:  # a path that cannot be written fails now, not hours in
+            checkpoints.write(self.checkpoint, state, self.checksum)
         self.history.extend(jax.tree.map(lambda a: a[None], self.plan.row(state)), recorded)
         self.state = state
 
-    def _advance(self, block: Series, count: int) -> None:
-        state, rows = self.plan.advance(self.state, block)
-        self.history.extend(rows, count)
+    def _advance(self, piece: Series) -> None:
+        state, rows = self.plan.advance(self.state, piece.padded_to(_BLOCK))
+        self.history.extend(rows, piece.length)
         before, self.state = self.state, state
-        self.position += count
-        self.unsaved += count
+        self._count(piece)
+        self.unsaved += piece.length
         if self.unsaved >= self.save_every:
             self.save()
         if (changed_at := int(state.changed_at)) != before.changed_at:
@@ -225,7 +287,9 @@ def _pairs(chunks: Iterable[Any], inputs: Iterable[Any] | None) -> Iterator[tupl
         if us is None and inputs is not None:
             raise ValueError("`inputs` ended before `chunks`. Give one piece of inputs a chunk.")
         parts = jax.tree.leaves(ys, is_leaf=is_column)
-        if any(part if is_column(part) else np.shape(part)[:1] != (0,) for part in parts):
+        if any(
+            part if is_column(part) else getattr(part, "shape", ())[:1] != (0,) for part in parts
+        ):
             yield ys, us
 
 

@@ -20,9 +20,8 @@ from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax.distributions._any_law import has_log_prob, state_log_prob
 
 NO_DENSITY = (
-    "It is a simulator, or has a deterministic part. If you asked for a score and the model has a "
-    "threshold, rounds or is chaotic, use pj.fit without a smoother, as no score can follow that. "
-    "Otherwise pass pj.Forgetful() as the smoother, or for paths and states, pj.PathSpace()."
+    "It is a simulator, or has a deterministic part. Pass pj.Forgetful() as the smoother, or for "
+    "paths and states, pj.PathSpace()."
 )
 # How far rounding may move a state that stands still, in roundings of the largest state.
 _ROUNDINGS = 64

@@ -1,4 +1,4 @@
-"""Quasi-random particles wherever they win: the default of `recursive_ml` and `fit`."""
+"""The models on which quasi-random particles win, and so are the default."""
 
 from typing import Any
 
@@ -10,13 +10,11 @@ from paris_jax._filtering.quasi_random import num_uniforms
 from paris_jax._modelling.densities import lacks_density
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.probe import state_like
-from paris_jax._smoothing.paris import PaRIS
-from paris_jax._smoothing.smoother import Smoother
 from paris_jax.distributions._any_law import parts_of
 from paris_jax.distributions._quantiles import NoQuantiles
 
 
-def quasi_random_wins(model: StateSpaceModel, u: PyTree) -> bool:
+def suits_quasi_random(model: StateSpaceModel, u: PyTree) -> bool:
     is_small = trees.num_elements((state_like(model, u),)) <= MOST_ORDERED
     return is_small and not lacks_density(model, u, scored=True) and has_known_quantiles(model, u)
 
@@ -36,12 +34,3 @@ def has_known_quantiles(model: StateSpaceModel, u: PyTree) -> bool:
     except NoQuantiles:
         return False
     return True
-
-
-class QuasiRandomIfBetter(PaRIS):
-    """It chooses once it has seen the model with an input."""
-
-    def substitute_for(self, model: StateSpaceModel, u: PyTree, scored: bool) -> Smoother:
-        if quasi_random_wins(model, u):
-            return PaRIS(self.num_particles, proposal=self.proposal, quasi_random=True)
-        return super().substitute_for(model, u, scored)

@@ -13,6 +13,7 @@ from jaxtyping import Array, Int, PyTree
 
 from paris_jax._core import trees
 from paris_jax._core.keys import Seed
+from paris_jax._filtering.causes import causes
 from paris_jax._filtering.particles import Belief
 from paris_jax._filtering.step import Step
 from paris_jax._modelling.densities import jumps_with_state, lacks_density
@@ -129,7 +130,10 @@ class Forgetful(PathSpace):
         sums = mean_and_deviations(
             new, filtered.particles, BackwardCounts.none()._replace(no_density=wrong)
         )
-        return sums._replace(deviations=SumsWithTangents(sums.deviations, tangents, cost))
+        why = causes(chaos=wrong) if score.is_simulated else causes(jump=wrong)
+        return sums._replace(
+            deviations=SumsWithTangents(sums.deviations, tangents, cost), causes=why
+        )
 
     def _faded(self, deviations: PyTree) -> PyTree:
         kept = 1 - 1 / jnp.asarray(self.memory)

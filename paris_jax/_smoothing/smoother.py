@@ -109,6 +109,12 @@ class Smoother(eqx.Module):
         """With what all steps share worked out. `fixed` says that the parameters will not move."""
         return self
 
+    def going_on_from(
+        self, model: StateSpaceModel, u: PyTree, belief: Belief, replicas: Belief | None
+    ) -> "Smoother":
+        """The smoother for the steps after a state that holds these filters."""
+        return self
+
     def replica(self) -> Any:
         """A filter to run beside this one, to measure the Monte Carlo error; or None."""
         return None if self.deterministic else self

@@ -80,6 +80,7 @@ class Sums(NamedTuple):
     finite: Bool[Array, ""]
     counts: BackwardCounts
     unresolved: Flag = False
+    causes: Any = 0
 
     @classmethod
     def of(cls, means: PyTree, deviations: PyTree, counts: BackwardCounts) -> "Sums":

@@ -18,8 +18,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, PyTree
 
 from paris_jax._core import trees
-from paris_jax._core.custom_rules import with_true_derivatives
-from paris_jax._core.derivatives import with_safe_roots
+from paris_jax._core.derivatives import in_forward_mode, with_safe_roots
 from paris_jax._core.elimination import whiten
 from paris_jax._core.linalg import apply, product, total
 from paris_jax._filtering.step import Step
@@ -121,7 +120,7 @@ def _emission_cost(step: Step, model_at: Any, like: Array) -> Float[Array, "d d+
             there = model_at(change[size:]) if leads else model
             return observed_log_prob(there.emission(shifted(x, change[:size]), u), y)
 
-        gradients = jax.jacfwd(with_true_derivatives(fit))(jnp.zeros(like.shape[1], like.dtype))
+        gradients = jax.jacfwd(in_forward_mode(fit))(jnp.zeros(like.shape[1], like.dtype))
         return jnp.nan_to_num(jnp.outer(gradients[:size], gradients), posinf=0, neginf=0)
 
     mean = trees.weighted_sum(particles.weights, jax.vmap(products)(particles.values))
@@ -140,7 +139,7 @@ def _feedback(step: Step, parents: PyTree, cost: Array) -> tuple[Array, Array]:
 
     origin, identity = jnp.zeros(size, cost.dtype), jnp.eye(size, dtype=cost.dtype)
     jacobian, root = (
-        jax.jacfwd(with_true_derivatives(lambda drift: form(drift).loc))(origin),
+        jax.jacfwd(in_forward_mode(lambda drift: form(drift).loc))(origin),
         form(origin).root,
     )
     own, cross = jnp.split(cost, [size], axis=1)

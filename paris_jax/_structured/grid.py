@@ -18,9 +18,10 @@ from jaxtyping import Array, Bool, Float, PyTree
 from paris_jax._core import trees
 from paris_jax._core.arguments import check_count
 from paris_jax._core.derivatives import held_constant
+from paris_jax._filtering.causes import causes
 from paris_jax._filtering.particles import PointMasses
 from paris_jax._filtering.reweighting import log_sum, reweight
-from paris_jax._filtering.step import Filtered, Step
+from paris_jax._filtering.step import Filtered, Step, with_filtered
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.linearity import prior_of
 from paris_jax._modelling.parameters import working_dtype
@@ -49,6 +50,8 @@ _LOWEST = -1e30
 _MOST_AT_ENDS, _MOST_CURVATURE, _MOST_ALTERNATION = 1e-3, 2.0, 0.25
 # A step holds the square of this.
 _MAX_POINTS = 4096
+# A mode that the nodes have left is followed on so many of its own, out to 4 standard deviations.
+_STRAY_POINTS = 17
 
 
 def why_no_grid(model: StateSpaceModel, u: PyTree) -> str | None:
@@ -71,9 +74,11 @@ class Nodes(PointMasses):
 
     Attributes:
         end_visits: How often the paths to each node were on an end node, less the mean of that.
+        stray: The mean, variance and log weight of the likeliest mode that the nodes have left.
     """
 
     end_visits: Float[Array, " M"] | None = None
+    stray: Float[Array, "3"] | None = None
 
     def quantiles(self, levels: tuple[float, ...]) -> PyTree:
         below, nodes = jnp.cumsum(self.weights) - self.weights / 2, ravel_pytree(self.values)[0]
@@ -88,7 +93,7 @@ class Grid(Smoother):
 
     The nodes follow the filter as it moves, and span all its modes. The state's laws
     must be Gaussian or Student's t, and the emission may be any. The status counts the steps in
-    which the nodes were too few, or did not reach far enough.
+    which the nodes were too few, or did not reach far enough, or had left a mode that came back.
 
     Args:
         num_points: The number of nodes. More lie closer and reach further, at a quadratic cost.
@@ -127,13 +132,21 @@ class Grid(Smoother):
         found = reweight(Nodes(_states(step, nodes), log_prior - log_mass), step)
         # More than all the mass can only come from nodes that are too coarse.
         log_mass = jnp.minimum(log_mass + jnp.log((nodes[-1] - nodes[0]) / (len(nodes) - 1)), 0)
+        log_likelihood = found.log_likelihood + jnp.where(found.observed, log_mass, 0)
+        visits, coarse = _judged(pairs - log_prior, step.previous, found.particles)
+        outcome = held_constant((found.particles, log_likelihood))
+        stray, regained = _stray_mode(
+            with_filtered(still, held_constant(found)), wide, log_wide, *outcome
+        )
+        is_lost = regained > _MOST_AT_ENDS
         log_wide += jnp.log(jnp.asarray(jnp.gradient(wide)))
-        belief, poor = _judged(pairs - log_prior, step.previous, found.particles)
         return found._replace(
-            particles=belief,
+            particles=Nodes(found.particles.values, found.particles.log_weights, visits, stray),
             predicted=PointMasses(_states(step, wide), log_wide - log_sum(log_wide)),
-            log_likelihood=found.log_likelihood + jnp.where(found.observed, log_mass, 0),
-            poor_approximation=poor,
+            log_likelihood=log_likelihood,
+            poor_approximation=coarse | is_lost,
+            causes=found.causes | causes(coarse_grid=coarse, lost_mode=is_lost),
+            error=regained,
         )
 
 
@@ -159,21 +172,25 @@ def _log_pairs(step: Step, nodes: Float[Array, " M"]) -> Float[Array, "parents M
     return log_pairs(log_weights, moves.astype(nodes.dtype))
 
 
-def _first_look(step: Step, size: int) -> tuple[Float[Array, " M"], Float[Array, " M"]]:
-    """Nodes that thin out away from the predicted mean, and the predicted log density there."""
-    (parents, log_weights), law_of = _parents(step), prior_of(step.model, step.u)
+def _moments_after(step: Step, parents: PyTree, log_weights: Array) -> tuple[Array, Array]:
+    """The mean and the standard deviation of the next state, or about those."""
 
     def moments(parent: PyTree) -> list[Array]:
-        law: Any = parts_of(law_of(parent))[0]
+        law: Any = parts_of(prior_of(step.model, step.u)(parent))[0]
         loc, variance = gaussian_form(law) or (law.loc, law.scale**2)
         return [jnp.asarray(a, log_weights.dtype).reshape(()) for a in (loc, variance)]
 
-    (locs, variances), weights = (
-        jax.vmap(moments, axis_size=len(log_weights))(parents),
-        jnp.exp(log_weights),
-    )
+    locs, variances = jax.vmap(moments, axis_size=len(log_weights))(parents)
+    weights = jnp.exp(log_weights)
     centre = jnp.sum(weights * locs, where=weights > 0)
-    width = jnp.sqrt(jnp.sum(weights * (variances + (locs - centre) ** 2), where=weights > 0))
+    return centre, jnp.sqrt(
+        jnp.sum(weights * (variances + (locs - centre) ** 2), where=weights > 0)
+    )
+
+
+def _first_look(step: Step, size: int) -> tuple[Float[Array, " M"], Float[Array, " M"]]:
+    """Nodes that thin out away from the predicted mean, and the predicted log density there."""
+    centre, width = _moments_after(step, *_parents(step))
     nodes = centre + width * jnp.sinh(
         math.asinh(_REACH) * jnp.linspace(-1, 1, size, dtype=width.dtype)
     )
@@ -186,16 +203,58 @@ def _narrowed(step: Step, wide: Float[Array, " M"], log_wide: Float[Array, " M"]
     depth = _DEPTH * max(len(wide) / _USUAL_POINTS, 1) ** 0.5
 
     def look(_: Any, nodes: Array) -> Array:
-        fit = jax.vmap(lambda x: masked_log_prob(step.model.emission(x, step.u), step.y))
-        fits = jnp.nan_to_num(fit(_states(step, nodes)), False, _LOWEST, _LOWEST, _LOWEST)
+        fits = _log_fits(step, nodes)
         # An impossible observation leaves the prediction.
-        logs = jnp.interp(nodes, wide, log_wide) + (fits - jnp.max(fits)).astype(nodes.dtype)
+        logs = jnp.interp(nodes, wide, log_wide) + (fits - jnp.max(fits))
         matters = _with_hidden_peaks(logs) >= jnp.max(logs) - depth
         ends = jnp.min(jnp.where(matters, order, len(order))) - 1, jnp.max(order * matters) + 1
         low, high = (nodes[jnp.clip(end, 0, len(order) - 1)] for end in ends)
         return jnp.linspace(low, high, len(order))
 
     return jax.lax.fori_loop(0, _NUM_LOOKS, look, wide)
+
+
+def _log_fits(step: Step, nodes: Float[Array, " M"]) -> Float[Array, " M"]:
+    fits = jax.vmap(lambda x: masked_log_prob(step.model.emission(x, step.u), step.y))(
+        _states(step, nodes)
+    )
+    return jnp.nan_to_num(fits, False, _LOWEST, _LOWEST, _LOWEST).astype(nodes.dtype)
+
+
+def _stray_mode(
+    step: Step, wide: Array, log_wide: Array, new: Nodes, log_likelihood: Array
+) -> tuple[Float[Array, "3"], Float[Array, ""]]:
+    """The new `stray`, and the nats that the likelihood lacks in this step for having left it.
+
+    The mode is followed as one Gaussian law, which is rough, but shows if it makes up 25 nats.
+    """
+    nodes = ravel_pytree(new.values)[0]
+    variance = ravel_pytree(new.variance())[0][0]
+
+    def is_outside(x: Array) -> Array:
+        return (x < nodes[0]) | (x > nodes[-1])
+
+    logs = jnp.fmax(log_wide, _LOWEST) + _log_fits(step, wide) - log_likelihood
+    is_peak = jnp.pad((logs[1:-1] >= logs[:-2]) & (logs[1:-1] >= logs[2:]), 1) & is_outside(wide)
+    logs = jnp.where(
+        is_peak, _with_hidden_peaks(logs) + jnp.log(2 * jnp.pi * variance) / 2, _LOWEST
+    )
+    top = jnp.argmax(logs)
+    left = jnp.stack([wide[top], variance + (wide[top + 1] - wide[top]) ** 2 / 4, logs[top]])
+    if step.previous is None:
+        return left, jnp.zeros_like(variance)
+
+    mean, spread, log_weight = step.previous.stray
+    z = jnp.linspace(-4, 4, _STRAY_POINTS, dtype=nodes.dtype)
+    log_masses = jax.nn.log_softmax(-(z**2) / 2)
+    centre, width = _moments_after(step, _states(step, mean + jnp.sqrt(spread) * z), log_masses)
+    total = log_sum(logs := log_masses + _log_fits(step, points := centre + width * z))
+    masses, later = jnp.exp(logs - total), log_weight + total - log_likelihood
+    mean = jnp.sum(masses * points)
+    followed = jnp.stack([mean, jnp.sum(masses * (points - mean) ** 2) + (width / 8) ** 2, later])
+    regained = jnp.nan_to_num(jax.nn.softplus(later) - jax.nn.softplus(log_weight), posinf=0)
+    keeps = is_outside(mean) & (later > left[2]) & trees.all_finite(followed)
+    return jnp.where(keeps, followed, left), jnp.maximum(regained, 0)
 
 
 def _with_hidden_peaks(logs: Float[Array, " M"]) -> Float[Array, " M"]:
@@ -207,8 +266,8 @@ def _with_hidden_peaks(logs: Float[Array, " M"]) -> Float[Array, " M"]:
 
 def _judged(
     log_backward: Float[Array, "parents M"], previous: Nodes | None, new: Nodes
-) -> tuple[Nodes, Bool[Array, ""]]:
-    """Whether these nodes, or earlier ones in hindsight, are too coarse or too short."""
+) -> tuple[Float[Array, " M"], Bool[Array, ""]]:
+    """The `end_visits`; and whether these nodes, or in hindsight earlier ones, will not do."""
     weights, order = new.weights, jnp.arange(new.num_rows)
     curvature = jnp.sum(
         weights[1:-1] * jnp.abs(jnp.diff(new.log_weights, 2)), where=weights[1:-1] > 0
@@ -222,4 +281,4 @@ def _judged(
         visits += trees.weighted_sum(cast(Array, previous.end_visits), backward)
     revision = jnp.sum(weights * visits)
     visits = jax.lax.stop_gradient(visits - revision)
-    return Nodes(new.values, new.log_weights, visits), poor | (revision > _MOST_AT_ENDS)
+    return visits, poor | (revision > _MOST_AT_ENDS)

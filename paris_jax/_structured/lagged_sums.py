@@ -13,7 +13,7 @@ from jaxtyping import Array, PyTree
 
 from paris_jax._core import trees
 from paris_jax._core.fusion import materialize
-from paris_jax._core.polynomials import matches_polynomial
+from paris_jax._core.polynomials import matches_polynomial, why_not_polynomial
 from paris_jax._exact.gaussian import Gaussian
 from paris_jax._exact.gaussian_sums import add_quadratic, add_score
 from paris_jax._exact.kalman import laws_of
@@ -93,8 +93,8 @@ def _check_quadratic(functional: AdditiveFunctional, belief: Mixture) -> None:
         part = belief.part(x, belief.spreads[0])
         return functional.term(part.state_at(etas[0]), part.state_at(etas[1]))
 
-    closed = jax.make_jaxpr(term)(jnp.zeros((2, size), belief.spreads.dtype))
-    if not matches_polynomial(closed, 2, keep_constants=True):
+    etas = jnp.zeros((2, size), belief.spreads.dtype)
+    if why_not_polynomial(term, etas, 2) and not matches_polynomial(term, etas, 2, True):
         raise ValueError(
             "`smoother`=pj.RaoBlackwellised() can sum only what is at most quadratic in the "
             "linear part of the state. The `functional`, `statistics` or `term` is not. Name a "

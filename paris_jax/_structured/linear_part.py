@@ -6,7 +6,6 @@ of many sizes. `is_linear_at` then holds the finding against the states of the r
 """
 
 import itertools
-from collections.abc import Callable
 from typing import Any, NamedTuple, cast
 
 import equinox as eqx
@@ -17,10 +16,11 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, PyTree
 
 from paris_jax._core import trees
-from paris_jax._core.degrees import excess_degree
 from paris_jax._core.derivatives import with_safe_roots
 from paris_jax._core.linalg import block_diagonal
+from paris_jax._core.polynomials import excess_degree
 from paris_jax._core.spot_checks import ordinary, spot_check
+from paris_jax._core.walking import depends_on
 from paris_jax._modelling.densities import is_smooth_in_state
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.probe import state_like
@@ -104,7 +104,7 @@ def moves_smoothly(model: StateSpaceModel, u: PyTree) -> bool:
     def mean(floats: PyTree) -> Array:
         return SplitLaw.of(model.transition(eqx.combine(floats, rest), u), float).mean
 
-    edges = excess_degree(lambda x: support_edges(model.transition(x, u)), x, 0)
+    edges = depends_on(lambda x: support_edges(model.transition(x, u)), x)
     return is_smooth_in_state(model, x, u) and not (edges or excess_degree(mean, floats, 1))
 
 
@@ -177,7 +177,7 @@ def _obstacles(model: StateSpaceModel, x: PyTree, u: PyTree) -> tuple[list[str],
         each = jax.lax.map(lambda a: trial(arrays, u, *a), trees.cast(trials, vector.dtype))
         return [flags.any(0) for flags in each]
 
-    found = spot_check(_call, jax.make_jaxpr(tried)(arrays, u), keep_constants=True)
+    found = spot_check(tried, arrays, u, keep_constants=True)
     shapes, bends, products = found or (*np.zeros((2, len(vector)), bool), None)
     if products is not None:
         bends, products = bends | np.diag(products), products | products.T
@@ -188,10 +188,6 @@ def _obstacles(model: StateSpaceModel, x: PyTree, u: PyTree) -> tuple[list[str],
         "enters a mean other than linearly": bends,
     }
     return np.select(list(reasons.values()), list(reasons), "").tolist(), products
-
-
-def _call(function: Callable[..., list[Array]], arguments: list[Array]) -> list[Array]:
-    return function(*arguments)
 
 
 def _names(x: PyTree) -> list[str]:

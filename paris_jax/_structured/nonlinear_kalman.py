@@ -5,28 +5,32 @@ near the last filter, and the emission near the prediction. The two filters diff
 """
 
 import abc
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from paris_jax._core import trees
-from paris_jax._core.derivatives import safe_root, with_safe_roots
+from paris_jax._core.derivatives import held_constant, safe_root, with_safe_roots
 from paris_jax._core.elimination import Triangle, factorize
 from paris_jax._core.jumps import may_jump
 from paris_jax._core.linalg import product
+from paris_jax._core.walking import Reading, read
 from paris_jax._exact import covariance_form
 from paris_jax._exact.gaussian import Gaussian
-from paris_jax._exact.kalman import GaussianFilter, laws_of, why_not_all
+from paris_jax._exact.kalman import GaussianFilter, laws_of, on_nearest_turns, why_not_all
 from paris_jax._exact.update import Factored, Updated, update
-from paris_jax._filtering.step import Filtered, Step
+from paris_jax._filtering.causes import causes
+from paris_jax._filtering.step import Filtered, Flag, Step
 from paris_jax._modelling.interface import StateSpaceModel
-from paris_jax._modelling.linearity import LawOf, Linear, why_not_gaussian
+from paris_jax._modelling.linearity import LawOf, Linear, as_gaussian, why_not_gaussian
 from paris_jax._smoothing.smoother import Smoother
 from paris_jax._smoothing.sums import AdditiveFunctional, Sums
 from paris_jax.distributions._any_law import gaussian_form
+from paris_jax.distributions._nearly_gaussian import nearly_gaussian, periods_of
+from paris_jax.distributions._wrapped import wrap
 
 # With more numbers in a state and an observation, Gram-Schmidt would take most of the time.
 _MOST_ORTHOGONALISED = 12
@@ -34,15 +38,29 @@ _MOST_ORTHOGONALISED = 12
 _REACH = 3**0.5
 # A line will not do if what it misses has more than this share of the predicted variance.
 _MOST_MISSED = 0.5
+# An angle that is so many standard deviations off has jumped by a turn.
+_FURTHEST_ANGLE = 10.0
+_PAST_AN_ANGLE = Reading(
+    1, lambda a, levels: 2 if a.primitive.name in ("atan2", "rem") else max(levels)
+)
+
+
+def why_not_linearised(model: StateSpaceModel, u: PyTree) -> str | None:
+    return why_not_all(
+        lambda method, law_of, x: why_not_gaussian(method, as_gaussian(law_of), x), model, u
+    )
 
 
 class Linearising(GaussianFilter):
+    # Whether the mean of a law that bends is found, or taken to be its value at the state's mean.
+    finds_means: ClassVar[bool]
+
     @abc.abstractmethod
     def linearised(self, law_of: LawOf, belief: Gaussian) -> Linear:
         """Not part of the API."""
 
     def prepared(self, model: StateSpaceModel, u: PyTree, fixed: bool) -> Smoother:
-        if reason := why_not_all(why_not_gaussian, model, u):
+        if reason := why_not_linearised(model, u):
             raise ValueError(
                 f"`smoother`=pj.{type(self).__name__}() needs Gaussian noise, but {reason}. Use "
                 "pj.RaoBlackwellised() if a part of the state is linear given the rest, pj.Grid() "
@@ -51,19 +69,35 @@ class Linearising(GaussianFilter):
         return self
 
     def update(self, step: Step, previous: Gaussian, frame: Triangle | None = None) -> Updated:
-        (moves, fits), y = laws_of(step), ravel_pytree(step.y)[0]
+        moves, fits = laws_of(step)
         transition = self.linearised(moves, previous)
+        # The emission is made linear on the turn where the state will be kept.
+        transition = on_nearest_turns(step, previous, transition, None)[0]
         emission = self.linearised(fits, covariance_form.predicted(previous, transition))
+        y = on_nearest_turns(step, previous, transition, emission)[1]
         if sum(emission.slope.shape) > _MOST_ORTHOGONALISED:
             return jax.checkpoint(covariance_form.update)(previous, transition, emission, y)
         return _update(previous, Factored.of(transition), Factored.of(emission), y, frame)
 
     def filter(self, step: Step) -> Filtered:
-        found, (moves, fits) = super().filter(step), laws_of(step)
-        poor = found.observed & _bends(fits, found.predicted)
+        found, step = super().filter(step), held_constant(step)
+        (moves, fits), predicted = laws_of(step), held_constant(found.predicted)
+        y = ravel_pytree(step.y)[0]
+        shares = [found.observed * ~jnp.isnan(y) * _missed(fits, predicted)]
         if step.previous is not None:
-            poor |= _bends(moves, step.previous)
-        return found._replace(poor_approximation=poor)
+            shares.append(_missed(moves, step.previous))
+        of_mean, of_noise = jnp.hstack(shares)
+        bends = jnp.any(of_mean + of_noise > _MOST_MISSED)
+        # The divergence of two Gaussian laws. A third of what a tangent misses is a bias.
+        nats = (not self.finds_means) * of_mean / 6 + (of_mean**2 + of_noise**2) / 4
+        error = jnp.sum(jnp.minimum(jnp.nan_to_num(nats), 1))
+        jumped = _has_unwrapped_angle(fits, predicted, y)
+        return found._replace(
+            poor_approximation=found.poor_approximation | bends | jumped,
+            causes=found.causes | causes(unwrapped=jumped, bends=bends),
+            error=error,
+            cause_of_error=causes(bends=True),
+        )
 
     def add_up(self, step: Step, carried: PyTree, functional: AdditiveFunctional) -> Sums:
         x = step.filtered.particles.loc
@@ -90,11 +124,13 @@ class ExtendedKalman(Linearising):
         >>> result = pj.filter(key, model, ys, smoother=pj.ExtendedKalman())
     """
 
+    finds_means: ClassVar[bool] = False
+
     def describe(self) -> str:
         return "extended Kalman filter"
 
     def linearised(self, law_of: LawOf, belief: Gaussian) -> Linear:
-        return Linear.of(law_of, belief.loc, tangent_there=True)
+        return Linear.of(as_gaussian(law_of), belief.loc, tangent_there=True)
 
 
 class UnscentedKalman(Linearising):
@@ -110,6 +146,8 @@ class UnscentedKalman(Linearising):
     Example:
         >>> result = pj.filter(key, model, ys, smoother=pj.UnscentedKalman())
     """
+
+    finds_means: ClassVar[bool] = True
 
     def describe(self) -> str:
         return "unscented Kalman filter"
@@ -139,19 +177,39 @@ def _at_sigma_points(
     mean, unravel = ravel_pytree(x)
 
     def moments(offset: Array) -> tuple[Array, Array]:
-        form: Any = gaussian_form(law_of(unravel(mean + offset)))
+        form: Any = gaussian_form(nearly_gaussian(law_of(unravel(mean + offset))))
         return trees.cast((ravel_pytree(form.loc)[0], form.covariance), mean.dtype)
 
-    return jax.vmap(with_safe_roots(moments))(jnp.vstack([0 * mean, offsets.T, -offsets.T]))
+    locs, noises = jax.vmap(with_safe_roots(moments))(jnp.vstack([0 * mean, offsets.T, -offsets.T]))
+    periods = periods_of(law_of(x))
+    return locs if periods is None else locs[0] + wrap(locs - locs[0], periods), noises
 
 
-def _bends(law_of: LawOf, belief: Gaussian) -> Bool[Array, ""]:
-    """Whether a coordinate's mean leaves its tangent, or its noise changes, beside its spread."""
-    belief, law = jax.lax.stop_gradient((belief, Linear.of(law_of, belief.loc, tangent_there=True)))
+def _missed(law_of: LawOf, belief: Gaussian) -> Float[Array, "2 m"]:
+    """For each coordinate, the shares of its variance by which its mean leaves the tangent, and by
+    which its noise changes, over the state's spread."""
+    law = Linear.of(as_gaussian(law_of), belief.loc, tangent_there=True)
     root = factorize(belief.covariance()).root
-    locs, noises = jax.lax.stop_gradient(_at_sigma_points(law_of, belief.loc, _REACH * root))
+    locs, noises = _at_sigma_points(law_of, belief.loc, _REACH * root)
     along, variances = product(law.slope, root).T, jnp.diagonal(noises, axis1=1, axis2=2)
     residuals = locs[1:] - locs[0] - _REACH * jnp.vstack([along, -along])
-    missed = jnp.sum(residuals**2 + jnp.abs(variances[1:] - variances[0]), 0) / (2 * _REACH**2)
+    missed = jnp.stack([residuals**2, jnp.abs(variances[1:] - variances[0])]).sum(1) / (
+        2 * _REACH**2
+    )
     rounding = jnp.finfo(locs.dtype).eps * len(locs) * jnp.max(jnp.abs(locs), 0)
-    return jnp.any(missed > _MOST_MISSED * (jnp.sum(along**2, 0) + variances[0]) + rounding**2)
+    missed = jnp.maximum(missed - jnp.stack([rounding**2, 0 * rounding]), 0)
+    return jnp.where(missed > 0, missed / (jnp.sum(along**2, 0) + variances[0]), 0)
+
+
+def _has_unwrapped_angle(fits: LawOf, predicted: Gaussian, y: Float[Array, " m"]) -> Flag:
+    """Whether a reading is far off, in a model that computes an angle or a remainder."""
+    if not read(
+        _PAST_AN_ANGLE, lambda x: gaussian_form(nearly_gaussian(fits(x))), predicted.loc
+    ).cause:
+        return False
+    law = Linear.of(as_gaussian(fits), predicted.loc, tangent_there=True)
+    errors = y - law.offset - product(law.slope, ravel_pytree(predicted.loc)[0])
+    variances = jnp.diag(product(law.slope, predicted.covariance(), law.slope.T) + law.noise)
+    periods = periods_of(fits(predicted.loc))
+    is_plain = True if periods is None else periods == jnp.inf
+    return jnp.any(is_plain & (errors**2 > _FURTHEST_ANGLE**2 * variances))

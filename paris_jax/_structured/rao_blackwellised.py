@@ -16,14 +16,17 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import ndtr
 from jaxtyping import Array, PyTree
 
 from paris_jax._core import trees
 from paris_jax._core.arguments import check_count
 from paris_jax._core.bits import random_bits
 from paris_jax._core.fusion import materialize
+from paris_jax._core.keys import particle_keys
 from paris_jax._exact.gaussian import Gaussian
 from paris_jax._exact.kalman import laws_of
+from paris_jax._filtering.causes import causes
 from paris_jax._filtering.noise import Noise
 from paris_jax._filtering.particle_filter import COLLAPSED_WEIGHT, MAX_PARTICLES
 from paris_jax._filtering.particles import Belief, Particles
@@ -46,6 +49,7 @@ from paris_jax._structured.lagged_sums import LaggedSums, add_with_lag
 from paris_jax._structured.linear_part import is_linear_at, linear_coordinates
 from paris_jax._structured.mixture import Mixture, Move, observe
 from paris_jax._structured.mixture_paths import draw_paths
+from paris_jax._structured.regimes import observe_regimes
 
 # Resampling only below this share of the particles keeps more of the genealogy.
 _LEAST_ESS = 0.5
@@ -70,7 +74,8 @@ class RaoBlackwellised(Smoother):
 
         w' = w · p(y | the path of s, earlier ys)
 
-    The likelihood is unbiased. A sum must be at most quadratic in the linear part.
+    A regime is chosen with a look at the observation, so a rare one is not missed. The likelihood
+    is unbiased. A sum must be at most quadratic in the linear part.
 
     Args:
         num_particles: Their number, in which the cost is linear.
@@ -113,13 +118,20 @@ class RaoBlackwellised(Smoother):
         noise = kind(step.seeds.move, size, parents.spreads.dtype)
         children = noise.children(prior_of(model, u), step.previous and drawn, None)
 
-        def one(parent: Gaussian, child: PyTree) -> tuple:
+        seed = random_bits(step.seeds.move, (2,), stream=4)
+        uniforms = ndtr(Noise(seed, size, parents.spreads.dtype).normals(1)[:, 0])
+
+        def one(parent: Gaussian, child: PyTree, *draws: Array) -> tuple:
             transition, emission = laws_of(step)
             ahead = Move.of(parent, transition, self.linear).to(child).belief
-            new, log_density = observe(ahead, emission, y)
+            new, log_density = observe_regimes(
+                transition(parent.loc), ahead, lambda part: observe(part, emission, y), *draws
+            )
             return (ahead.loc, ahead.spread), (new.loc, new.spread), log_density
 
-        ahead, new, fits = materialize(parents.each(one, children))
+        ahead, new, fits = materialize(
+            parents.each(one, children, particle_keys(seed, size), uniforms)
+        )
         lost = ~jax.vmap(trees.all_finite)((ahead, children))
         broken = lost | ~jax.vmap(trees.all_finite)(new) | ~(fits < jnp.inf)
         joint = jnp.where(broken, -jnp.inf, parents.log_weights + fits)
@@ -130,6 +142,7 @@ class RaoBlackwellised(Smoother):
         values, spreads = trees.select(observed & ~broken, new, ahead)
         log_weights = jnp.where(observed, joint - total, parents.log_weights)
         heaviest = trees.take((parents.values, drawn), jnp.argmax(log_weights))
+        is_linear, is_broken = is_linear_at(model, u, *heaviest), jnp.any(~missing & broken & ~lost)
         return Filtered(
             Mixture(values, log_weights, spreads, self.linear),
             Mixture(ahead[0], parents.log_weights, ahead[1], self.linear),
@@ -143,7 +156,13 @@ class RaoBlackwellised(Smoother):
                 model, step.previous and drawn, children, y, u, observed
             ),
             collapsed=observed & (jnp.max(log_weights) > math.log(COLLAPSED_WEIGHT)),
-            poor_approximation=~is_linear_at(model, u, *heaviest),
+            poor_approximation=~is_linear,
+            causes=causes(
+                bad_state=jnp.any(lost),
+                bad_density=is_broken,
+                no_particle=~missing & ~observed & ~jnp.any(broken),
+                not_linear=~is_linear,
+            ),
         )
 
     def _resample(self, step: Step) -> tuple[Array, Mixture]:

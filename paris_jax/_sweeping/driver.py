@@ -16,11 +16,12 @@ from paris_jax._core.columns import Columns, unpacked
 from paris_jax._core.derivatives import held_constant, without_derivative
 from paris_jax._core.lowering import for_the_device
 from paris_jax._core.meshes import call_apart
+from paris_jax._data.series import Series
 from paris_jax._filtering.step import Step
 from paris_jax._modelling.interface import StateSpaceModel
+from paris_jax._sweeping.audit import audited, audited_now_and_then, with_flaws
 from paris_jax._sweeping.diagnostics import step_info
 from paris_jax._sweeping.engine import Engine
-from paris_jax._sweeping.series import Series
 from paris_jax._sweeping.state import State, StepInfo
 from paris_jax._sweeping.stepping import (
     Extract,
@@ -94,14 +95,17 @@ def _compiled(function: Callable[..., Outputs]) -> Callable[..., Outputs]:
 
 
 @_compiled
-def begin(engine: Engine, key: PRNGKeyArray, model: StateSpaceModel, y: PyTree, u: PyTree) -> State:
-    engine = engine.prepared(model, u)
-    return _begin_pass(engine, engine.init(key, model, y, u), y, u, nothing)[0]
+def begin(engine: Engine, key: PRNGKeyArray, model: StateSpaceModel, row: Series) -> State:
+    engine, (y, u) = engine.prepared(model, row.us), row[:2]
+    state = _begin_pass(engine, engine.init(key, model, y, u), y, u, nothing)[0]
+    return with_flaws(state, row.flaws, 0)
 
 
 @_compiled
-def step(engine: Engine, state: State, y: PyTree, u: PyTree) -> tuple[State, StepInfo]:
-    return _next_step(engine.prepared(state.model, u), state, y, u, None, step_info)
+def step(engine: Engine, state: State, row: Series) -> tuple[State, StepInfo]:
+    engine = engine.going_on_from(state, row.us)
+    state, info = _next_step(engine, state, row.ys, row.us, None, step_info)
+    return audited_now_and_then(engine, state, row), info
 
 
 def differentiable_sweep(
@@ -140,7 +144,13 @@ def differentiable_sweep(
     return state, _drop_spare(rows)
 
 
-sweep = _compiled(differentiable_sweep)
+@_compiled
+def sweep(
+    engine: Engine, key: PRNGKeyArray, model: StateSpaceModel, series: Series, *options: Any
+) -> tuple[State, PyTree]:
+    """The options are the `recorder` and the `passes`."""
+    state, rows = differentiable_sweep(engine, key, model, series, *options)
+    return audited(engine, state, series, 0), rows
 
 
 @_compiled
@@ -148,10 +158,10 @@ def carry_on(
     engine: Engine, state: State, series: Series, recorder: Recorder = NO_RECORD
 ) -> tuple[State, PyTree]:
     """Go on from a state with further observations."""
-    engine = engine.prepared(state.model, series.at(0)[1])
+    engine, first = engine.going_on_from(state, series.at(0)[1]), state.position
     rows = recorder.allocate(engine, state, series, 1)
     state, rows = _loop(engine, recorder, state, rows, series, 0, jnp.int32(0))
-    return state, _drop_spare(rows)
+    return audited(engine, state, series, first), _drop_spare(rows)
 
 
 def _loop(

@@ -23,6 +23,7 @@ from paris_jax._core.accumulators import Total, count_up, zero_count
 from paris_jax._core.arguments import check_storage
 from paris_jax._core.keys import seed_from
 from paris_jax._core.trees import Packed
+from paris_jax._filtering.causes import causes
 from paris_jax._filtering.step import Seeds, Step, with_filtered
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.parameters import working_dtype
@@ -60,9 +61,9 @@ class Engine(eqx.Module):
             step = step._replace(sums=sums, functional=functional)
             memory, update = self.rule.update(inner.memory, step, sums.increment)  # line 10
             state = state.with_internals(deviations=sums.deviations, memory=memory)
-            state = _adopt(state, update, state.position)
+            state = self._adopt(state, update, state.position)
 
-        state = with_diagnostics(state, step, self._replicas(inner.replicas, given, step))
+        state = with_diagnostics(state, given, step, self._replicas(inner.replicas, given, step))
         total = inner.log_likelihood.add(step.log_likelihood)
         state = state.with_internals(seed=seeds.next, log_likelihood=total)
         position = count_up(step.position)
@@ -85,7 +86,9 @@ class Engine(eqx.Module):
         )
         total = Total.starting_at(jnp.zeros((), working_dtype(model)))
         no_y = jax.tree.map(lambda leaf: jnp.full_like(leaf, jnp.nan), y)
-        internals = Internals(seed, Packed(model), total, deviations, memory, no_y, u, replicas)
+        internals = Internals(
+            seed, Packed(model), total, deviations, memory, no_y, u, replicas, filtered.error
+        )
         return State(particles, zero_count(), clean_status(), internals)
 
     def before_step(self, state: State, row: tuple, reviews: bool = True) -> State:
@@ -99,7 +102,7 @@ class Engine(eqx.Module):
         if self.rule is None:
             return state
         memory, update = self.rule.finish(state.internals.memory, state.model)
-        return _adopt(state.with_internals(memory=memory), update, state.position - 1)
+        return self._adopt(state.with_internals(memory=memory), update, state.position - 1)
 
     @classmethod
     def build(
@@ -114,19 +117,30 @@ class Engine(eqx.Module):
 
     def prepared(self, model: StateSpaceModel, u: PyTree) -> "Engine":
         """The engine for steps of this model, with what they share worked out once."""
-        smoother = self.smoother
-        if self.rule is not None and u is not None:
-            smoother = smoother.substitute_for(model, u, self.rule.adds_score)
+        smoother = self._substituted(model, u)
         return replace(self, smoother=smoother.prepared(model, u, fixed=not self.estimates))
+
+    def going_on_from(self, state: State, u: PyTree) -> "Engine":
+        """The same, for the steps after this state."""
+        model, replicas = state.model, state.internals.replicas
+        smoother = self._substituted(model, u).going_on_from(
+            model, u, state.particles, replicas and replicas.filters
+        )
+        return replace(self, smoother=smoother.prepared(model, u, fixed=not self.estimates))
+
+    def _substituted(self, model: StateSpaceModel, u: PyTree) -> Smoother:
+        if self.rule is None or u is None:
+            return self.smoother
+        return self.smoother.substitute_for(model, u, self.rule.adds_score)
 
     def _replicas(self, replicas: Replicas | None, given: Step, step: Step) -> Replicas | None:
         replica = self.smoother.replica() if self.measures_error else None
         return replica and advance_replicas(replicas, replica, given, step.filtered)
 
-
-def _adopt(state: State, update: Update | None, index: jax.Array) -> State:
-    if update is None:
-        return state
-    model = trees.select(update.due, Packed(update.model), state.internals.model)
-    status = record(state.status, index, rejected_updates=update.rejected)
-    return replace(state.with_internals(model=model), status=status)
+    def _adopt(self, state: State, update: Update | None, index: jax.Array) -> State:
+        if update is None or self.rule is None:
+            return state
+        model = trees.select(update.due, Packed(update.model), state.internals.model)
+        why = causes(long_step=self.rule.adds_score and update.rejected)
+        status = record(state.status, index, why, rejected_updates=update.rejected)
+        return replace(state.with_internals(model=model), status=status)

@@ -99,15 +99,15 @@ class ScoreSum(ScoreRule):
         return memory.add(increment.total), None
 
 
-def support_moves(step: Step) -> Flag:
+def support_moves(step: Step) -> dict[str, Flag]:
     """Whether the step adds up a score, and a threshold or a law's support moves with θ.
 
     Fisher's identity has no term for the mass that crosses the moving edge, so it is then wrong.
     """
     if step.functional is None or (score := step.functional.score) is None:
-        return False
+        return {}
     if threshold_moves(score.model_at, score.point, step.u):
-        return True
+        return {"moving_threshold": True}
 
     def edges(point: PyTree) -> list[Array]:
         model, x, u = score.model_at(point), step.filtered.particles.example(), step.u
@@ -116,7 +116,8 @@ def support_moves(step: Step) -> Flag:
 
     values, pull_back = jax.vjp(edges, score.point)
     if not values:
-        return False
+        return {}
     # Unequal weights, lest two edges that move apart cancel.
     weights = [jnp.isfinite(edge) * jnp.full_like(edge, 1.7**k) for k, edge in enumerate(values)]
-    return ~trees.everywhere(lambda gradient: ~(jnp.abs(gradient) > 0), pull_back(weights))
+    still = trees.everywhere(lambda gradient: ~(jnp.abs(gradient) > 0), pull_back(weights))
+    return {"moving_edge": ~still}

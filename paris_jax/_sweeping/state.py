@@ -11,13 +11,13 @@ from jaxtyping import Array, Float, Int, PyTree
 from paris_jax._core.accumulators import Total
 from paris_jax._core.keys import Seed
 from paris_jax._core.trees import Packed
+from paris_jax._data.series import ColumnNames
 from paris_jax._filtering.particles import Belief
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._sweeping.averaging import averages_in
 from paris_jax._sweeping.replicas import Replicas
 from paris_jax._sweeping.rule import memory_with
 from paris_jax._sweeping.status import Status
-from paris_jax._tables.columns import ColumnNames
 
 
 class Internals(NamedTuple):
@@ -31,6 +31,7 @@ class Internals(NamedTuple):
     last_y: PyTree  # the last that was not missing
     last_u: PyTree
     replicas: Replicas | None  # the filters that measure the Monte Carlo error
+    error: Float[Array, ""] | None  # that of an approximation, in nats
     columns: ColumnNames = ColumnNames()
 
 
@@ -78,7 +79,9 @@ class State(eqx.Module):
 
     @property
     def log_likelihood_error(self) -> Float[Array, ""]:
-        """Its root mean square Monte Carlo error, at fixed parameters."""
+        """Its root mean square Monte Carlo error, or about that of an approximate filter."""
+        if self.internals.error is not None:
+            return self.internals.error
         if self.internals.replicas is not None:
             return self.internals.replicas.gaps.error
         if (error := self.particles.monte_carlo_error) is None:
@@ -110,6 +113,15 @@ class State(eqx.Module):
                 fields.update(vars(make()))
                 fields.pop("make", None)
             return super().__getattribute__(name)
+
+
+def check_state(state: object) -> None:
+    if not isinstance(state, State):
+        raise TypeError(
+            f"`state` is {type(state).__name__}. Pass one from `init`, or a result's `.state`."
+        )
+    if state.position.ndim:
+        raise ValueError("`state` holds several runs. Map over them with jax.vmap, or select one.")
 
 
 class StepInfo(eqx.Module):

@@ -1,6 +1,7 @@
 """The record of what went wrong in a run, and what to do about it."""
 
 import dataclasses
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,51 +12,53 @@ from paris_jax._core import trees
 from paris_jax._core.accumulators import count_up, zero_count
 from paris_jax._core.arguments import warn
 from paris_jax._core.meshes import eagerly
+from paris_jax._filtering.causes import ADVICE, has_cause
+from paris_jax._modelling.custom_rules import WRONG_RULE
+from paris_jax._modelling.trial import CAUSES
 from paris_jax._smoothing.backward_law import NO_DENSITY
 
 Count = Int[Array, ""]
 
-_ADVICE = {
-    "impossible": "No state could explain the observation, so it was treated as missing. Check "
-    "the data there, raise num_particles, or widen the emission. If it is partly missing, the "
-    "emission's log_prob must leave out the NaN, as those of pj.distributions do. A "
-    "state or density that is NaN ends here too, as after a negative rate or duration, or when a "
-    "missing value in `u.past` is not filled in.",
-    "collapsed": "One particle took all the weight. Look for an outlier or a start on the wrong "
-    "scale, or raise num_particles. For precise observations, pass proposal='automatic'; or, if "
-    "the transition is not Gaussian, define a `proposal` on the model and pass proposal='guided'.",
-    "not_finite": "A state, a density or a statistic was not finite, and was left out. Check the "
-    "inputs, and the model's methods for overflow or the root or log of a negative number, "
-    "a negative rate or duration, a covariance that is none, or a missing value in `u.past`. A "
-    "law of your own must fill in missing coordinates before it takes their density. For "
-    "counts past 2.1e9, use Poisson(rate, dtype=float). Your own Rule must leave out a y that is "
-    "not `step.observed`, and your own Smoother must give log weights, whose weights sum to 1.",
-    "unresolved": "The noise of the state or of the data is lost in rounding at their level. "
-    "Subtract the level from the data and from the model, or enable float64 with "
-    "jax.config.update('jax_enable_x64', True) before you build the model.",
-    "unreliable": "The filter is too noisy for its log-likelihood, states or estimate to be "
-    "trusted. The particles have lost their diversity, as when states hardly move or have many "
-    "dimensions, or the model is far from the data. Raise num_particles until this stops; pass "
-    "proposal='automatic' for sharp observations; or make an effect that hardly moves a parameter "
-    "instead of a state.",
-    "moving_support": "The support of a law, or a threshold on the state, depends on the "
-    "parameters, so the score is wrong. Freeze those parameters (in pj.log_likelihood, close over "
-    "them), or use a law whose support is fixed. For a threshold, use a steep sigmoid, or pj.fit.",
-    "rejected_updates": "The update was not finite or left the parameter space, so the last good "
-    "estimate was kept. Try a longer burn_in, a smaller step_size or learning rate, or "
-    "freezing a field that the data do not determine. For EM on data far from zero, subtract "
-    "their level or enable float64.",
-    "bound_violations": "The transition density exceeded its bound, so the backward draws were "
-    "made at quadratic cost. Raise log_transition_bound or your law's max_log_prob, or use "
-    "backward=pj.Metropolis().",
-    "no_density": f"The transition had no density. {NO_DENSITY}",
-    "bad_indices": "Your `resampling` function or `backward` kernel gave an index out of range, or "
-    "that of a particle without weight, and it was replaced. If it searches a cumulative sum, "
-    "scale the points by the last sum, which rounding keeps from being 1.",
-    "poor_approximation": "The smoother's approximation did not hold. For Grid, raise num_points. "
-    "For ExtendedKalman or UnscentedKalman, the model bends too much over the state's spread: use "
-    "pj.PaRIS(), or pj.Grid() for a state of one number. For RaoBlackwellised, the linear part is "
-    "not linear at these states: name a smaller one as `linear`.",
+_NOT_FINITE = "bad_state", "bad_density", "partly_missing", "gap_in_past", "bad_weights"
+# For each count of problems: its causes, and what to say if none of them is known to apply.
+_PROBLEMS: dict[str, tuple[tuple[str, ...], str]] = {
+    "bad_inputs": (tuple(CAUSES), ""),
+    "wrong_derivative": ((), WRONG_RULE),
+    "impossible": (("no_particle", "no_state", *_NOT_FINITE), ADVICE["no_state"]),
+    "collapsed": (
+        ("blind_proposal",),
+        "One particle took all the weight. Mark an outlier as missing, or raise num_particles.",
+    ),
+    "not_finite": ((*_NOT_FINITE, "bad_sum"), ADVICE["bad_state"]),
+    "unresolved": (("lost_noise", "lost_moves", "diffuse_sums"), ADVICE["lost_noise"]),
+    "unreliable": (
+        (),
+        "The particles have lost their diversity, so the filter is too noisy to be trusted. Raise "
+        "num_particles until this stops.",
+    ),
+    "moving_support": (("moving_threshold", "moving_edge"), ADVICE["moving_edge"]),
+    "rejected_updates": (
+        ("long_step",),
+        "An update was not finite or left the parameter space, so the last good estimate was "
+        "kept. Give it a longer burn_in, or for data far from zero, subtract their level.",
+    ),
+    "bound_violations": (
+        (),
+        "The transition density exceeded its bound, so the backward draws were made at quadratic "
+        "cost. Raise log_transition_bound or your law's max_log_prob, or use "
+        "backward=pj.Metropolis().",
+    ),
+    "no_density": (("chaos", "jump"), f"The transition has no density. {NO_DENSITY}"),
+    "bad_indices": (
+        (),
+        "Your `resampling` function or `backward` kernel gave an index out of range, or that of a "
+        "particle without weight, and it was replaced. If it searches a cumulative sum, scale the "
+        "points by the last sum, which rounding keeps from being 1.",
+    ),
+    "poor_approximation": (
+        ("coarse_grid", "lost_mode", "unwrapped", "wide_angle", "bends", "not_linear", "few_steps"),
+        "The smoother's approximation did not hold. Leave `smoother` out.",
+    ),
 }
 
 
@@ -80,7 +83,7 @@ class Status(eqx.Module):
         impossible: Observations that no particle explained. They are treated as missing.
         collapsed: Steps in which one particle took over 99.99% of the weight.
         not_finite: Steps in which a state, density or statistic was NaN or infinite.
-        unresolved: Steps in which the noise of the state or the data spanned under eight floats.
+        unresolved: Steps in which rounding hid the noise of the state or the data, or small moves.
         unreliable: Steps in which independent filters disagreed; or all of an estimator's, if its
             weights were as uneven as that.
         moving_support: Passes whose score is wrong, as a parameter moves a support or a threshold.
@@ -88,7 +91,12 @@ class Status(eqx.Module):
         bound_violations: Steps in which the transition density exceeded its bound.
         no_density: Steps in which the transition had no density.
         bad_indices: Steps in which your own resampling or kernel chose no particle with weight.
-        poor_approximation: Steps in which a grid was too coarse, or a law too far from linear.
+        poor_approximation: Steps in which a grid was too coarse, a law too far from linear, or a
+            diffusion's steps too few.
+        bad_inputs: Steps with an input that was missing, overflowed, was spoilt by rounding or
+            gave an index out of range.
+        wrong_derivative: Sweeps that rest on a custom rule which is no derivative.
+        causes: Bits that tell `message` which causes applied. Not part of the API.
         first_troubled_step: The index of the first of those problem steps, or -1. Prefer
             `first_problem`, which also judges the series as a whole.
 
@@ -113,6 +121,9 @@ class Status(eqx.Module):
     no_density: Count
     bad_indices: Count
     poor_approximation: Count
+    bad_inputs: Count
+    wrong_derivative: Count
+    causes: Count
     first_troubled_step: Count
 
     @property
@@ -133,16 +144,16 @@ class Status(eqx.Module):
         if np.all(self.ok):
             return "ok"
         lines = [
-            f"{cause} ({np.sum(getattr(self, cause)):,} steps): {advice}"
-            for cause, advice in _ADVICE.items()
-            if np.any(getattr(self, cause))
+            f"{name} ({np.sum(getattr(self, name)):,} steps): {_advice(self, name)}"
+            for name in _PROBLEMS
+            if np.any(getattr(self, name))
         ]
         if np.any(self.missing == self.steps):
             lines.append("missing: Every observation is missing. Check how the data were read.")
         if np.any(self._constant):
             lines.append("repeats: The series is constant, so it determines no variance.")
         first = np.asarray(self.first_problem)[~np.asarray(self.ok)].min()
-        return "\n".join([f"The first problem is at index {first}.", *lines])
+        return "\n".join([*lines, f"The first problem is at index {first}."])
 
     @property
     def _constant(self) -> Bool[Array, ""]:
@@ -150,18 +161,26 @@ class Status(eqx.Module):
         return (self.repeats > 0) & (self.repeats == observed - 1)
 
 
+def _advice(status: Status, problem: str) -> str:
+    names, otherwise = _PROBLEMS[problem]
+    found = (ADVICE[name] for name in names if np.any(has_cause(np.asarray(status.causes), name)))
+    return " ".join(found) or otherwise
+
+
 def clean_status() -> Status:
     counts = [zero_count() for _ in dataclasses.fields(Status)[:-1]]
     return Status(*counts, jnp.int32(-1))  # type: ignore[call-arg]
 
 
-def record(status: Status, index: Count, **events: ArrayLike) -> Status:
-    """Add the events of the step at `index` to their counts."""
-    troubled = ~trees.everywhere(jnp.logical_not, [events[c] for c in _ADVICE if c in events])
+def record(status: Status, index: Count, causes: Any = 0, **events: ArrayLike) -> Status:
+    """Add the events of the step at `index` to their counts, and keep the bits of their causes."""
+    troubled = ~trees.everywhere(jnp.logical_not, [events[c] for c in _PROBLEMS if c in events])
     first = status.first_troubled_step
     first = jnp.where((first < 0) & troubled, index, first)
     counts = {cause: count_up(getattr(status, cause), by) for cause, by in events.items()}
-    return dataclasses.replace(status, **counts, first_troubled_step=first)
+    return dataclasses.replace(
+        status, **counts, causes=status.causes | causes, first_troubled_step=first
+    )
 
 
 def lost_steps(status: Status) -> Count:
@@ -171,14 +190,25 @@ def lost_steps(status: Status) -> Count:
 
 def require_density(status: Status) -> None:
     if np.all(np.asarray(status.no_density) >= np.maximum(np.asarray(status.steps) // 2, 1)):
-        raise ValueError(f"The `transition` of the model has no density. {NO_DENSITY}")
+        raise ValueError(_advice(status, "no_density"))
 
 
-def report(status: Status) -> None:
+def is_void(status: Status) -> Bool[Array, ""]:
+    """Whether the run as a whole is wrong, and not only some steps of it."""
+    is_rounded = (status.unresolved > status.steps // 4) | has_cause(status.causes, "lost_moves")
+    return is_rounded | (status.bad_inputs > 0) | (status.wrong_derivative > 0)
+
+
+def report(status: Status, result: Any = None) -> None:
     """Tell the user of a status that is not ok. Inside `jit` they must read it themselves."""
     if trees.is_traced(status):
         return
     require_density(status)
     with eagerly():
-        if not np.all(status.ok):
-            warn(status.message, StatusWarning)
+        if np.all(status.ok):
+            return
+        if np.all(is_void(status)):
+            error = ValueError(status.message)
+            error.result = result  # type: ignore[attr-defined]
+            raise error
+        warn(status.message, StatusWarning)

@@ -11,7 +11,7 @@ from jaxtyping import Array, PyTree
 from paris_jax._core import trees
 from paris_jax._core.accumulators import zero_count
 from paris_jax._core.columns import unpacked
-from paris_jax._core.custom_rules import TRUE_DERIVATIVES
+from paris_jax._core.derivatives import EITHER_MODE
 from paris_jax._core.fusion import long_loop
 from paris_jax._core.rewriting import rewritten
 from paris_jax._filtering.step import Step
@@ -36,7 +36,7 @@ def advance(
         return new, extract(new, step)
 
     # JAX may go on to differentiate a deterministic step.
-    return rewritten(plain, TRUE_DERIVATIVES) if engine.smoother.deterministic else plain()
+    return rewritten(plain, EITHER_MODE) if engine.smoother.deterministic else plain()
 
 
 def advance_or_restart(
@@ -53,7 +53,7 @@ def advance_or_restart(
 
 def rewound(state: State) -> State:
     """Ready for the first observation again, with its estimate and its rule's memory."""
-    names = "log_likelihood", "deviations", "replicas"
+    names = "log_likelihood", "deviations", "replicas", "error"
     zeros = {name: trees.zeros_like(getattr(state.internals, name)) for name in names}
     return replace(state.with_internals(**zeros), position=zero_count())
 

@@ -12,6 +12,7 @@ from paris_jax._core.keys import portable_key
 from paris_jax.distributions._protocol import (
     LEAST_SPACINGS,
     BuiltIn,
+    ByMoments,
     GaussianForm,
     Marginals,
     is_law,
@@ -120,7 +121,7 @@ def _with_censoring(law: Any, found: Any) -> PyTree:
 
 def gaussian_form(law: Any) -> GaussianForm | None:
     """None unless the law is known to be Gaussian: one of ours, or of NumPyro's."""
-    if _is_ours(law):
+    if _is_ours(law) or isinstance(law, ByMoments):
         return law.gaussian_form()
     if not type(law).__module__.startswith("numpyro."):
         return None

@@ -1,26 +1,27 @@
-"""A stochastic differential equation, as a simulator."""
+"""A stochastic differential equation, as a simulator. `_integration.py` has its solvers."""
 
 from collections.abc import Callable
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
 from paris_jax._core.arguments import check_count
-from paris_jax._core.bits import as_normal, uniforms
 from paris_jax._core.keys import seed_from
-from paris_jax._core.linalg import apply
-from paris_jax.distributions._protocol import A_TIME, as_floats, not_negative
+from paris_jax.distributions._integration import Equation
+from paris_jax.distributions._protocol import A_TIME, GaussianForm, as_floats, not_negative
 from paris_jax.distributions._without_density import Simulator
 
 Coefficient = Callable[[PyTree, Float[Array, ""]], PyTree]
 
 
 class Diffusion(Simulator):
-    """The state of dx = drift(x, t) dt + spread(x, t) dW after some time, by Euler and Maruyama.
+    """The state of Itô's equation dx = drift(x, t) dt + spread(x, t) dW after some time.
 
-    The equation is Itô's, and the error of its law falls like 1 / `steps`. It has a score.
+    It has a score. `ExtendedKalman` and `UnscentedKalman` solve the equations of its mean and
+    covariance instead of drawing from it, with steps of their own.
 
     Args:
         x: The state at t = 0: an array, or a dict or tuple of them.
@@ -29,39 +30,51 @@ class Diffusion(Simulator):
             one number for all, or a matrix with a row for each coordinate and a column for each
             Brownian motion. The rows of a dict follow its sorted keys.
         duration: The time to go. Take it from `inputs` if the times are irregular.
-        steps: The number of equal steps.
+        steps: None takes as many as the equation needs. A number takes so many equal steps of
+            Euler and Maruyama, which is faster, and the status says if they are too few.
 
     Example:
         >>> drift, spread = lambda x, t: -0.5 * x, lambda x, t: 0.3
-        >>> x = pj.distributions.Diffusion(1.0, drift, spread, duration=2.0, steps=20).sample(key)
+        >>> x = pj.distributions.Diffusion(1.0, drift, spread, duration=2.0).sample(key)
     """
 
+    steps: int | None = eqx.field(static=True)
+    # These are not part of the API. They are functions, so that a law holds no array.
+    moments: Callable[[], GaussianForm]
+    has_too_few_steps: Callable[[], Bool[Array, ""]]
+
     def __init__(
-        self, x: PyTree, drift: Coefficient, spread: Coefficient, duration: ArrayLike, steps: int
+        self,
+        x: PyTree,
+        drift: Coefficient,
+        spread: Coefficient,
+        duration: ArrayLike,
+        steps: int | None = None,
     ):
         for name, given in {"drift": drift, "spread": spread}.items():
             if not callable(given):
                 raise TypeError(f"`{name}` is not a function. Write it as lambda x, t: ...")
         if duration is None or jnp.size(duration) != 1:
             raise ValueError(f"`duration` is {duration}. Give one number.")
-        dt = not_negative("duration", duration, A_TIME).reshape(()) / check_count("steps", steps)
-        x = jax.tree.map(as_floats, x)
-        start, unravel = ravel_pytree(x)
+        self.steps = count = None if steps is None else check_count("steps", steps)
+        start, unravel = ravel_pytree(x := jax.tree.map(as_floats, x))
+        equation = Equation(
+            start,
+            lambda at, t: _flattened("drift", drift(unravel(at), t), x).astype(start.dtype),
+            lambda at, t: _scales(spread(unravel(at), t), x).astype(start.dtype),
+            not_negative("duration", duration, A_TIME).reshape(()).astype(start.dtype),
+        )
 
         def advance(key: PRNGKeyArray) -> PyTree:
             seed = seed_from(key)
+            return unravel(equation.euler(seed, count) if count else equation.adaptive(seed))
 
-            def step(vector: Array, number: Array) -> tuple[Array, None]:
-                at = unravel(vector), number * dt
-                scales = _scales(spread(*at), x)
-                z = as_normal(uniforms(seed, scales.shape[-1:], start.dtype, number))
-                noise = apply(scales, z) if scales.ndim == 2 else scales * z
-                change = _flattened("drift", drift(*at), x) * dt + noise * jnp.sqrt(dt)
-                return vector + change.astype(start.dtype), None
+        def moments() -> GaussianForm:
+            mean, covariance = equation.moments()
+            return GaussianForm(unravel(mean), covariance)
 
-            return unravel(jax.lax.scan(step, start, jnp.arange(steps))[0])
-
-        self.function = advance
+        self.function, self.moments = advance, moments
+        self.has_too_few_steps = lambda: equation.euler_misses(count or 1)
 
 
 def _scales(value: PyTree, x: PyTree) -> Float[Array, " d"] | Float[Array, "d m"]:

@@ -21,6 +21,8 @@ from paris_jax.distributions._samplers import draw_binomial
 from paris_jax.distributions._special import log_poisson_peak, ratio
 
 _NOT_NEGATIVE = "Declare its parameters with pj.positive(), or clip it with jnp.maximum."
+# Its exponential adds nothing to a sum of probabilities, yet float32 holds it.
+_LEAST_LOG_PROBABILITY = -60.0
 
 
 class Multinomial(BuiltIn):
@@ -37,18 +39,18 @@ class Multinomial(BuiltIn):
 
     total: Shaped[Array, "..."]
     probs: Float[Array, "... K"]
-    uncounted: Float[Array, "..."] | None  # the probability of falling in no category
+    log_uncounted: Float[Array, "..."] | None  # of the probability of falling in no category
 
     def __init__(self, total: ArrayLike, probs: ArrayLike):
         self.total, weights = _read("total", total, "probs", probs)
         if not trees.is_traced(weights) and not np.all(np.asarray(weights).any(-1)):
             raise ValueError("`probs` are all 0. Give some category a positive probability.")
-        self.probs, self.uncounted = weights / jnp.sum(weights, -1, keepdims=True), None
+        self.probs, self.log_uncounted = weights / jnp.sum(weights, -1, keepdims=True), None
 
     def sample(self, key: PRNGKeyArray) -> Counts:
         """Each count is binomial, among the trials that the earlier ones left."""
-        total, probs, uncounted = jax.lax.stop_gradient((self.total, self.probs, self.uncounted))
-        shares = [*jnp.moveaxis(probs, -1, 0), *([] if uncounted is None else [uncounted])]
+        total, probs, rest = jax.lax.stop_gradient((self.total, self.probs, self.log_uncounted))
+        shares = [*jnp.moveaxis(probs, -1, 0), *([] if rest is None else [jnp.exp(rest)])]
         tails = [jnp.zeros_like(shares[0])]
         for share in reversed(shares[1:]):
             tails.insert(0, tails[0] + share)
@@ -76,11 +78,15 @@ class Multinomial(BuiltIn):
         x, total = as_floats(x), as_floats(self.total)[..., None]
         check_shape(self, x, self.probs.shape)
         seen, unseen = jnp.where(jnp.isnan(x), 0, x), jnp.where(jnp.isnan(x), self.probs, 0)
-        other = jnp.sum(unseen, -1) + (0 if self.uncounted is None else self.uncounted)
+        other, correction = jnp.sum(unseen, -1), jnp.zeros((), x.dtype)
         counts = jnp.concat([seen, total - jnp.sum(seen, -1, keepdims=True)], axis=-1)
+        if self.log_uncounted is not None:  # a probability that would underflow is raised first
+            raised = jnp.maximum(self.log_uncounted, _LEAST_LOG_PROBABILITY)
+            lift = jnp.where(other == 0, raised - self.log_uncounted, 0)
+            other, correction = other + jnp.exp(raised), jnp.sum(counts[..., -1] * lift)
         means = total * jnp.concat([self.probs - unseen, other[..., None]], axis=-1)
         of_total = jnp.where(total > 0, log_poisson_peak(jnp.maximum(total, 1)), 0)
-        found = Poisson(means).complete_log_prob(counts) - jnp.sum(of_total)
+        found = Poisson(means).complete_log_prob(counts) - jnp.sum(of_total) - correction
         return jnp.where(jnp.all(self._is_valid()), found, jnp.nan)
 
     def max_log_prob(self) -> Float[Array, ""]:
@@ -125,7 +131,7 @@ class EulerMultinomial(Multinomial):
         overall = jnp.sum(hazards, -1, keepdims=True)
         leaving = ratio(-jnp.expm1(-overall), jnp.where(overall == 0, 1, overall))
         self.probs = hazards * jnp.where(overall == 0, 1, leaving)
-        self.uncounted = jnp.exp(-overall[..., 0])
+        self.log_uncounted = -overall[..., 0]
 
 
 def _read(name: str, total: ArrayLike, other: str, weights: ArrayLike) -> tuple[Array, Array]:

@@ -2,6 +2,7 @@
 
 import abc
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -96,6 +97,13 @@ class GaussianForm(NamedTuple):
     def independent(cls, loc: Array, scale: Array) -> "GaussianForm":
         loc, scale = jnp.broadcast_arrays(loc, scale)
         return cls(loc, jnp.where(np.eye(loc.size, dtype=bool), scale.ravel() ** 2, 0))
+
+
+class ByMoments(NamedTuple):
+    """A law that is to be taken for the Gaussian one with its moments."""
+
+    gaussian_form: Callable[[], GaussianForm]
+    sample: Callable[[PRNGKeyArray], PyTree]
 
 
 class Marginals(NamedTuple):

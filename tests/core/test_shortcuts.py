@@ -9,8 +9,7 @@ import numpy as np
 import pytest
 from helpers import seeded
 
-from paris_jax._core import degrees
-from paris_jax._core.custom_rules import with_true_derivatives
+from paris_jax._core.derivatives import in_either_mode
 from paris_jax._core.jumps import has_moving_jump
 from paris_jax._core.polynomials import if_constant, why_not_polynomial
 from paris_jax._core.sharing import value_and_shared_grad
@@ -111,7 +110,7 @@ def check_shortcuts(names):
     @jax.jit
     def both_ways(p, x):
         differences = jax.vmap(lambda h: density(p + h, x) - density(p - h, x))(steps) / 2e-6
-        forward = jax.jacfwd(with_true_derivatives(density))(p, x)
+        forward = jax.jacfwd(in_either_mode(density))(p, x)
         found = [value_and_shared_grad(density, p, x)[1], forward], [differences] * 2
         if is_linear:
             offset, slope, _ = Linear.of(law, x)

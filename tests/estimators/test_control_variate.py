@@ -5,12 +5,12 @@ from exact import kalman
 from helpers import assert_unbiased, flat, over_keys, series
 
 import paris_jax as pj
+from paris_jax._data.series import Series
 from paris_jax._estimators.renewable.scorers import FromDensities, Scoring, as_last_row, score_of
 from paris_jax._modelling.coordinates import Coordinates
 from paris_jax._modelling.frozen import check_frozen
 from paris_jax._sweeping import driver
 from paris_jax._sweeping.engine import Engine
-from paris_jax._sweeping.series import Series
 
 MODEL = pj.models.LinearGaussian(0.8, 1.0, 0.02)
 YS = series(MODEL, 40, gaps=[5, 6, 39])

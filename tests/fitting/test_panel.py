@@ -10,10 +10,10 @@ import pandas as pd
 import pytest
 from helpers import LG, VECTOR, emitting, seeded
 
+from paris_jax._data.reading import Reader
+from paris_jax._data.series import Series
 from paris_jax._fitting.panel import StackedPanel, map_series
 from paris_jax._modelling.probe import prepare_model
-from paris_jax._sweeping.panels import read_several
-from paris_jax._sweeping.series import Series
 from paris_jax._sweeping.status import clean_status
 from paris_jax.distributions import Joint, Normal
 
@@ -69,7 +69,7 @@ PAIR = emitting(lambda x: Joint((Normal(x, 1), Normal(x, 2))))
     ],
 )
 def test_an_array_of_series_is_read_as_one(model, ys, inputs, lengths):
-    assert [a.length for a in read_several(prepare_model(model), ys, inputs)] == lengths
+    assert [a.length for a in Reader(prepare_model(model)).several(ys, inputs)] == lengths
 
 
 @pytest.mark.parametrize(
@@ -77,4 +77,4 @@ def test_an_array_of_series_is_read_as_one(model, ys, inputs, lengths):
 )
 def test_what_is_not_clearly_a_panel_is_refused(model, ys):
     with pytest.raises(ValueError, match=r"`ys` has shape \(9, 3\)"):
-        read_several(prepare_model(model), ys, None)
+        Reader(prepare_model(model)).several(ys, None)

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import paris_jax as pj
-from paris_jax._sweeping.inputs import read_inputs
+from paris_jax._data.inputs import cast_inputs
 
 
 class Echo(pj.StateSpaceModel):
@@ -56,10 +56,10 @@ def test_a_later_input_is_not_cut_to_the_type_of_the_first(first, later):
 )
 def test_time_stamps_that_rounding_would_merge_are_refused(stamps):
     with pytest.raises(ValueError, match=r"`inputs`.*Subtract the first"):
-        read_inputs("inputs", stamps, np.float32)
+        cast_inputs("inputs", stamps, np.float32)
     for cured, dtype in ((stamps - stamps[0], np.float32), (stamps, np.float64)):
         with jax.enable_x64(dtype is np.float64):
-            np.testing.assert_array_equal(read_inputs("inputs", cured, dtype), cured)
+            np.testing.assert_array_equal(cast_inputs("inputs", cured, dtype), cured)
 
 
 def test_a_live_time_stamp_that_rounding_would_merge_warns():
@@ -82,7 +82,7 @@ def test_ordinary_covariates_pass(power, length, seed):
         t * 0.1 / (t + 1e-300),
     ]
     given = np.stack(columns, axis=1) * 10**power
-    np.testing.assert_array_equal(read_inputs("inputs", given, np.float32), np.float32(given))
+    np.testing.assert_array_equal(cast_inputs("inputs", given, np.float32), np.float32(given))
 
 
 @pytest.mark.integration
@@ -101,4 +101,4 @@ def test_pandas_indexes_must_agree():
 
 def test_whole_seconds_are_kept_with_a_warning():
     with pytest.warns(UserWarning, match="cannot tell apart"):
-        np.testing.assert_array_equal(read_inputs("inputs", STAMPS.astype(int), np.float32), STAMPS)
+        np.testing.assert_array_equal(cast_inputs("inputs", STAMPS.astype(int), np.float32), STAMPS)

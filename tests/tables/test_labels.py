@@ -15,8 +15,8 @@ from exact import kalman
 from helpers import KEY, LG, emitting, flat, seeded, series, with_methods
 
 import paris_jax as pj
+from paris_jax._data.reading import Reader
 from paris_jax._modelling.probe import prepare_model
-from paris_jax._sweeping.panels import read_several
 from paris_jax.distributions import Joint, Normal
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -32,7 +32,7 @@ def exact(*each):
 
 
 def read(ys, inputs=None, model=LG):
-    return read_several(prepare_model(model), ys, inputs)
+    return Reader(prepare_model(model)).several(ys, inputs)
 
 
 def test_a_list_that_fits_as_a_panel_and_as_vectors_is_asked_about():

@@ -17,7 +17,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
 from paris_jax._core import trees
-from paris_jax._core.custom_rules import with_true_derivatives
+from paris_jax._core.derivatives import in_either_mode
 from paris_jax._filtering.proposals import why_not_automatic
 from paris_jax._filtering.step import Step
 from paris_jax._modelling.densities import jumps_with_state
@@ -50,8 +50,8 @@ def control_variate(
     def log_fit(new: Array) -> Array:
         return observed_log_prob(step.model.emission(unravel(new), step.u), step.y)
 
-    of_old, of_new = jax.grad(with_true_derivatives(log_move), (0, 1))(old, new)
-    of_new += jnp.where(step.observed, jax.grad(with_true_derivatives(log_fit))(new), 0)
+    of_old, of_new = jax.grad(in_either_mode(log_move), (0, 1))(old, new)
+    of_new += jnp.where(step.observed, jax.grad(in_either_mode(log_fit))(new), 0)
     # An input may stop time, and a state that stands still has no density.
     of_old, of_new = (jnp.where(jnp.isfinite(a[0]), a[0], 0) for a in (of_old, of_new))
 

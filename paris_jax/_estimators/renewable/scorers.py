@@ -18,7 +18,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
 from paris_jax._core import linalg, trees
-from paris_jax._core.custom_rules import with_true_derivatives
+from paris_jax._core.derivatives import in_either_mode
 from paris_jax._core.keys import seed_from
 from paris_jax._estimators.m_step import m_step_coordinates, statistics_of, zero_statistics
 from paris_jax._estimators.renewable.control_variate import control_variate, has_control_variate
@@ -159,7 +159,7 @@ class FromStatistics(Scorer):
         point = self.coordinates.vector_of(model)
         unseen = (mean == 0) & jnp.all(excess == 0, axis=0)
 
-        @with_true_derivatives
+        @in_either_mode
         def maximum(statistics: Array) -> tuple[Array, Array]:
             value = m_step_coordinates(model, unravel(statistics), self.frozen, self.coordinates)
             return value, value

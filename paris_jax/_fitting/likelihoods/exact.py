@@ -9,6 +9,7 @@ from jaxtyping import Array
 
 from paris_jax._core import trees
 from paris_jax._core.lowering import compiled
+from paris_jax._data.series import Series
 from paris_jax._exact.exact import Exact
 from paris_jax._fitting.likelihoods.deterministic import Likelihood, Value
 from paris_jax._fitting.maximum import Point
@@ -20,7 +21,6 @@ from paris_jax._smoothing.smoother import Smoother
 from paris_jax._structured.nonlinear_kalman import Linearising
 from paris_jax._sweeping import driver
 from paris_jax._sweeping.engine import Engine
-from paris_jax._sweeping.series import Series
 from paris_jax._sweeping.status import Status, lost_steps
 
 # So many steps of padding cost less than compiling again.

@@ -15,7 +15,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
 from paris_jax._core import trees
-from paris_jax._core.custom_rules import with_true_derivatives
+from paris_jax._core.derivatives import in_either_mode
 from paris_jax._core.elimination import checked, factorize
 from paris_jax._core.linalg import product
 from paris_jax._fitting.likelihoods.joint_density import JointDensity
@@ -53,7 +53,7 @@ class Quadratic(NamedTuple):
             law = trees.select(is_first, first, Linear.of(prior_of(model, u), like))
             return law._replace(offset=law.offset + product(law.slope, before) - x)
 
-        @with_true_derivatives
+        @in_either_mode
         def fit(x: Array, y: PyTree, u: PyTree) -> Array:
             return masked_log_prob(model.emission(ravel_pytree(like)[1](x), u), y)
 

@@ -14,7 +14,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Int, PyTree
 
 from paris_jax._core import trees
-from paris_jax._core.custom_rules import with_true_derivatives
+from paris_jax._core.derivatives import in_either_mode
 from paris_jax._core.padding import fine_length, padded
 from paris_jax._fitting.problem import FitProblem
 from paris_jax._modelling.coordinates import Coordinates
@@ -56,7 +56,7 @@ class JointDensity(NamedTuple):
     def inputs_at(self, steps: Any) -> PyTree:
         return jax.tree.map(lambda leaf: leaf[steps], self.us)
 
-    @with_true_derivatives
+    @in_either_mode
     def terms(
         self, point: Array, path: Float[Array, " n"], with_moves: bool = True
     ) -> Float[Array, " T"]:

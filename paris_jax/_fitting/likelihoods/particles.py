@@ -10,6 +10,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from paris_jax._data.series import Series
 from paris_jax._filtering.step import Step
 from paris_jax._fitting.likelihoods.replicates import Replicates, Sweep
 from paris_jax._fitting.maximum import Point
@@ -19,7 +20,7 @@ from paris_jax._modelling.coordinates import Coordinates
 from paris_jax._modelling.densities import is_simulated, why_no_score
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.parameters import working_dtype
-from paris_jax._smoothing.choice import quasi_random_wins
+from paris_jax._smoothing.choice import suits_quasi_random
 from paris_jax._smoothing.genealogy import Forgetful
 from paris_jax._smoothing.metropolis import Metropolis
 from paris_jax._smoothing.paris import PaRIS
@@ -29,7 +30,6 @@ from paris_jax._structured.rao_blackwellised import RaoBlackwellised
 from paris_jax._sweeping import driver
 from paris_jax._sweeping.engine import Engine
 from paris_jax._sweeping.score import ScoreSum
-from paris_jax._sweeping.series import Series
 from paris_jax._sweeping.state import State
 from paris_jax._sweeping.status import Status, require_density
 
@@ -83,9 +83,10 @@ def likelihood_with_score(
     model, chart, u = problem.frame, problem.chart, problem.first_input
     if given is None and (reason := why_no_score(*chart, u)):
         raise Unsuitable(f"the model has no score, as {reason}")
+    problem.check_rules()
     if given is None and not is_simulated(*chart, u):
         problem.check_thresholds()
-    first = given or _first_smoother(model, quasi_random_wins(model, u))
+    first = given or _first_smoother(model, suits_quasi_random(model, u))
     likelihood = ParticleLikelihood(problem, first.substitute_for(model, u, scored=True))
     problem.progress.begin("compiling")
     status = likelihood.sweeps([start])[0].status

@@ -20,6 +20,7 @@ from paris_jax._core import trees
 from paris_jax._core.bits import as_normal, uniforms
 from paris_jax._core.keys import seed_from
 from paris_jax._core.linalg import apply, product
+from paris_jax._data.series import Series
 from paris_jax._filtering.step import Step
 from paris_jax._fitting.likelihoods.replicates import Sweep
 from paris_jax._fitting.maximum import Matrix, Point
@@ -33,7 +34,6 @@ from paris_jax._modelling.parameters import working_dtype
 from paris_jax._smoothing.genealogy import PathSpace
 from paris_jax._sweeping import driver
 from paris_jax._sweeping.engine import Engine
-from paris_jax._sweeping.series import Series
 from paris_jax._sweeping.state import State
 from paris_jax.distributions import Simulator
 from paris_jax.distributions._any_law import draw

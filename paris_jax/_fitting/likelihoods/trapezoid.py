@@ -16,14 +16,14 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
-from paris_jax._core.custom_rules import with_true_derivatives
+from paris_jax._core.derivatives import in_either_mode
 from paris_jax._core.lowering import compiled
 from paris_jax._core.polynomials import if_constant
+from paris_jax._data.series import Series
 from paris_jax._fitting.panel import map_series
 from paris_jax._modelling.coordinates import Coordinates
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.probe import state_like
-from paris_jax._sweeping.series import Series
 from paris_jax.distributions._any_law import masked_log_prob, state_log_prob
 
 # Every node is given this mass at every step, so that a poor grid still shows where to look.
@@ -119,7 +119,7 @@ class _Chain(NamedTuple):
     model: StateSpaceModel
     nodes: Float[Array, " M"]
 
-    @with_true_derivatives
+    @in_either_mode
     def log_densities(self, ys: PyTree, us: PyTree) -> tuple[Array, Float[Array, "T M"]]:
         """The log masses of the first state, and the log densities of the observations."""
         u = jax.tree.map(lambda leaf: leaf[0], us)
@@ -127,7 +127,7 @@ class _Chain(NamedTuple):
         fits = jax.vmap(jax.vmap(self._fit, (0, None, None)), (None, 0, 0))(self.nodes, ys, us)
         return prior, fits
 
-    @with_true_derivatives
+    @in_either_mode
     def moves(self, u: PyTree) -> Float[Array, "M M"]:
         row = jax.vmap(self._log_move, (None, 0, None))
         return self._spacing * jnp.exp(jax.vmap(row, (0, None, None))(self.nodes, self.nodes, u))

@@ -68,7 +68,7 @@ def _unmask(data: Any) -> Any:
 
 
 def _number(item: Any) -> float:
-    # pandas is no dependency, so its missing value is known by name.
+    # pandas takes a while to import, so its missing value is known by name.
     if item is None or item is np.ma.masked or type(item).__name__ == "NAType":
         return np.nan
     if isinstance(item, str | bytes):

@@ -1,1 +1,0 @@
-"""What the labels of a table say: of its columns, its times and its units."""

@@ -46,7 +46,7 @@ def why_not_pathwise(
     if (found := overall(closed, [Fact(1), Fact(0)], reading)).level > 1:
         place = found.place and f" (at {found.place})"
         return f"draws counts, rounds, has a threshold or stops a gradient{place}"
-    misses = spot_check(functools.partial(_misses_differences, flat), vector, keep_constants=True)
+    misses = spot_check(functools.partial(_misses_differences, flat), vector)
     if misses is None and holds(closed, *CUSTOM_RULES):
         return "has a custom derivative rule that could not be held against its differences"
     return "has a derivative that does not agree with its differences" if misses else None

@@ -66,9 +66,7 @@ def why_not_polynomial(
     return None
 
 
-def matches_polynomial(
-    function: Callable[[PyTree], PyTree], like: PyTree, limit: int, keep_constants: bool = False
-) -> bool:
+def matches_polynomial(function: Callable[[PyTree], PyTree], like: PyTree, limit: int) -> bool:
     """Whether its derivatives predict its values, at those that are tried. False if none can be."""
 
     def check(x: PyTree) -> Array:
@@ -84,7 +82,7 @@ def matches_polynomial(
 
         return agree(jax.vmap(predicted)(SCALES), jax.vmap(along)(SCALES))
 
-    return bool(spot_check(check, like, keep_constants=keep_constants))
+    return bool(spot_check(check, like))
 
 
 def if_constant(part_at: Callable[[PyTree], PyTree], u: PyTree, fixed: bool) -> PyTree | None:

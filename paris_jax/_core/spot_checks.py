@@ -23,20 +23,17 @@ _UNOPTIMISED: dict[str, Any] = {"xla_backend_optimization_level": 0}
 _found: dict[int, list[np.ndarray] | None] = {}
 
 
-def spot_check(
-    check: Callable[..., PyTree], *likes: PyTree, keep_constants: bool = False
-) -> PyTree | None:
+def spot_check(check: Callable[..., PyTree], *likes: PyTree) -> PyTree | None:
     """Its result on ordinary arguments, or None if it cannot be run, which is never a pass.
 
-    Ordinary numbers also stand in for the floats that it closes over, as those may be traced, or
-    so large that rounding would hide the answer.
+    Ordinary numbers also stand in for any traced arrays that it closes over.
     """
     if jax.sharding.get_abstract_mesh().manual_axes:
         return None
     closed, shapes = jax.make_jaxpr(check, return_shape=True)(*likes)
     arguments = [ordinary(like, k) for k, like in enumerate(closed.in_avals)]
     constants = [
-        ordinary(a, k) if trees.is_traced(a) or (trees.is_float(a) and not keep_constants) else a
+        ordinary(a, k) if trees.is_traced(a) else a
         for k, a in enumerate(closed.consts, len(arguments))
     ]
     if trees.is_traced((constants, arguments)):  # a random key is made by JAX, and so is traced

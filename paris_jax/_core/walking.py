@@ -5,12 +5,21 @@ leads to it from the arguments. The entries of an array share one level.
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from importlib import resources
 from typing import Any, NamedTuple
 
+import equinox
 import jax
 from jax.extend import source_info_util
 from jax.extend.core import Literal, jaxprs_in_params
 from jaxtyping import PyTree
+
+# JAX then gives an operation inside one of our laws the line of the model that made the law.
+for _library in (
+    *equinox.__path__,
+    *(str(resources.files("paris_jax") / a) for a in ("_", "distributions")),
+):
+    source_info_util.register_exclusion(_library)
 
 CUSTOM_RULES = {"custom_jvp_call", "custom_vjp_call"}
 CALLS = {"jit", "closed_call", "remat2", "checkpoint", *CUSTOM_RULES}

@@ -5,7 +5,8 @@ step if the move is steady. That builds up until the state forgets it or the fil
 
     bias = spacing / 4 · min(steps so far, 1 / (1 - slope), noise² / the filter's variance)
 
-It matters if it is not small beside the noise through which that coordinate is seen.
+It matters if it is not small beside the noise through which that coordinate is seen. Where only the
+filter's corrections are rounded, the errors have random signs, and build up as the root of that.
 """
 
 from collections.abc import Callable
@@ -66,7 +67,8 @@ def loses_moves(
         memory = jnp.minimum(num_steps, 1 / jnp.maximum(1 - jnp.diag(slopes), 0))
         memory = jnp.maximum(jnp.minimum(memory, 1 / (sharpness**2 * variances)), 1)
         is_rounded = rewritten(lambda: centre(u), _SHOWING_ROUNDING) != centre(u)
-        return jnp.any(is_rounded & (spacings / 4 * memory * sharpness > _MOST_BIAS))
+        steps = jnp.where(is_rounded, memory, jnp.sqrt(memory) * (variances > 0))
+        return jnp.any(spacings / 4 * steps * sharpness > _MOST_BIAS)
 
     # Whatever the noise, the bias is at most this share of it. As a rule that settles the matter.
     most = spacings / 4 * jnp.sqrt(num_steps / variances)

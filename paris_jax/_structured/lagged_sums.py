@@ -94,7 +94,7 @@ def _check_quadratic(functional: AdditiveFunctional, belief: Mixture) -> None:
         return functional.term(part.state_at(etas[0]), part.state_at(etas[1]))
 
     etas = jnp.zeros((2, size), belief.spreads.dtype)
-    if why_not_polynomial(term, etas, 2) and not matches_polynomial(term, etas, 2, True):
+    if why_not_polynomial(term, etas, 2) and not matches_polynomial(term, etas, 2):
         raise ValueError(
             "`smoother`=pj.RaoBlackwellised() can sum only what is at most quadratic in the "
             "linear part of the state. The `functional`, `statistics` or `term` is not. Name a "

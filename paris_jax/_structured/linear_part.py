@@ -177,7 +177,7 @@ def _obstacles(model: StateSpaceModel, x: PyTree, u: PyTree) -> tuple[list[str],
         each = jax.lax.map(lambda a: trial(arrays, u, *a), trees.cast(trials, vector.dtype))
         return [flags.any(0) for flags in each]
 
-    found = spot_check(tried, arrays, u, keep_constants=True)
+    found = spot_check(tried, arrays, u)
     shapes, bends, products = found or (*np.zeros((2, len(vector)), bool), None)
     if products is not None:
         bends, products = bends | np.diag(products), products | products.T

@@ -6,8 +6,6 @@ coordinates, whose log densities are summed. For another law, subclass `Distribu
 object with `sample(key)` and a scalar `log_prob(x)`.
 """
 
-from jax.extend import source_info_util
-
 from paris_jax.distributions._continuous import Normal, StudentT
 from paris_jax.distributions._counts import NegativeBinomial, Poisson
 from paris_jax.distributions._diffusion import Diffusion
@@ -19,9 +17,6 @@ from paris_jax.distributions._positive import Gamma, GammaNoise, LogNormal
 from paris_jax.distributions._protocol import Distribution
 from paris_jax.distributions._without_density import Deterministic, Simulator
 from paris_jax.distributions._wrapped import Wrapped
-
-# JAX then gives an operation inside a law the line of the model that made the law.
-source_info_util.register_exclusion(__path__[0])
 
 __all__ = [
     "Bernoulli",

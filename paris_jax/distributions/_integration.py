@@ -5,7 +5,7 @@ The lengths of the steps have no derivative, as the solution does not depend on 
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp

@@ -61,9 +61,11 @@ LINEAR = {
     "rotation": lambda v, p: (jnp.exp(1j * matrix(p)) @ (v + 1j * v[::-1])).imag,
     "fourier": lambda v, p: jnp.fft.ifft(jnp.fft.fft(v) * jnp.fft.fft(p)).real,
     "guard": lambda v, p: eqx.error_if(p, p[0] > 99, "too large") * v,
-    "half slope": lambda v, p: with_rule(lambda a: a, lambda a: 0.5)(p * v),
+    "forward rule": lambda v, p: with_rule(lambda a: a / 2, lambda a: 0.5)(p * v),
     "reverse rule": lambda v, p: with_rule(lambda a: 2 * a, lambda a: 2.0, reverse=True)(p * v),
-    "reversed slope": lambda v, p: with_rule(lambda a: a, lambda a: -1.0, reverse=True)(p * v),
+    "open loop": lambda v, p: jax.lax.while_loop(
+        lambda a: a[0] < 2, lambda a: (a[0] + 1, p * a[1]), (0, v)
+    )[1],
 }
 CURVED = {
     "square": lambda v, p: p * v**2 / 9,
@@ -76,7 +78,7 @@ CURVED = {
     "sort": lambda v, p: jnp.sort(p * v),
     "test for NaN": lambda v, p: jnp.where(jnp.isnan(jnp.log(v + 3)), 0, v),
     "growing loop": lambda v, p: jax.lax.fori_loop(0, 2, lambda k, a: a * v / 9, p),
-    "wrong sine": lambda v, p: with_rule(jnp.sin, jnp.ones_like)(p * v),
+    "sine by a rule": lambda v, p: with_rule(jnp.sin, jnp.cos)(p * v),
     "implicit": lambda v, p: with_rule(cube_root, lambda a: 1 / (3 * ROOT(a) ** 2 + 1), True)(
         p * v
     ),
@@ -138,10 +140,13 @@ def test_a_random_model_is_read_rightly(names):
         check_shortcuts(names)
 
 
-def test_values_overrule_a_wrong_reading_of_the_operations(monkeypatch):
-    monkeypatch.setattr(degrees, "_LINEAR", degrees._LINEAR | {"tanh"})
-    assert "values" in why_not_polynomial(jnp.tanh, np.float32(0), 1)
-    assert "values" in why_not_polynomial(lambda x: x * jnp.tanh(x), np.float32(0), 2)
+@pytest.mark.parametrize("reverse", [False, True])
+def test_a_rule_counts_only_once_its_values_confirm_it(reverse):
+    halved = with_rule(lambda a: a, lambda a: 0.5, reverse)
+    assert "custom derivative" in why_not_polynomial(halved, np.float32(0), 1)
+    assert "custom derivative" in why_not_polynomial(lambda x: x * halved(x), np.float32(0), 2)
+    right = with_rule(lambda a: a, lambda a: 1.0, reverse)
+    assert why_not_polynomial(right, np.float32(0), 1) is None
     assert why_not_polynomial(lambda x: x * (x - 3), np.float32(0), 2) is None
 
 
@@ -163,3 +168,12 @@ def test_what_tests_an_input_for_a_gap_is_not_constant(test):
 )
 def test_a_threshold_that_a_parameter_moves_is_found(function, moves):
     assert has_moving_jump(function, np.float32(POINT), np.float32(STATES[0])) == moves
+
+
+def test_a_check_that_cannot_run_is_not_passed():
+    right = with_rule(lambda a: a, lambda a: 1.0)
+
+    def guarded(x):
+        return right(x) * eqx.error_if(jnp.ones(()), jnp.ones(()) > 0, "refused")
+
+    assert "could not be confirmed" in why_not_polynomial(guarded, np.float32(0), 1)

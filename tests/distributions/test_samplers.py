@@ -11,6 +11,7 @@ import pytest
 from helpers import KEY, assert_unbiased, over_keys, seeded
 from scipy import stats
 
+import paris_jax as pj
 from paris_jax.distributions import (
     Binomial,
     EulerMultinomial,
@@ -88,3 +89,8 @@ def test_a_multinomial_keeps_its_total_and_merges_what_is_missing(total, weights
     assert counts.sum() == total and counts.dtype == np.int32
     assert whole == pytest.approx(stats.multinomial.logpmf(counts, total, probs), abs=0.01)
     assert first == pytest.approx(stats.binom.logpmf(counts[0], total, probs[0]), abs=0.01)
+
+
+def test_a_hazard_too_large_for_its_exponential_keeps_its_density():
+    found = pj.distributions.EulerMultinomial(10, [300.0, 100.0], 1.0).log_prob(np.array([9, 0]))
+    assert found == pytest.approx(np.log(10) + 9 * np.log(0.75) - 400, abs=1e-3)

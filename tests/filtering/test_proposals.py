@@ -18,7 +18,7 @@ def test_guided_filter_succeeds_where_bootstrap_fails():
         kalman.smooth(flat(model), ys).log_likelihood, abs=0.01
     )
     with pytest.warns(pj.StatusWarning, match="guided"):
-        pj.filter(KEY, model, ys)
+        pj.filter(KEY, model, ys, proposal="bootstrap")
 
 
 class Guided(pj.models.PoissonCounts):

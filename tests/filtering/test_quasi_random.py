@@ -151,12 +151,20 @@ def test_the_order_is_a_stable_sort(size, on_a_gpu, request):
 
 def test_estimators_choose_them_only_where_they_can():
     def chosen(model):
-        return pj.recursive_ml(model).internals.engine.smoother
+        return pj.recursive_ml(model).internals.engine.prepared(model, None).smoother
 
-    four = pj.models.VectorLinearGaussian(*[0.5 * np.eye(4)] * 4)
-    assert chosen(SV).quasi_random and chosen(THREE).quasi_random
+    def curved(size):
+        methods = {"emission": lambda m, x, u: laws.Normal(x**2, 1)}
+        return type("Curved", (pj.models.VectorLinearGaussian,), methods)(*[0.5 * np.eye(size)] * 4)
+
+    four = curved(4)
+    assert chosen(SV).quasi_random and chosen(curved(3)).quasi_random
     own = type("Own", (laws.Normal,), {"icdf": lambda self, uniform: uniform, "__module__": "mine"})
-    others = lambda x: laws.Gamma(2, 1 + x**2), lambda x: own(x, 1), laws.Deterministic
+    others = (
+        lambda x: laws.Gamma(2, 1 + x**2),
+        lambda x: own(x, 1),
+        lambda x: laws.Deterministic(x**2),
+    )
     for model in four, *map(moving, others):
         assert not chosen(model).quasi_random and chosen(model).ess_threshold == 0.5
     assert not pj.online_em(SV).internals.engine.smoother.quasi_random

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import LG, VECTOR, emitting, seeded
+from helpers import LG, VECTOR, seeded, with_methods
 
 from paris_jax._data.reading import Reader
 from paris_jax._data.series import Series
@@ -53,14 +53,15 @@ def test_any_width_gives_every_series_its_result(width):
     )
 
 
-PAIR = emitting(lambda x: Joint((Normal(x, 1), Normal(x, 2))))
+PAIR = with_methods(emission=lambda m, x, u: Joint((Normal(x, 1), Normal(u["a"].sum(), 2))))
+SUMMING = with_methods(emission=lambda m, x, u: Normal(x + u.sum(), 1))
 
 
 @pytest.mark.parametrize(
     ("model", "ys", "inputs", "lengths"),
     [
         (LG, np.ones((4, 3)), None, [3] * 4),
-        (LG, np.ones((4, 3)), np.ones((4, 3, 2)), [3] * 4),
+        (SUMMING, np.ones((4, 3)), np.ones((4, 3, 2)), [3] * 4),
         (LG, np.ones((4, 1)), None, [4]),
         (VECTOR, np.ones((4, 2)), None, [4]),
         (VECTOR, np.ones((4, 3, 2)), None, [3] * 4),

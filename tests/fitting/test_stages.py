@@ -11,6 +11,7 @@ from scipy import linalg
 from tqdm.auto import tqdm
 
 import paris_jax as pj
+from paris_jax._data.reading import Reader
 from paris_jax._fitting.likelihoods import importance
 from paris_jax._fitting.likelihoods.deterministic import Likelihood, Value
 from paris_jax._fitting.likelihoods.exact import ExactLikelihood
@@ -34,7 +35,8 @@ from paris_jax.distributions import Normal
 
 def problem_of(model, ys):
     progress = Progress(tqdm(disable=True))
-    return pj.FitProblem(KEY, prepare_model(model), Coordinates(Frozen()), (ys, None), progress)
+    data = Reader(model := prepare_model(model)).data(ys, None)
+    return pj.FitProblem(KEY, model, Coordinates(Frozen()), data, progress)
 
 
 # The searches see independent normal data, whose likelihood is known, in place of a filter.

@@ -29,16 +29,16 @@ from paris_jax.distributions import MultivariateNormal, Normal
 
 EXACT, YS = pj.Exact(), series(LG, 60)
 SMALL = pj.PaRIS(300, backward=pj.Metropolis())
-halving = jax.custom_jvp(lambda x: x)
-halving.defjvp(lambda xs, ts: (xs[0], ts[0] / 2))
-clipping = jax.custom_vjp(lambda x: x)
-clipping.defvjp(lambda x: (x, None), lambda _, g: (jnp.clip(g, -0.1, 0.1),))
+doubling = jax.custom_jvp(lambda x: 2 * x)
+doubling.defjvp(lambda xs, ts: (2 * xs[0], 2 * ts[0]))
+halving = jax.custom_vjp(lambda x: x / 2)
+halving.defvjp(lambda x: (x / 2, None), lambda _, g: (g / 2,))
 
 
 def awkward_transition(m, x, u):
     a = eqx.error_if(m.a, jnp.abs(m.a) > 50, "too large")
     mean = jax.lax.fori_loop(0, 2, lambda _, v: jnp.sqrt(a) * v, x)
-    return Normal(clipping(halving(mean)), jnp.sqrt(m.state_var))
+    return Normal(halving(doubling(mean)), jnp.sqrt(m.state_var))
 
 
 AWKWARD = with_methods(transition=awkward_transition)

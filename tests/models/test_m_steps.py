@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import numpy as np
 import pytest
-from helpers import CHAIN, KEY, LG, SV, VECTOR, flat
+from helpers import CHAIN, KEY, LG, MATRICES, SV, VECTOR, flat
 from scipy import optimize
 
 import paris_jax as pj
@@ -15,7 +15,7 @@ from paris_jax._modelling.frozen import Frozen
 
 
 def fields(model):
-    return list(model.__dataclass_fields__)
+    return [name for name in model.__dataclass_fields__ if getattr(model, name) is not None]
 
 
 def frozen_sets(model):
@@ -23,12 +23,18 @@ def frozen_sets(model):
     return [names for size in sizes for names in itertools.combinations(fields(model), size)]
 
 
+DRIVEN = pj.models.VectorLinearGaussian(*MATRICES, B=[[0.01], [0]], D=[[0.005], [-0.01]])
+GROWTH = pj.models.NonlinearGrowth()
+
+
 @pytest.mark.parametrize(
-    "model", [LG, SV, VECTOR, CHAIN, pj.models.NonlinearGrowth()], ids=lambda m: type(m).__name__
+    "model", [LG, SV, VECTOR, DRIVEN, CHAIN, GROWTH], ids=lambda m: type(m).__name__
 )
 def test_m_step_maximises_q(model):
     times = np.arange(300)
-    xs, ys = pj.simulate(KEY, model, 300, inputs=times)
+    xs, ys = pj.simulate(
+        KEY, model, 300, inputs=times if model is DRIVEN or model is GROWTH else None
+    )
     subsets = frozen_sets(model)
     with jax.enable_x64():
         model, xs, ys = jax.tree.map(

@@ -69,7 +69,8 @@ def test_unsuitable_files_are_explained(whole, tmp_path):
 
 
 def test_a_file_with_more_than_like_holds_is_refused(tmp_path):
-    pj.save(tmp_path / "run.npz", ESTIMATOR.init(KEY, 0.0, 1.0))
+    state = ESTIMATOR.init(KEY, 0.0)
+    pj.save(tmp_path / "run.npz", state.with_internals(last_u=state.log_likelihood))
     with pytest.raises(ValueError, match="absent in `like`"):
         pj.load(tmp_path / "run.npz", like=ESTIMATOR.init(KEY, 0.0))
 
@@ -79,3 +80,26 @@ def test_the_two_clocks_of_em_are_stored_under_their_own_names(whole, tmp_path):
     with np.load(tmp_path / "run.npz") as saved:
         assert saved["_memory/all_steps/num_terms"] == 2999
         assert saved["_memory/observed_steps/num_terms"] == 2998
+
+
+def test_a_second_save_keeps_the_permissions_and_the_link(whole, tmp_path):
+    path, link = tmp_path / "run.npz", tmp_path / "latest.npz"
+    pj.save(path, ESTIMATOR.init(KEY, 0.0))
+    path.chmod(0o600)
+    link.symlink_to(path)
+    pj.save(link, whole.state)
+    assert link.is_symlink() and path.stat().st_mode & 0o777 == 0o600
+    assert pj.load(path, like=whole.state).position == 3000
+
+
+def test_a_damaged_file_is_refused_or_opens_whole(whole, tmp_path):
+    pj.save(path := tmp_path / "run.npz", whole.state)
+    intact, refused = path.read_bytes(), 0
+    headers = [intact.index(b"{'descr'"), intact.index(b"PK\x01\x02")]
+    for place in (start + k for start in headers for k in range(0, 60, 2)):
+        path.write_bytes(intact[:place] + bytes([intact[place] ^ 1]) + intact[place + 1 :])
+        try:
+            assert_identical(pj.load(path, like=whole.state), whole.state)
+        except ValueError as error:
+            refused += "damaged" in str(error)
+    assert refused > 30

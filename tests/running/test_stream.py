@@ -7,7 +7,7 @@ import tracemalloc
 import jax
 import numpy as np
 import pytest
-from helpers import KEY, SV, assert_identical, series
+from helpers import KEY, SV, assert_identical, changed, series
 
 import paris_jax as pj
 
@@ -92,3 +92,16 @@ def test_a_failed_save_leaves_the_run_in_the_error(every, whole, tmp_path):
 def test_a_stream_shorter_than_the_burn_in_warns():
     with pytest.warns(UserWarning, match="burn_in"):
         stream(KEY, [YS[:20], YS[20:40]])
+
+
+@pytest.mark.parametrize("has_checksum", [True, False])
+def test_a_checkpoint_of_other_data_is_refused_and_kept(has_checksum, whole, tmp_path):
+    state = stream(KEY, [YS[:200]], checkpoint=(path := tmp_path / "run.npz")).state
+    if not has_checksum:
+        pj.save(path, state)
+    saved = path.read_bytes()
+    for other in (3 * YS, YS[:100], *[changed(YS, 50, 0.0)] * has_checksum):
+        with pytest.raises(ValueError, match="name another file") as caught:
+            stream(KEY, [other], checkpoint=path)
+        assert path.read_bytes() == saved and not hasattr(caught.value, "result")
+    assert_identical(stream(KEY, np.split(YS, [7, 300]), checkpoint=path).state, whole.state)

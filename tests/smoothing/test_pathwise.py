@@ -133,7 +133,7 @@ def test_counts_and_jumps_have_none(simulate):
 
 
 def test_differences_catch_a_derivative_that_the_operations_let_pass(monkeypatch):
-    monkeypatch.setattr(continuity, "_is_harmless", lambda equation: True)
+    monkeypatch.setattr(continuity, "is_declared_continuous", lambda equation: True)
     assert "differences" in why_not(lambda a, x, key: x + jax.lax.stop_gradient(a))
 
 

@@ -1,14 +1,17 @@
 """`Grid`, against Kalman's filter and a fixed grid in NumPy."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from exact import grid, kalman
-from helpers import KEY, LG, SV, VECTOR, changed, flat, seeded, series
+from helpers import KEY, LG, SV, VECTOR, changed, flat, seeded, series, with_methods
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import stats
 
 import paris_jax as pj
+from paris_jax.distributions import Normal
 
 GRID = pj.Grid()
 
@@ -73,3 +76,25 @@ def test_a_break_that_pulls_the_past_off_its_nodes_is_reported_and_more_cure_it(
 def test_a_vector_state_is_refused():
     with pytest.raises(ValueError, match=r"not one real number. Use pj.PaRIS"):
         pj.filter(KEY, VECTOR, series(VECTOR, 5), smoother=GRID)
+
+
+def test_a_dropped_mode_that_comes_back_is_reported_and_more_points_cure_it():
+    model = with_methods(
+        initial=lambda m, u: Normal(0.0, 2.0),
+        transition=lambda m, x, u: Normal(x, 0.1),
+        emission=lambda m, x, u: Normal(jnp.array([x**2, x]), jnp.array([1.5, 3.0])),
+    )
+    ys, xs = np.c_[np.full(70, 9.0), np.repeat([3.0, -3.0], [20, 50])], np.linspace(-6, 6, 601)
+    weights, moves, exact = (
+        stats.norm.pdf(xs, 0, 2) / 50,
+        stats.norm.pdf(xs, xs[:, None], 0.1) / 50,
+        0,
+    )
+    for y in ys:
+        weights = weights * stats.norm.pdf(y[0], xs**2, 1.5) * stats.norm.pdf(y[1], xs, 3)
+        weights, exact = weights / weights.sum() @ moves, exact + np.log(weights.sum())
+    with pytest.warns(pj.StatusWarning, match="come back: raise num_points"):
+        found = pj.filter(KEY, model, ys, smoother=GRID)
+    assert found.log_likelihood_error == pytest.approx(exact - found.log_likelihood, rel=0.3)
+    assert pj.filter(KEY, model, ys[:24], smoother=GRID).status.ok
+    assert pj.log_likelihood(KEY, model, ys, pj.Grid(400)) == pytest.approx(exact, abs=0.01)

@@ -121,3 +121,17 @@ def test_a_sum_with_a_threshold_is_refused():
 def test_counts_are_refused(smoother):
     with pytest.raises(ValueError, match=r"`emission` returns a Poisson.*pj.Grid"):
         pj.filter(KEY, emitting(lambda x: Poisson(jnp.exp(x))), [1, 2], smoother=smoother)
+
+
+@pytest.mark.parametrize(
+    "smoother",
+    [pj.ExtendedKalman(), pytest.param(pj.UnscentedKalman(), marks=pytest.mark.integration)],
+)
+def test_a_filter_that_learns_nothing_from_a_square_says_so(smoother):
+    model = type(
+        "Square", (pj.models.LinearGaussian,), {"emission": lambda m, x, u: Normal(x**2, 0.3)}
+    )(0.9, 0.0225, 1)
+    with pytest.warns(pj.StatusWarning, match="bends too much"):
+        found = pj.filter(KEY, model, ys := series(model, 1000), smoother=smoother)
+    miss = pj.log_likelihood(KEY, model, ys, pj.Grid()) - found.log_likelihood
+    assert miss / 3 < found.log_likelihood_error

@@ -6,10 +6,11 @@ import numpy as np
 import pytest
 from exact.switching import TRUTH, posterior
 from helpers import KEY, SV, VECTOR, assert_unbiased, moving, over_keys, series, with_methods
+from scipy import stats
 
 import paris_jax as pj
 from paris_jax._structured.linear_part import emission_reads_linear_part, linear_coordinates
-from paris_jax.distributions import Binomial, Joint, Normal, Simulator
+from paris_jax.distributions import Bernoulli, Binomial, Joint, Normal, Simulator
 
 US = np.linspace(-1, 1, 7, dtype=np.float32)
 YS = series(TRUTH, 7, gaps=[3], inputs=US)
@@ -156,3 +157,31 @@ def test_a_simulator_of_counts_beside_a_linear_part_is_sampled():
 
 def test_an_emission_that_indexes_by_the_regime_is_seen_to_read_the_level():
     assert emission_reads_linear_part(TRUTH, US[0])
+
+
+@pytest.mark.parametrize("gauges", [1, pytest.param(6, marks=pytest.mark.integration)])
+def test_a_rare_regime_is_not_missed(gauges):
+    class Spikes(pj.StateSpaceModel):
+        def initial(self, u):
+            return self.transition({"level": 0.0}, u)
+
+        def transition(self, x, u):
+            return Joint(
+                {"level": Normal(x["level"], 0.3), "spike": Bernoulli(jnp.full(gauges, 1e-4))}
+            )
+
+        def emission(self, x, u):
+            return Normal(x["level"], jnp.where(x["spike"], 10.0, 1.0))
+
+    ys, xs = np.random.default_rng(0).normal(size=(30, gauges)), np.linspace(-9, 9, 601)
+    ys[15, 0] = 14
+    moves = 0.03 * stats.norm.pdf(xs, xs[:, None], 0.3)
+    weights, exact = moves[300], 0
+    for y in ys[..., None]:
+        weights = weights * np.prod(
+            0.9999 * stats.norm.pdf(y, xs) + 1e-4 * stats.norm.pdf(y, xs, 10), 0
+        )
+        weights, exact = weights / weights.sum() @ moves, exact + np.log(weights.sum())
+    runs = over_keys(lambda key: pj.log_likelihood(key, Spikes(), ys, pj.RaoBlackwellised()))
+    assert_unbiased(np.exp(runs - exact), 1)
+    assert runs.std() < 0.3

@@ -3,9 +3,10 @@
 import jax
 import numpy as np
 import pytest
-from helpers import KEY, SV, assert_unbiased, changed, flat, series
+from helpers import KEY, SV, assert_unbiased, changed, flat, series, with_methods
 
 import paris_jax as pj
+from paris_jax.distributions import Normal
 
 ESTIMATOR = pj.online_em(SV, pj.PaRIS(100), burn_in=20)
 RUN = jax.jit(ESTIMATOR.run)
@@ -53,3 +54,17 @@ def test_the_scale_of_returns_does_not_matter(scale):
         return np.stack([result.phi, result.sigma2, result.beta2 / scale**2], axis=1)
 
     assert_unbiased(estimates(scale) - estimates(1), 0)
+
+
+@pytest.mark.parametrize(
+    ("methods", "named", "not_named"),
+    [
+        ({"emission": lambda m, x, u: Normal(0 * x, 0.0)}, "No state can explain", "particles"),
+        ({"transition": lambda m, x, u: Normal(x, (-m.a) ** 0.5)}, "`transition` gave", "emission"),
+        ({"emission": lambda m, x, u: Normal(x, (-m.a) ** 0.5)}, "`emission` gave", "transition"),
+    ],
+)
+def test_the_message_names_the_one_cause_that_applies(methods, named, not_named):
+    with pytest.warns(pj.StatusWarning, match=named) as caught:
+        pj.filter(KEY, with_methods(**methods), [0.5, 1.0])
+    assert not_named not in str(caught[0].message)

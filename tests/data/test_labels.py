@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 from exact import kalman
 from helpers import KEY, LG, emitting, flat, seeded, series, with_methods
@@ -38,7 +39,7 @@ def read(ys, inputs=None, model=LG):
 def test_a_list_that_fits_as_a_panel_and_as_vectors_is_asked_about():
     each, us = list(YS.reshape(10, 12)), [np.linspace(0, 1, 12)] * 10
     ys = [y + u for y, u in zip(each, us, strict=True)]
-    with pytest.warns(UserWarning, match=r"10 series of 12 steps.*pj.Panel\(ys\)"):
+    with pytest.raises(ValueError, match=r"10 series of 12 steps.*pj.Panel\(ys\)"):
         read(ys, us, SHIFTED)
     assert [a.length for a in read(np.array(ys), us, SHIFTED)] == [10]
     assert pj.log_likelihood(KEY, SHIFTED, pj.Panel(ys), EXACT, inputs=us) == exact(*each)
@@ -89,7 +90,7 @@ def test_a_live_row_is_matched_by_name(begun, row):
 def test_columns_that_do_not_match_are_named(begun):
     with pytest.raises(ValueError, match=r"\['rain', 'cost'\], but .* \['price', 'rain'\]"):
         LIVE.resume(begun, YS, inputs=US.set_axis(["rain", "cost"], axis=1))
-    with pytest.warns(UserWarning, match="Rename them"):
+    with pytest.raises(ValueError, match="Rename them"):
         LIVE.resume(begun, YS, inputs=US.set_axis(["cost", "rain"], axis=1))
 
 
@@ -127,7 +128,7 @@ def test_a_long_table_is_a_panel(order, time_first, by_time):
 
 def test_years_and_months_are_one_series():
     index = pd.MultiIndex.from_product([range(2000, 2010), range(1, 13)])
-    with pytest.warns(UserWarning, match="Name the levels"):
+    with pytest.raises(ValueError, match="Name the levels"):
         read(pd.Series(YS, index))
     assert len(read(pd.Series(YS, index).rename_axis(["year", "month"]))) == 1
 
@@ -147,15 +148,15 @@ def test_times_are_told_from_units(levels, names, count):
     assert len(read(pd.Series(YS, pd.MultiIndex.from_product(levels, names=names)))) == count
 
 
-def test_labels_that_leave_a_doubt_warn():
+def test_labels_that_leave_a_doubt_are_refused():
     months = pd.MultiIndex.from_product([range(2000, 2010), range(1, 13)], names=["year", "month"])
     doubtful = {
         "unevenly": pd.Series(YS, months).drop(2004),
-        "'b' of `ys` is taken for the time": pd.Series(YS, months).rename_axis(["a", "b"]),
+        "Level 1 .* a unit or a time": pd.Series(YS, months).rename_axis(["a", "b"]),
         "'shop' of `ys` repeats": pd.Series(YS, pd.Index(np.arange(120) // 30, name="shop")),
     }
     for words, ys in doubtful.items():
-        with pytest.warns(UserWarning, match=words):
+        with pytest.raises(ValueError, match=words):
             read(ys)
 
 
@@ -186,6 +187,13 @@ TRADING = pd.bdate_range("2020", periods=128).delete([0, 13, 33, 34, 35, 36, 37,
         HOURS[(HOURS.day_of_week < 5) & HOURS.hour.isin([9, 10, 11, 14, 15])][:120],
         HOURS[:120] + pd.to_timedelta(np.arange(120) % 7, "min"),
         pd.Index(range(1871, 1991)),
+        pd.bdate_range("2021-02", periods=120, tz="Europe/London"),
+        pd.bdate_range("2021-02", periods=120, tz="Europe/London").tz_convert("UTC"),
+        pd.bdate_range("2020", periods=120, freq="C", weekmask="Tue Wed Thu Fri Sat Sun"),
+        pd.MultiIndex.from_product([DAYS[:5], range(24)], names=["date", "hour"]),
+        pd.MultiIndex.from_arrays(
+            [DAYS.year, DAYS.month, DAYS.day], names=["year", "month", "day"]
+        ),
         pd.Index(np.random.default_rng(0).permutation(500)[:120]),
     ],
 )
@@ -205,17 +213,21 @@ def test_ordinary_calendars_pass_without_noise(index):
         pd.period_range("2000", periods=120, freq="Q"),
         pd.Index(range(1871, 1991)),
         pd.RangeIndex(120, name="week"),
+        pd.Index(np.arange(120) / 50),
+        pd.Index(DAYS, dtype=pd.ArrowDtype(pa.timestamp("s"))),
+        pd.Index(DAYS.date, dtype=pd.ArrowDtype(pa.date32())),
+        pd.Index(DAYS.astype(str), dtype=pd.ArrowDtype(pa.string())),
     ],
 )
 def test_an_absent_row_is_named_and_the_cure_works(index):
     gappy = pd.Series(YS, index).drop(index[50])
-    with pytest.warns(UserWarning, match=f"unevenly spaced in time, first at {index[51]}"):
+    with pytest.raises(ValueError, match=f"unevenly spaced in time, first at {index[51]}"):
         read(gappy)
     assert np.isnan(read(gappy.reindex(index))[0].ys[50])
 
 
 def test_a_month_of_absent_trading_days_is_named():
-    with pytest.warns(UserWarning, match="unevenly"):
+    with pytest.raises(ValueError, match="unevenly"):
         read(pd.Series(YS, TRADING).drop(TRADING[50:70]))
 
 
@@ -224,7 +236,7 @@ def test_a_model_that_takes_its_time_step_passes_without_noise(of_step):
     steps = np.random.default_rng(0).geometric(0.3, 120)
     ys = pd.Series(YS, DAYS[0] + pd.to_timedelta(steps.cumsum(), "D"))
     assert read(ys, of_step(steps), SHIFTED)[0].length == 120
-    with pytest.warns(UserWarning, match="its time step"):
+    with pytest.raises(ValueError, match="its time step"):
         read(ys, US.price.to_numpy(), SHIFTED)
 
 
@@ -239,7 +251,7 @@ def test_dates_out_of_order_are_refused(ys):
 
 def test_a_stream_is_checked_across_its_chunks():
     ys, live = pd.Series(YS, DAYS), pj.online_filter(LG, smoother=EXACT)
-    with pytest.warns(UserWarning, match="first at 2020-03-11"):
+    with pytest.raises(ValueError, match="first at 2020-03-11"):
         pj.stream(live, KEY, [ys[:60], ys[70:]], progress=False)
     with pytest.raises(ValueError, match="goes back") as caught:
         pj.stream(live, KEY, [ys[:60], ys[50:]], progress=False)
@@ -267,3 +279,124 @@ def test_replicates_remember_the_names():
     state = jax.tree.map(lambda leaf: leaf[0], results.state)
     with pytest.raises(ValueError, match="the run began with"):
         LIVE.resume(state, YS, inputs=US[["rain"]])
+
+
+def opened(start, days, times, zone=None):
+    stamps = [f"{day:%F} {time}" for day in pd.bdate_range(start, periods=days) for time in times]
+    return pd.DatetimeIndex(stamps, tz=zone)
+
+
+BARS = [f"{hour}:30" for hour in range(9, 16)]
+NEW_YORK = opened("2023-10-16", 45, BARS, "America/New_York")
+ALL_WEEK = HOURS[(HOURS + pd.Timedelta("2h")).day_of_week < 5]
+SHOP = HOURS[HOURS.hour.isin(range(9, 18)) & ((HOURS.day_of_week < 5) | HOURS.hour.isin([11, 12]))]
+OPENING_HOURS = {
+    "summer time ends": NEW_YORK,
+    "the same in UTC": NEW_YORK.tz_convert("UTC"),
+    "a holiday and a half": NEW_YORK[(NEW_YORK < "2023-11-23") | (NEW_YORK > "2023-11-24")].drop(
+        NEW_YORK[207:210]
+    ),
+    "two days": NEW_YORK[:14],
+    "lunch": opened("2024", 20, ["9:00", "9:30", "10:00", "10:30", "12:30", "13:00", "13:30"]),
+    "Sunday night to Friday night": ALL_WEEK,
+    "short weekends": SHOP,
+}
+
+
+@pytest.mark.parametrize("name", OPENING_HOURS)
+def test_opening_hours_pass_and_an_outage_among_them_does_not(name):
+    ys = pd.Series(0.0, OPENING_HOURS[name])
+    assert read(ys)[0].length == len(ys)
+    for hour in (2, len(ys) - 3):
+        with pytest.raises(ValueError, match="unevenly"):
+            read(ys.drop(ys.index[hour]))
+
+
+@seeded(30)
+@hypothesis.given(
+    st.sets(st.integers(0, 9), min_size=1, max_size=4), st.integers(1, 14), st.integers(1, 9)
+)
+def test_outages_at_the_same_hours_are_no_opening_hours(days, first, length):
+    hours = HOURS[:240]
+    down = np.isin(np.arange(240) // 24, list(days)) & hours.hour.isin(range(first, first + length))
+    with pytest.raises(ValueError, match="unevenly"):
+        read(pd.Series(0.0, hours[~down]))
+
+
+def test_a_stream_waits_to_see_whether_a_gap_is_a_regular_one():
+    live, ys = pj.online_filter(LG), pd.Series(YS, NEW_YORK[:120])
+    days = [day for _, day in ys.groupby(ys.index.date)]
+    assert pj.stream(live, KEY, days, progress=False).log_likelihood == exact(YS)
+    with pytest.raises(ValueError, match="first at 2023-10-17 11:30"):
+        pj.stream(live, KEY, [days[0], days[1].drop(days[1].index[1]), *days[2:]], progress=False)
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.Index(range(1900, 2020), name="year"),
+        pd.RangeIndex(120, name="week"),
+        pd.MultiIndex.from_product([range(2000, 2010), range(1, 13)], names=["year", "month"]),
+        pd.MultiIndex.from_product([range(2000, 2030), ["Q1", "Q2", "Q3", "Q4"]]),
+        pd.Index(DAYS.date, dtype=pd.ArrowDtype(pa.date32())),
+    ],
+)
+def test_shuffled_rows_are_refused_and_sorting_cures_it(index):
+    shuffled = pd.Series(YS, index).sample(frac=1, random_state=0)
+    with pytest.raises(ValueError, match=r"Sort it|unevenly"):
+        read(shuffled)
+    np.testing.assert_array_equal(read(shuffled.sort_index())[0].ys, YS)
+
+
+DATED = {
+    "date objects": lambda t, y: pd.DataFrame({"t": t.date, "y": y}),
+    "periods": lambda t, y: pd.DataFrame({"t": t.to_period("D"), "y": y}),
+    "text": lambda t, y: pd.DataFrame({"y": y, "t": t.astype(str)}),
+    "zoned": lambda t, y: pd.DataFrame({"t": t.tz_localize("Asia/Tokyo"), "y": y}),
+    "Arrow": lambda t, y: pa.table({"t": t.date, "y": y}),
+    "Arrow in pandas": lambda t, y: pa.table({"t": t.date, "y": y}).to_pandas(
+        types_mapper=pd.ArrowDtype
+    ),
+    "zoned polars": lambda t, y: pl.DataFrame({"t": t.tz_localize("Europe/London"), "y": y}),
+    "lazy": lambda t, y: pl.LazyFrame({"t": t, "y": y}),
+}
+
+
+@pytest.mark.parametrize("kind", DATED)
+def test_any_column_of_dates_is_the_time(kind):
+    np.testing.assert_array_equal(read(DATED[kind](DAYS, YS))[0].ys, YS)
+    with pytest.raises(ValueError, match="unevenly"):
+        read(DATED[kind](DAYS.delete(50), YS[1:]))
+
+
+@pytest.mark.parametrize("units", [["Mary", "Mark", "Janet"], ["April", "May", "June"]])
+def test_units_may_have_the_names_of_months(units):
+    found = read(pd.Series(YS, pd.MultiIndex.from_product([units, DAYS[:40]])))
+    np.testing.assert_array_equal([a.ys for a in found], YS.reshape(3, 40))
+
+
+@pytest.mark.parametrize("library", [pd, pl])
+def test_groups_are_a_panel_whose_inputs_are_matched_by_name(library):
+    long = library.DataFrame(
+        {"unit": np.repeat(list("cab"), 40), "t": np.tile(DAYS[:40], 3), "y": YS, "u": -YS}
+    )
+    ys, us = (long[["unit", "t", name]] for name in "yu")
+    groups = (
+        (ys.groupby("unit", sort=False), us.groupby("unit"))
+        if library is pd
+        else (ys.group_by("unit"), us.group_by("unit"))
+    )
+    model = with_methods(emission=lambda m, x, u: Normal(x + u[0], 0.9))
+    for given in (groups, map(pj.Panel, groups)):
+        found = read(*given, model)
+        assert sorted(a.ys.tolist() for a in found) == sorted(YS.reshape(3, 40).tolist())
+        assert all(np.array_equal(a.us[:, 0], -a.ys) for a in found)
+
+
+def test_a_wide_arrow_table_is_a_panel_with_its_dates():
+    wide = pa.table({"t": DAYS[:60].date, "a": YS[:60], "b": YS[60:]})
+    np.testing.assert_array_equal([a.ys for a in read(pj.Panel(wide))], YS.reshape(2, 60))
+    with pytest.raises(ValueError, match="goes back"):
+        read(pj.Panel(wide.take(np.arange(60)[::-1])))
+    with pytest.raises(ValueError, match="Rename them"):
+        read(pj.Panel(wide), pj.Panel({"a": YS[:60], "c": YS[60:]}), SHIFTED)

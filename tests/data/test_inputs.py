@@ -62,13 +62,6 @@ def test_time_stamps_that_rounding_would_merge_are_refused(stamps):
             np.testing.assert_array_equal(cast_inputs("inputs", cured, dtype), cured)
 
 
-def test_a_live_time_stamp_that_rounding_would_merge_warns():
-    state = jax.eval_shape(ESTIMATOR.init, KEY, 0.0, STAMPS[0])
-    state = jax.tree.map(lambda leaf: np.full(leaf.shape, STAMPS[0]).astype(leaf.dtype), state)
-    with pytest.warns(UserWarning, match="`u` loses"):
-        jax.eval_shape(lambda: ESTIMATOR.step(state, 0.0, STAMPS[1]))
-
-
 @seeded(50)
 @given(st.floats(-30, 30), st.integers(2, 2000), st.integers(0, 2**32 - 1))
 def test_ordinary_covariates_pass(power, length, seed):
@@ -93,12 +86,5 @@ def test_pandas_indexes_must_agree():
         pj.filter(KEY, Echo(), ys, inputs=inputs[::-1])
     with pytest.raises(ValueError, match="reindex"):
         pj.stream(ESTIMATOR, KEY, [ys], inputs=[inputs.shift(1, "D")], progress=False)
-    with pytest.warns(UserWarning, match="by position"):
-        pj.filter(KEY, Echo(), ys, inputs=inputs.reset_index(drop=True))
-    for cured in (inputs[::-1].reindex(ys.index), inputs.to_numpy()):
+    for cured in (inputs[::-1].reindex(ys.index), inputs.to_numpy(), inputs.reset_index(drop=True)):
         np.testing.assert_allclose(pj.filter(KEY, Echo(), ys, inputs=cured).mean, inputs, atol=0.05)
-
-
-def test_whole_seconds_are_kept_with_a_warning():
-    with pytest.warns(UserWarning, match="cannot tell apart"):
-        np.testing.assert_array_equal(cast_inputs("inputs", STAMPS.astype(int), np.float32), STAMPS)

@@ -63,11 +63,11 @@ def steps(quick: bool) -> dict[str, benchmark.Job]:
     ascent = pj.recursive_ml(five, METROPOLIS, frozen="C", step_size=0.01)
 
     def score(key: jax.Array, ys: jax.Array) -> Any:
-        return jax.grad(lambda model: pj.log_likelihood(key, model, ys))(vector)
+        return jax.grad(lambda model: pj.log_likelihood(key, model, ys, pj.PaRIS()))(vector)
 
     return jobs | {
         "accept-reject": benchmark.online_em(pj.PaRIS(), ys),
-        "filter": benchmark.compiled(pj.online_filter(scalar).run, key, ys),
+        "filter": benchmark.compiled(pj.online_filter(scalar, num_particles=500).run, key, ys),
         "EM, 3 dimensions": benchmark.online_em(METROPOLIS, rows, vector, frozen="C"),
         "score, 3 dimensions": benchmark.compiled(score, key, rows),
         "recursive_ml, 5 dimensions": benchmark.compiled(

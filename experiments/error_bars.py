@@ -1,5 +1,6 @@
 """How often the stated Monte Carlo error of a log-likelihood covers the exact value."""
 
+import functools
 import warnings
 
 import equinox as eqx
@@ -82,7 +83,9 @@ def main() -> None:
         cases[f"{period} effects, noise {noise}"] = model, simulated(model, 120)
     numbers, scores = {}, {}
     for name, (model, ys) in list(cases.items())[: experiment.size(None, 1)]:
-        runs = jax.vmap(pj.filter, (0, None, None))(keys, model, ys)
+        runs = jax.vmap(functools.partial(pj.filter, num_particles=500), (0, None, None))(
+            keys, model, ys
+        )
         misses = np.asarray(runs.log_likelihood) - exact_value(model, ys)
         numbers[name] = summary(
             misses, np.asarray(runs.log_likelihood_error), np.asarray(runs.status.ok)

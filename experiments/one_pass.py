@@ -42,7 +42,8 @@ def simulated(experiment) -> dict:
     start = cases["ordinary"].start
     estimators = {"exact": pj.recursive_ml(start, pj.Exact())}
     if not experiment.quick:
-        estimators["particles"] = pj.recursive_ml(start)
+        particles = pj.PaRIS(proposal="adaptive", quasi_random=True)
+        estimators["particles"] = pj.recursive_ml(start, particles)
         estimators["EM, exact"] = pj.online_em(start, pj.Exact(), accelerate=True)
     return {
         name: outcomes(stream, {key: run(one, stream) for key, one in estimators.items()})

@@ -1,4 +1,4 @@
-"""With no smoother, a call is exact where it can be, and goes on with any filter that it is given."""
+"""A call that names no smoother is exact where it can be, and otherwise takes particles."""
 
 import jax
 import jax.numpy as jnp

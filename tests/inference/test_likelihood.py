@@ -22,9 +22,9 @@ def test_gradient_is_the_kalman_score():
 
 def test_derivatives_that_do_not_exist_are_refused():
     with pytest.raises(TypeError, match="`ys`"):
-        jax.grad(lambda ys: pj.log_likelihood(KEY, LG, ys, num_particles=50))(YS)
+        jax.grad(lambda ys: pj.log_likelihood(KEY, LG, ys, pj.PaRIS(50)))(YS)
     with pytest.raises(TypeError, match="second derivative"):
-        jax.hessian(lambda model: pj.log_likelihood(KEY, model, YS, num_particles=50))(LG)
+        jax.hessian(lambda model: pj.log_likelihood(KEY, model, YS, pj.PaRIS(50)))(LG)
 
 
 def test_one_impossible_observation_makes_it_minus_infinity():

@@ -28,6 +28,7 @@ from paris_jax.models import LinearGaussian, VectorLinearGaussian
 
 YS, TIMES, SMALL = series(LG, 30), np.arange(30.0), pj.PaRIS(64, backward=pj.Metropolis())
 ESTIMATOR = pj.online_em(LG, SMALL, burn_in=10)
+DRIVEN = with_methods(emission=lambda self, x, u: Normal(x + (0 if u is None else u.sum() / 99), 1))
 EXACT = pj.Exact()
 LAGS = [[0.5, 0], [1, 0]]
 
@@ -108,8 +109,12 @@ def stream(chunks, estimator=ESTIMATOR, **options):
     return pj.stream(estimator, KEY, chunks, progress=False, **options)
 
 
+def driven():
+    return pj.online_em(DRIVEN, SMALL, burn_in=10)
+
+
 def state(u=None):
-    return ESTIMATOR.init(KEY, 0.0, u)
+    return (ESTIMATOR if u is None else driven()).init(KEY, 0.0, u)
 
 
 def saved(name="run.npz", spoil=lambda path: None):
@@ -186,18 +191,19 @@ MISTAKES = [
     (run, changed(YS, 4, np.inf), changed(YS, 4, np.nan), "`ys` is infinite.*index 4"),
     (lambda f: f(lambda ys: pj.predict(KEY, LG, ys))(np.stack([YS, -YS])), lambda f: f, jax.vmap, "`ys` has shape.*vmap"),
     (fit, pd.DataFrame(PANEL[0]), list(PANEL[0].T), "as a list"),
-    (lambda us: fit([YS, -YS], inputs=[TIMES, us]), np.c_[TIMES, TIMES], TIMES, "same columns"),
+    (lambda us: fit([YS, -YS], DRIVEN, inputs=[TIMES, us]), np.c_[TIMES, TIMES], TIMES, "same columns"),
     (lambda ys: filtered(SEEN_TWICE, ys), COMPLEX, np.c_[COMPLEX.real, COMPLEX.imag], "complex"),
     (pair, [YS, YS], (YS, YS), "Arrange it as"),
     (pair, (YS, YS[:-1]), (YS, np.r_[YS[:-1], np.nan]), "Pad them"),
     (lambda y: ESTIMATOR.step(state(), y), [1, 2], 1, "one observation"),
     (lambda y: ESTIMATOR.step(state(), y), np.inf, np.nan, "`y` is infinite"),
-    (lambda us: run(inputs=us), 1.0, TIMES, "one row for each step"),
-    (lambda us: run(inputs=us), TIMES[1:], TIMES, "`inputs` has 29 rows"),
-    (lambda us: run(inputs=us), changed(TIMES, 3, np.nan), TIMES, "`inputs` is NaN.*index 3"),
-    (lambda u: ESTIMATOR.step(state(0.0), 1, u), [1, 2], 1, "one shape"),
-    (lambda u: ESTIMATOR.step(state(u), 1, 0.5), 0, 0.0, "Begin it with floats"),
-    (lambda us: fit([YS, -YS], inputs=us), TIMES, [TIMES, TIMES], "one entry each"),
+    (lambda us: driven().run(KEY, YS, inputs=us), 1.0, TIMES, "one row for each step"),
+    (lambda us: driven().run(KEY, YS, inputs=us), TIMES[1:], TIMES, "`inputs` has 29 rows"),
+    (lambda us: driven().run(KEY, YS, inputs=us), changed(TIMES, 3, np.nan), TIMES, "index 3.*is missing"),
+    (lambda us: run(inputs=us), TIMES, None, "leave `inputs` out"),
+    (lambda u: driven().step(state(0.0), 1, u), [1, 2], 1, "one shape"),
+    (lambda u: driven().step(state(u), 1, 0.5), 0, 0.0, "Begin it with floats"),
+    (lambda us: fit([YS, -YS], DRIVEN, inputs=us), TIMES, [TIMES, TIMES], "one entry each"),
     # Arguments
     (lambda key: run(key=key), 0, jax.random.key(0), "`key`"),
     (lambda names: jax.jit(ESTIMATOR.run, static_argnames=names)(KEY, YS, passes=2), (), "passes", "static_argnames"),
@@ -269,7 +275,7 @@ MISTAKES = [
     (lambda e: stream([YS], e), ESTIMATOR.run, ESTIMATOR, "`estimator`"),
     (stream, YS, [YS], r"pass \[ys\]"),
     (stream, [], [YS], "`chunks` is empty"),
-    (lambda us: stream([YS, YS], inputs=us), [TIMES], [TIMES, TIMES], "one piece"),
+    (lambda us: stream([YS, YS], driven(), inputs=us), [TIMES], [TIMES, TIMES], "one piece"),
     (lambda make: (make(Path("new")), saved("new/run.npz")), str, Path.mkdir, "Create it"),
     (saved, ".", "run.npz", "name of a file"),
     (lambda f: pj.save("run.npz", f(run())), lambda r: r, lambda r: r.state, "`state` is Result"),
@@ -282,6 +288,9 @@ MISTAKES = [
     (lambda v: LinearGaussian(0.5, v, 1), -1, 1, "`state_var`.*positive"),
     (lambda ends: pj.bounded(*ends), (1, 0), (0, 1), "low < high"),
     (lambda C: VectorLinearGaussian(LAGS, np.eye(2), C, [[1]]), [1, 0], [[1, 0]], "`C` has shape"),
+    (lambda B: VectorLinearGaussian([[0.5]], [[1]], [[1]], [[1]], B), [[1], [1]], [[1, 1]], "`B` has shape"),
+    (lambda us: filtered(VectorLinearGaussian([[0.5]], [[1]], [[1]], [[1]], D=[[0.1]]), inputs=us), None, TIMES, "one column for each"),
+    (lambda turn: pj.distributions.Wrapped(Normal(0, 1), turn), -1.0, 360, "`period`"),
     (lambda means: pj.models.FiniteChain(np.eye(2), means, [1, 1]), [0], [0, 1], "the shapes"),
     (lambda us: pj.simulate(KEY, pj.models.NonlinearGrowth(), 30, inputs=us), None, jnp.arange(30), "needs the time"),
     (lambda us: pj.simulate(KEY, pj.models.PoissonCounts([0, 0], 0.5, 1), 30, inputs=us), TIMES, np.c_[YS, YS], "one column"),

@@ -195,6 +195,15 @@ RUNS |= {
     "warmed_up_ml": Run(lambda: pj.recursive_ml(linear(), SMALL), LONG),
     "warmed_up_em": Run(lambda: pj.online_em(linear(), SMALL, accelerate=True), LONG),
 }
+# These name no smoother, and get another than they once did.
+for model in (linear, chain, volatility, lambda: TwoLags(0.3, 0.5)):
+    for method, *more in [(pj.recursive_ml,), (pj.online_smoother, product), (pj.online_filter,)]:
+        RUNS[f"{method.__name__}_of_{type(model()).__name__}"] = Run(
+            lambda f=method, m=model, more=more: f(m(), *more)
+        )
+RUNS["warmed_up_default"] = Run(lambda: pj.recursive_ml(linear()), LONG)
+RUNS["grid_filter"] = Run(lambda: pj.online_filter(volatility(), smoother=pj.Grid()))
+RUNS["extended_filter"] = Run(lambda: pj.online_filter(linear(), smoother=pj.ExtendedKalman()))
 
 
 def numbers(tree):

@@ -26,7 +26,7 @@ QUICK = {
     ("4513b33", "batch_em_kalman"),
     ("4513b33", "online_smoother_forgetful"),
     ("4513b33", "online_filter_paris"),
-    ("4513b33", "warmed_up_ml"),
+    ("95f8526", "online_smoother_of_LinearGaussian"),
     ("5791802", "rao_blackwellised"),
 }
 
@@ -105,3 +105,11 @@ def test_the_first_checkpoints_open_whole_and_resume(method, tmp_path):
     assert_opened_whole(path, state, tmp_path)
     result = estimator.resume(state, series(SV, 49))
     assert result.state.position == 149 and np.all(np.isfinite(flat(result.model)))
+
+
+@pytest.mark.integration
+def test_a_run_whose_inputs_were_never_read_resumes_without_them():
+    estimator = pj.recursive_ml(linear(), pj.Exact())
+    state = pj.load(FIXTURES / "95f8526/unread_inputs.npz", like=estimator.init(KEY, 0.0))
+    resumed, whole = estimator.resume(state, noise()[150:]), estimator.run(KEY, noise())
+    np.testing.assert_allclose(flat(resumed.model), flat(whole.model), rtol=1e-3)

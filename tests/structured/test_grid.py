@@ -95,6 +95,6 @@ def test_a_dropped_mode_that_comes_back_is_reported_and_more_points_cure_it():
         weights, exact = weights / weights.sum() @ moves, exact + np.log(weights.sum())
     with pytest.warns(pj.StatusWarning, match="come back: raise num_points"):
         found = pj.filter(KEY, model, ys, smoother=GRID)
-    assert found.log_likelihood_error == pytest.approx(exact - found.log_likelihood, rel=0.3)
+    assert found.log_likelihood_error == pytest.approx(exact - float(found.log_likelihood), rel=0.3)
     assert pj.filter(KEY, model, ys[:24], smoother=GRID).status.ok
     assert pj.log_likelihood(KEY, model, ys, pj.Grid(400)) == pytest.approx(exact, abs=0.01)

@@ -24,14 +24,14 @@ def test_states_that_hardly_move_are_reported():
     model = Seasons(noise=0.001, period=12)
     ys = series(model, 120)
     assert np.all(
-        over_keys(lambda key: pj.filter(key, model, ys, num_particles=1000)).status.unreliable > 0
+        over_keys(lambda key: pj.filter(key, model, ys, num_particles=500)).status.unreliable > 0
     )
 
 
 def test_log_likelihood_warns_of_them():
     model = Seasons(noise=0.001, period=12)
     with pytest.warns(pj.StatusWarning, match="unreliable"):
-        pj.log_likelihood(KEY, model, series(model, 120), num_particles=1000)
+        pj.log_likelihood(KEY, model, series(model, 120), pj.PaRIS())
 
 
 @pytest.mark.slow

@@ -28,6 +28,7 @@ from paris_jax._fitting.searches.quasi_newton import quasi_newton
 from paris_jax._fitting.searches.stochastic_newton import refine
 from paris_jax._fitting.simulators import by_the_score
 from paris_jax._fitting.uncertainty import rounded_at
+from paris_jax._modelling.custom_rules import calls_solver
 from paris_jax._modelling.densities import lacks_density
 from paris_jax._modelling.probe import state_like
 from paris_jax._smoothing.smoother import Smoother
@@ -102,6 +103,9 @@ class ByQuadrature(FitMethod):
 @dataclasses.dataclass(frozen=True)
 class ByLaplace(FitMethod):
     def maximize(self, problem: FitProblem) -> Maximum:
+        # Each order of derivative makes a solver's program several times as large.
+        if calls_solver(problem.frame, problem.first_input):
+            raise Unsuitable("its third derivatives through a solver are too large to compile")
         with precisely(problem) as precise:
             is_singular = lacks_density(precise.frame, precise.first_input, scored=True)
             likelihood = (KalmanLaplaceLikelihood if is_singular else LaplaceLikelihood)(precise)

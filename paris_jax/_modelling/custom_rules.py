@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, PyTree
 from paris_jax._core import trees
 from paris_jax._core.derivatives import with_safe_roots
 from paris_jax._core.spot_checks import ordinary
-from paris_jax._core.walking import CUSTOM_RULES, holds
+from paris_jax._core.walking import CUSTOM_RULES, holds, is_solver, operations
 from paris_jax._modelling.densities import arrays_of
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.parameters import working_dtype
@@ -36,6 +36,10 @@ _SOLVER_ERROR = 1e-4
 
 def has_custom_rules(model: StateSpaceModel, u: PyTree) -> bool:
     return holds(_program(model, u), *CUSTOM_RULES)
+
+
+def calls_solver(model: StateSpaceModel, u: PyTree) -> bool:
+    return any(map(is_solver, operations(_program(model, u))))
 
 
 def rules_miss(

@@ -40,8 +40,10 @@ def _fits_default_integer(array: Any) -> bool:
 
 
 def _to_numpy(name: str, data: Any) -> np.ndarray:
-    if isinstance(data, float | np.floating):  # a live step has no time for the rest
-        return np.asarray(data)
+    if isinstance(data, float | np.floating) or (
+        type(data) is np.ndarray and data.dtype.kind == "f"
+    ):
+        return np.asarray(data)  # a live step has no time for the rest
     try:
         array = np.ma.array(_unmask(data))
         if array.dtype.kind in "mMUS":
@@ -78,7 +80,5 @@ def _number(item: Any) -> float:
 
 def first_row(test: Any, array: Any) -> int | None:
     """The first row in which the test holds anywhere. Traced values cannot be looked at."""
-    if not isinstance(array, np.ndarray):
-        return None
-    rows = np.flatnonzero(test(array).reshape(len(array), -1).any(axis=1))
-    return int(rows[0]) if len(rows) else None
+    found = test(array).nonzero()[0] if isinstance(array, np.ndarray) else ()
+    return int(found[0]) if len(found) else None

@@ -30,8 +30,8 @@ from paris_jax._modelling.parameters import working_dtype
 from paris_jax._modelling.probe import observation_like
 from paris_jax._modelling.trial import Functional, Trial
 
-# A live step has no time to look for labels on these.
-_UNLABELLED = float, np.ndarray, np.generic, jax.Array
+# A live step has no time to look for labels on these, or to check a number below this size.
+_UNLABELLED, _SAFE = (float, np.ndarray, np.generic, jax.Array), 1e38
 
 
 class Data(NamedTuple):
@@ -57,6 +57,8 @@ class Reader:
         self.model, self.functional, self.dtype = model, functional, working_dtype(model)
         self.state, self.last_u = state, state and state.internals.last_u
         self.columns = state.internals.columns if state else columns or ColumnNames()
+        last_y = state.internals.last_y if state and self.last_u is None else None
+        self._takes_a_number = getattr(last_y, "shape", None) == ()
         self.position = 0  # of the next row, in messages
         self._trials: dict[Any, Trial] = {}
 
@@ -95,6 +97,8 @@ class Reader:
 
     def row(self, y: Any, u: Any, names: tuple[str, str] = ("y", "u")) -> Series:
         """One step, with no axis of time."""
+        if u is None and self._takes_a_number and isinstance(y, float) and abs(y) < _SAFE:
+            return Series(np.asarray(y, self.dtype), None, columns=self.columns)
         if not (u is None or isinstance(u, _UNLABELLED)):
             u = with_named_rows(u, last := own_input(self.last_u))
             u = arranged(names[1], "inputs", u, last, self.columns)

@@ -38,7 +38,7 @@ class Panel(eqx.Module):
             series = _without_keys(
                 sorted(series, key=lambda a: a[0]) if is_random else list(series)
             )
-        elif not is_column(series) and isinstance(table := as_table(series), Table):
+        elif not is_column(series) and isinstance(table := as_table(series, is_wide=True), Table):
             columns = [Table(None, [column], table.index) for column in table.columns]
             series = dict(zip(table.names, columns, strict=True)) if table.names else columns
         self.units = tuple(series) if isinstance(series, Mapping) else ()

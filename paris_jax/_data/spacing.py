@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float, PyTree
 
 from paris_jax._core import trees
-from paris_jax._data.times import Times
+from paris_jax._data.times import Times, summer_clocks
 
 Steps = Bool[np.ndarray, " T-1"]
 
@@ -21,7 +21,7 @@ _DAYS, _WEEKS, _MINUTE = 7, 3, 1 / 1440
 _FOLLOWS = 0.9
 # A stream shows its calendar after so many rows and days. It is remembered for so many rows.
 _TELLING_ROWS, _TELLING_DAYS, _REMEMBERED = 32, 28, 2**14
-_AS_THEY_ARE = "To take the rows as they are, pass .to_numpy()."
+_AS_THEY_ARE = "To take the rows as they are, pass .to_numpy() of the columns of numbers."
 
 
 @dataclasses.dataclass
@@ -56,7 +56,11 @@ class Timeline:
                 f"`{self.name}` goes back in time {place}. Sort it, as with .sort_index(); or if "
                 f"it holds several series, index it by (unit, time). {_AS_THEY_ARE}"
             )
-        place, self.doubt = place_of(_uneven(steps, rows[:, 1], times.clock is not None)), None
+        uneven = _uneven(steps, rows[:, 1], times.clock is not None)
+        if uneven.any() and times.clock is not None and np.median(steps) < _SLACK:
+            in_zones = (_uneven(steps, clock, True) for clock in summer_clocks(rows[:, 0]))
+            uneven = min(uneven, *in_zones, key=np.sum)
+        place, self.doubt = place_of(uneven), None
         if place and not (trees.is_traced(us) or _has_time_step(steps, rows[:, 2:])):
             repeat = place_of(steps == 0)
             self.doubt = (_REPEATED if repeat else _GAP).format(self.name, repeat or place)

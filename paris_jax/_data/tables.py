@@ -48,8 +48,8 @@ def with_tables(data: PyTree) -> PyTree:
     return jax.tree.map(as_table, data, is_leaf=is_column)
 
 
-def as_table(node: Any) -> Any:
-    """Anything that is no table or labelled series stays as it is."""
+def as_table(node: Any, is_wide: bool = False) -> Any:
+    """Any other node stays as it is. A wide table has a column for each unit, and maybe a time."""
     if isinstance(node, np.ndarray) and node.dtype.names:
         return Table(node.dtype.names, [node[name] for name in node.dtype.names])
     if is_column(node) and node and (rows := _labelled_rows(node)):
@@ -73,6 +73,12 @@ def as_table(node: Any) -> Any:
             if (zone := getattr(column.dtype, "time_zone", None)) and index is None:
                 labels = labels.tz_localize("UTC").tz_convert(zone)
             dated |= {} if as_dates(labels) is None else {name: labels}
+    first = next(iter(columns)) if len(columns) > 1 else None
+    is_saved_index = first in ("", "Unnamed: 0")  # as pandas writes one that has no name
+    if first is not None and first not in dated:
+        labels = pandas.Index(columns[first].to_numpy(), name=None if is_saved_index else first)
+        if is_saved_index or (is_wide and has_name_of_time(labels)):
+            index, _ = labels, columns.pop(first)
     if len(dated) == 1 < len(columns):
         name, labels = dated.popitem()
         index, _ = index if getattr(index, "nlevels", 1) > 1 else labels, columns.pop(name)

@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -47,7 +48,9 @@ def times_of(index: Any) -> Times | None:
     if index.dtype.kind not in "iuf" or not is_time:
         return None
     values = index.to_numpy(float, na_value=np.nan)
-    if has_name_of_time(index, _CYCLES):
+    if _are_packed_weeks(index):
+        values = _unrolled(*np.divmod(values, 100))
+    elif has_name_of_time(index, _CYCLES):
         values = _unrolled(np.cumsum(np.diff(values, prepend=values[0]) < 0), values)
     return Times(values, None, index)
 
@@ -63,15 +66,26 @@ def as_dates(index: Any) -> Any:
     if index.inferred_type in ("datetime64", "datetime", "date"):
         return pandas.to_datetime(index, utc=index.inferred_type == "datetime")
     first = str(index[0]) if index.dtype.kind == "O" else ""
-    options: list[dict] = [{"format": a} for a, b in _PACKED_DATES.items() if lies_in(index, b)]
+    packed = {} if _are_packed_weeks(index) else _PACKED_DATES
+    options: list[dict] = [{"format": a} for a, b in packed.items() if lies_in(index, b)]
     if re.fullmatch(r"[A-Za-z]{3}-\d\d", first):
         options = [{"format": "%b-%y"}]
-    elif re.search(r"(?<![\d.,])(1[5-9]|2[01])\d\d|\d[-/.]\d+[-/.]\d", first):
+    elif re.search(r"(?<![\d.,])(1[5-9]|2[01])\d\d|\d[-/. ](\d+|[A-Za-z]{3})[-/. ]\d", first):
         options = [{"format": "ISO8601"}, {"dayfirst": False}, {"dayfirst": True}]
     with warnings.catch_warnings(action="ignore"):
         found = [pandas.to_datetime(index, errors="coerce", utc=True, **a) for a in options]
     best = min(found, key=_flaws, default=None)
     return None if best is None or best.isna().mean() > 0.5 else best
+
+
+def summer_clocks(days: np.ndarray) -> Iterator[np.ndarray]:
+    """Times in UTC, with the jumps of each of the world's main rules of summer time."""
+    import pandas
+
+    dates = pandas.to_datetime(np.round(days * 86400), unit="s", utc=True)
+    for zone in ("America/New_York", "Europe/Paris", "Australia/Sydney"):
+        hours = np.round(24 * (_days(dates.tz_convert(zone).tz_localize(None)) - days))
+        yield days + (hours - hours[0]) / 24
 
 
 def has_name_of_time(index: Any, words: str = _WORDS_OF_TIME) -> bool:
@@ -84,6 +98,10 @@ def are_parts_of_years(index: Any) -> bool:
 
 def lies_in(index: Any, ends: tuple[int, int]) -> bool:
     return index.dtype.kind in "iuf" and ends[0] <= index.min() and index.max() <= ends[1]
+
+
+def _are_packed_weeks(index: Any) -> bool:
+    return has_name_of_time(index, "week|wk") and lies_in(index, (150001, 220053))
 
 
 def _of_levels(index: Any) -> Times | None:

@@ -45,7 +45,7 @@ def add_score(
         return new.log_density, ravel_pytree((new.belief.loc, new.belief.spread))[0]
 
     def along(*tangents: Array) -> tuple[Array, Array]:
-        return jax.jvp(filtered, (point, moments), tangents)[1]
+        return jax.jvp(in_forward_mode(filtered), (point, moments), tangents)[1]
 
     directions = jnp.eye(len(point), dtype=point.dtype), _as_table(carried.total).T
     gradient, tangents = jax.vmap(along)(*directions)

@@ -11,7 +11,7 @@ from jaxtyping import Array, PyTree
 
 from paris_jax._core import trees
 from paris_jax._core.elimination import Triangle
-from paris_jax._core.linalg import product
+from paris_jax._core.linalg import divide, product
 from paris_jax._core.polynomials import if_constant
 from paris_jax._exact.gaussian import Gaussian, draw_centred
 from paris_jax._exact.gaussian_sums import add_quadratic, add_score, check_quadratic
@@ -25,6 +25,7 @@ from paris_jax._modelling.probe import state_like
 from paris_jax._smoothing.kernel import BackwardCounts
 from paris_jax._smoothing.smoother import History, Smoother
 from paris_jax._smoothing.sums import AdditiveFunctional, Sums
+from paris_jax.distributions._any_law import diffuse_part
 from paris_jax.distributions._nearly_gaussian import periods_of, unwrapped
 from paris_jax.distributions._wrapped import whole_turns
 
@@ -32,6 +33,8 @@ from paris_jax.distributions._wrapped import whole_turns
 _MOST_KEPT = 512
 # In turns. With this standard deviation, one prediction in twenty is nearer to another turn.
 _WIDEST_ANGLE = 0.25
+# It keeps least squares solvable in float32, and leaves this share of a level to the start's width.
+_RIDGE = 1e-5
 
 
 def why_not_all(
@@ -149,6 +152,7 @@ class Kalman(GaussianFilter):
         is_large = sum(emission.slope.shape) ** 2 > _MOST_KEPT
         run = jax.checkpoint(_update) if is_large else _update
         transition, y = on_nearest_turns(step, previous, transition, emission)
+        transition = centred_on_data(step, transition, emission)
         return run(previous, transition, emission, y, frame)
 
     def add_up(self, step: Step, carried: PyTree, functional: AdditiveFunctional) -> Sums:
@@ -182,6 +186,18 @@ def on_nearest_turns(
     if of_y is not None and emission is not None:
         y -= whole_turns(y - emission.offset - product(emission.slope, mean), of_y)
     return transition, y
+
+
+def centred_on_data(step: Step, transition: Any, emission: Any) -> Any:
+    """No width reaches every level, so a diffuse start is moved to the first observation."""
+    if step.previous is not None or (diffuse := diffuse_part(step.model.initial(step.u))) is None:
+        return transition
+    misses = ravel_pytree(step.y)[0] - emission.offset - product(emission.slope, transition.offset)
+    slope = jnp.where(jnp.isnan(misses)[:, None], 0, product(emission.slope, diffuse))
+    sizes = jnp.sum(emission.slope**2, 1)
+    gram = product(slope, slope.T) + jnp.diag(_RIDGE * sizes + (sizes == 0))
+    shift = product(divide(slope.T, gram), jnp.nan_to_num(misses))
+    return transition._replace(offset=transition.offset + shift)
 
 
 def _has_wide_angle(step: Step, predicted: Gaussian) -> Flag:

@@ -13,6 +13,7 @@ from paris_jax._core.arguments import check_count, check_storage, warn
 from paris_jax._core.debugging import with_usual_settings
 from paris_jax._core.derivatives import without_derivative
 from paris_jax._core.keys import check_key, fast_key, seed_from
+from paris_jax._core.linalg import apply
 from paris_jax._core.padding import fine_length, first_rows, padded
 from paris_jax._data.reading import Reader, check_lengths
 from paris_jax._modelling.feedback import Lagged, first_lagged
@@ -21,7 +22,7 @@ from paris_jax._modelling.linearity import prior_of
 from paris_jax._modelling.parameters import working_dtype
 from paris_jax._modelling.probe import observation_like, prepare_model
 from paris_jax._sweeping.state import State, check_state
-from paris_jax.distributions._any_law import draw, parts_of
+from paris_jax.distributions._any_law import diffuse_part, draw, parts_of
 from paris_jax.distributions._counts import NO_PATHWISE_DERIVATIVE, TOO_MANY
 from paris_jax.distributions._without_density import Simulator
 
@@ -167,7 +168,9 @@ def _draw_path(
 
     def advance(carry: tuple, step: tuple) -> tuple[tuple, tuple]:
         (x, past), (state_key, emission_key, u) = carry, step
-        x = trees.cast_floats(draw(prior_of(model, u := seen(past, u))(x), state_key), dtype)
+        x = trees.cast_floats(draw(law := prior_of(model, u := seen(past, u))(x), state_key), dtype)
+        if (diffuse := diffuse_part(law)) is not None:  # a draw that wide would swamp the noise
+            x -= apply(diffuse, x)
         if past is None:  # then all observations are drawn at once, below
             return (x, None), (x, None)
         y = emit(emission_key, x, u)

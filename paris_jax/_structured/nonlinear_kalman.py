@@ -20,7 +20,13 @@ from paris_jax._core.linalg import product
 from paris_jax._core.walking import Reading, read
 from paris_jax._exact import covariance_form
 from paris_jax._exact.gaussian import Gaussian
-from paris_jax._exact.kalman import GaussianFilter, laws_of, on_nearest_turns, why_not_all
+from paris_jax._exact.kalman import (
+    GaussianFilter,
+    centred_on_data,
+    laws_of,
+    on_nearest_turns,
+    why_not_all,
+)
 from paris_jax._exact.update import Factored, Updated, update
 from paris_jax._filtering.causes import causes
 from paris_jax._filtering.step import Filtered, Flag, Step
@@ -75,6 +81,7 @@ class Linearising(GaussianFilter):
         transition = on_nearest_turns(step, previous, transition, None)[0]
         emission = self.linearised(fits, covariance_form.predicted(previous, transition))
         y = on_nearest_turns(step, previous, transition, emission)[1]
+        transition = centred_on_data(step, transition, emission)
         if sum(emission.slope.shape) > _MOST_ORTHOGONALISED:
             return jax.checkpoint(covariance_form.update)(previous, transition, emission, y)
         return _update(previous, Factored.of(transition), Factored.of(emission), y, frame)

@@ -49,10 +49,13 @@ from paris_jax._structured.lagged_sums import LaggedSums, add_with_lag
 from paris_jax._structured.linear_part import is_linear_at, linear_coordinates
 from paris_jax._structured.mixture import Mixture, Move, observe
 from paris_jax._structured.mixture_paths import draw_paths
-from paris_jax._structured.regimes import observe_regimes
+from paris_jax._structured.regimes import lifted, observe_regimes
 
 # Resampling only below this share of the particles keeps more of the genealogy.
 _LEAST_ESS = 0.5
+# A light particle may hold a rare regime that only the next observation shows. So it leaves about
+# this many copies when it is resampled.
+_LEAST_COPIES = 0.5
 
 
 def _as_names(linear: Any) -> tuple[str | int, ...] | None:
@@ -112,7 +115,7 @@ class RaoBlackwellised(Smoother):
 
     def filter(self, step: Step) -> Filtered:
         model, u, y, size = step.model, step.u, step.y, self.num_particles
-        ancestors, parents = self._resample(step)
+        ancestors, parents, carried = self._resample(step)
         drawn = parents.states(random_bits(step.seeds.move, (2,), stream=3))
         kind = LatinHypercube if has_known_quantiles(model, u) else Noise
         noise = kind(step.seeds.move, size, parents.spreads.dtype)
@@ -146,7 +149,7 @@ class RaoBlackwellised(Smoother):
         return Filtered(
             Mixture(values, log_weights, spreads, self.linear),
             Mixture(ahead[0], parents.log_weights, ahead[1], self.linear),
-            log_likelihood=jnp.where(observed, total, 0),
+            log_likelihood=jnp.where(observed, total + carried, 0),
             ancestors=ancestors,
             link=ancestors,
             missing=missing,
@@ -165,15 +168,21 @@ class RaoBlackwellised(Smoother):
             ),
         )
 
-    def _resample(self, step: Step) -> tuple[Array, Mixture]:
+    def _resample(self, step: Step) -> tuple[Array, Mixture, Array]:
+        """And the log of the sum of the new weights, which is 1 on average."""
         previous, size = step.previous, self.num_particles
         everyone = jnp.arange(size, dtype=jnp.int32)
         if previous is None:
-            return everyone, self._nothing_before(step)
-        due = previous.ess() < _LEAST_ESS * size
-        ancestors = jnp.where(due, systematic(step.seeds.resampling, previous.weights), everyone)
-        log_weights = jnp.where(due, -math.log(size), previous.log_weights)
-        return ancestors, dataclasses.replace(previous.taken(ancestors), log_weights=log_weights)
+            return everyone, self._nothing_before(step), jnp.zeros((), working_dtype(step.model))
+        due = (previous.ess() < _LEAST_ESS * size) & ~trees.everywhere(jnp.isnan, step.y)
+        has_regimes = not all(map(trees.is_float, jax.tree.leaves(previous.values)))
+        chances = lifted(previous.log_weights, has_regimes * _LEAST_COPIES / size)
+        ancestors = jnp.where(due, systematic(step.seeds.resampling, chances), everyone)
+        log_weights = previous.log_weights[ancestors]
+        log_weights -= jnp.where(due, jnp.log(size * chances[ancestors]), 0)
+        total = jnp.where(due, log_sum(log_weights), 0)
+        parents = dataclasses.replace(previous.taken(ancestors), log_weights=log_weights - total)
+        return ancestors, parents, total
 
     def _nothing_before(self, step: Step) -> Mixture:
         size, dtype = self.num_particles, working_dtype(step.model)

@@ -51,7 +51,7 @@ def observe_regimes(
 
     each = jax.vmap(with_values)(values)
     joint = jnp.where(log_priors > -jnp.inf, log_priors + each.log_density, -jnp.inf)
-    chances = _lifted(joint - log_sum(joint), _DEFENSIVE / len(joint))
+    chances = lifted(joint - log_sum(joint), _DEFENSIVE / len(joint))
     ends = jnp.cumsum(chances)
     chosen = jnp.minimum(jnp.sum(ends <= uniform * ends[-1]), len(ends) - 1)
     weight = jnp.where(
@@ -82,12 +82,12 @@ def _candidates(tables: list[Array], key: PRNGKeyArray) -> tuple[Array, Float[Ar
         )
     columns, log_weights = [], jnp.asarray(-math.log(_NUM_DRAWN))
     for table, own_key in zip(tables, jax.random.split(key, len(tables)), strict=True):
-        lifted = jnp.log(_lifted(table, _NUM_DRAWN * _DEFENSIVE / sum(sizes)))
-        columns.append(jax.random.categorical(own_key, lifted, shape=(_NUM_DRAWN,)))
-        log_weights += (table - lifted)[columns[-1]]
+        raised = jnp.log(lifted(table, _NUM_DRAWN * _DEFENSIVE / sum(sizes)))
+        columns.append(jax.random.categorical(own_key, raised, shape=(_NUM_DRAWN,)))
+        log_weights += (table - raised)[columns[-1]]
     return jnp.stack(columns, axis=1), log_weights
 
 
-def _lifted(log_chances: Float[Array, " K"], least: float) -> Float[Array, " K"]:
+def lifted(log_chances: Float[Array, " K"], least: float) -> Float[Array, " K"]:
     chances = jnp.where(log_chances > -jnp.inf, jnp.maximum(jnp.exp(log_chances), least), 0)
     return chances / jnp.sum(chances)

@@ -135,6 +135,11 @@ def gaussian_form(law: Any) -> GaussianForm | None:
     return GaussianForm.independent(jnp.broadcast_to(base.loc, law.shape()), base.scale)
 
 
+def diffuse_part(law: Any) -> Float[Array, "d d"] | None:
+    """The projection on the directions along which a first law's mean is arbitrary, if any."""
+    return getattr(law, "diffuse", None) if _is_ours(law) else None
+
+
 def log_masses(law: Any, size: int) -> PyTree | None:
     """As `BuiltIn.log_masses`. A foreign law of one integer may `enumerate_support()`."""
     if _is_ours(law):
@@ -151,7 +156,7 @@ def log_masses(law: Any, size: int) -> PyTree | None:
 
 def _is_ours(law: Any) -> bool:
     """False for a user's subclass too, whose methods may differ."""
-    return isinstance(law, BuiltIn) and type(law).__module__.startswith("paris_jax.distributions.")
+    return isinstance(law, BuiltIn) and type(law).__module__.startswith("paris_jax.")
 
 
 def _in_own_types(law: Any, y: PyTree) -> PyTree:

@@ -4,6 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from paris_jax.distributions import MultivariateNormal
+
 from ._matrices import apply, matmul, symmetrize
 
 Matrix = Float[Array, "n n"]
@@ -16,7 +18,13 @@ _MARGIN = 1e-3
 _DIFFUSE, _DIFFUSE_PER_NOISE = 1e7, 1e4
 
 
-def first_covariance(A: Matrix, Q: Matrix, push: Float[Array, " n"] | None) -> Matrix:
+class Start(MultivariateNormal):
+    """`diffuse` projects on the directions along which the mean is arbitrary."""
+
+    diffuse: Matrix
+
+
+def first_law(A: Matrix, Q: Matrix, push: Float[Array, " n"] | None) -> Start:
     """`push` is what the first input adds to a move. As the earlier ones are not known, the law
     is widened to reach the level to which that input would hold the state.
     """
@@ -37,7 +45,8 @@ def first_covariance(A: Matrix, Q: Matrix, push: Float[Array, " n"] | None) -> M
         level = jnp.linalg.solve(identity - A, apply(rest, push))
         covariance += jnp.outer(level, level)
     width = _DIFFUSE + _DIFFUSE_PER_NOISE * jnp.trace(Q)
-    return symmetrize(covariance + width * matmul(diffuse, diffuse.T))
+    covariance = symmetrize(covariance + width * matmul(diffuse, diffuse.T))
+    return Start(jnp.zeros_like(Q[0]), covariance, diffuse)
 
 
 def _dies_out(A: Matrix) -> Array:

@@ -12,7 +12,7 @@ from paris_jax import StateSpaceModel, Statistics, covariance, real
 from paris_jax.distributions import MultivariateNormal
 
 from ._matrices import apply, divide, matmul, restrict, symmetrize
-from ._starts import first_covariance
+from ._starts import first_law
 from ._updates import significant, updated
 
 StateVector = Float[Array, " n"]
@@ -29,8 +29,8 @@ class VectorLinearGaussian(StateSpaceModel):
 
         x' ~ N(A x + B u, Q)    y ~ N(C x + D u, R)
 
-    The first state has a mean of zero. It has the stationary law where there is one, and is diffuse
-    along a random walk, a trend or a seasonal. Any coordinates of y may be missing.
+    The first state has the stationary law where there is one. Along a random walk, a trend or a
+    seasonal it is diffuse, and a simulation starts at zero. Any coordinates of y may be missing.
 
     Args:
         A: The transition matrix, n × n.
@@ -69,7 +69,7 @@ class VectorLinearGaussian(StateSpaceModel):
 
     def initial(self, u: PyTree) -> MultivariateNormal:
         push = None if self.B is None else apply(self.B, jnp.nan_to_num(_inputs(self.B, u)))
-        return MultivariateNormal(jnp.zeros_like(self.Q[0]), first_covariance(self.A, self.Q, push))
+        return first_law(self.A, self.Q, push)
 
     def transition(self, x: StateVector, u: PyTree) -> MultivariateNormal:
         return MultivariateNormal(

@@ -400,3 +400,38 @@ def test_a_wide_arrow_table_is_a_panel_with_its_dates():
         read(pj.Panel(wide.take(np.arange(60)[::-1])))
     with pytest.raises(ValueError, match="Rename them"):
         read(pj.Panel(wide), pj.Panel({"a": YS[:60], "c": YS[60:]}), SHIFTED)
+
+
+def as_saved(table):
+    return pd.read_csv(io.StringIO(table.to_csv()))
+
+
+@pytest.mark.parametrize("index", [None, pd.Index(range(1990, 2020), name="year")])
+def test_an_index_that_was_saved_as_a_column_is_no_series(index):
+    wide = pd.DataFrame(np.random.default_rng(0).normal(size=(30, 2)), index, ["a", "b"])
+    found = Reader(LG).several(pj.Panel(as_saved(wide)), None)
+    np.testing.assert_allclose([series.ys for series in found], wide.T, rtol=1e-6)
+
+
+def test_opening_hours_pass_across_summer_time_in_any_form_and_an_outage_does_not():
+    days = pd.bdate_range("2024-02-26", "2024-04-12")
+    hours = pd.DatetimeIndex([day + pd.Timedelta(hours=k) for day in days for k in range(9, 17)])
+    ys = pd.Series(0.0, hours.tz_localize("America/New_York"), name="y")
+    for form in (as_saved, lambda ys: ys.tz_convert("UTC")):
+        assert Reader(LG).one(form(ys), None).length == len(ys)
+        with pytest.raises(ValueError, match="unevenly"):
+            Reader(LG).one(form(ys.drop(ys.index[99:102])), None)
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.date_range("2024-04-01", periods=20).strftime("%d-%b-%y"),
+        pd.Index([*range(202143, 202153), *range(202201, 202211)], name="week"),
+    ],
+)
+def test_short_dates_and_packed_weeks_are_times(index):
+    ys = pd.Series(0.0, index)
+    assert Reader(LG).one(ys, None).length == 20
+    with pytest.raises(ValueError, match="unevenly"):
+        Reader(LG).one(ys.drop(index[4]), None)

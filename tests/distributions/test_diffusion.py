@@ -33,6 +33,7 @@ def of_a_spring(A, G, x, duration):
 
 @seeded(12)
 @given(st.floats(0, 30), st.floats(0, 4), st.floats(-2, 1.3), st.floats(-2, 1))
+@pytest.mark.integration
 def test_a_spring_has_its_law_over_any_duration(stiffness, friction, log_duration, log_noise):
     A, G = np.array([[0, 1], [-stiffness, -friction]]), np.array([[0], [10**log_noise]])
     mean, covariance = exact_moments(A, G, x := np.array([1.0, -0.5]), 10**log_duration)

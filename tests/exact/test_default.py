@@ -44,6 +44,7 @@ def test_the_choice_follows_the_model_the_function_and_the_options(make, has_par
     assert (type(jax.eval_shape(make().init, KEY, 0.0).particles) is pj.Particles) == has_particles
 
 
+@pytest.mark.integration
 def test_a_run_with_particles_keeps_them_across_a_checkpoint(tmp_path):
     live = pj.online_filter(LG)
     pj.save(tmp_path / "run.npz", pj.filter(KEY, LG, YS[:30], num_particles=2000).state)

@@ -48,6 +48,7 @@ def fit(model, ys, **options):
     return pj.fit(KEY, model, ys, progress=False, **options)
 
 
+@pytest.mark.integration
 def test_custom_rules_guards_and_loops_leave_the_score_as_it_is():
     score, model = jax.grad(pj.log_likelihood, 1), jax.tree.map(jnp.asarray, AWKWARD)
     np.testing.assert_allclose(flat(score(KEY, model, YS, EXACT)), kalman.score(flat(LG), YS), 2e-3)
@@ -165,6 +166,7 @@ def test_a_numpy_constant_serves_in_both_precisions():
     assert pj.log_likelihood(KEY, model, YS, EXACT) == before
 
 
+@pytest.mark.integration
 def test_a_numpyro_law_without_a_mean_has_zeros():
     def first(law):
         return type("First", (type(VECTOR),), {"initial": lambda m, u: law()})(*MATRICES)

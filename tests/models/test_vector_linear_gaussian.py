@@ -71,6 +71,25 @@ def test_a_random_walk_far_from_zero_has_the_estimates_of_statsmodels():
 
 
 @pytest.mark.integration
+@pytest.mark.parametrize(("level", "unit"), [(1e4, 1), (5e6, 1e3), (1e9, 1e5)])
+def test_the_level_of_a_random_walk_does_not_matter(level, unit):
+    theirs = UnobservedComponents(WALK, "llevel", use_exact_diffuse=True).fit(disp=False).params
+    start = VectorLinearGaussian([[1]], [[unit**2 * 1.0]], [[1]], [[unit**2 * 1.0]])
+    found = pj.fit(KEY, start, level + unit * WALK, frozen=("A", "C"), progress=False).model
+    np.testing.assert_allclose([found.R[0, 0], found.Q[0, 0]], theirs * unit**2, rtol=0.1)
+    for smoother in (None, pj.ExtendedKalman()):
+        first = pj.filter(KEY, found, level + unit * WALK, smoother=smoother).mean[0, 0]
+        assert first == pytest.approx(level + unit * WALK[0], abs=0.01 * unit)
+
+
+@pytest.mark.integration
+def test_a_simulated_trend_starts_at_zero():
+    model = VectorLinearGaussian([[1, 1], [0, 1]], 0.01 * np.eye(2), [[1, 0]], [[1]])
+    xs, ys = pj.simulate(KEY, model, 1000)
+    assert np.abs(xs[0]).max() < 0.1 and pj.filter(KEY, model, ys).status.ok
+
+
+@pytest.mark.integration
 def test_a_trend_and_a_seasonal_predict_as_in_statsmodels():
     ys = WALK + 0.2 * np.arange(200) + np.resize([3, -1, 0, -2], 200)
     theirs = UnobservedComponents(ys, "lltrend", seasonal=4, use_exact_diffuse=True)

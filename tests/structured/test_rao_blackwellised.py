@@ -31,6 +31,7 @@ def test_the_likelihood_and_score_are_those_of_all_paths():
     assert np.all(np.abs(scores.mean(0) - exact) < 4.5 * scores.std(0) / 32**0.5 + 3e-4)
 
 
+@pytest.mark.integration
 def test_sums_and_states_are_those_of_all_paths():
     def term(x_prev, x, y, u):
         return x["regime"] * (x["level"] - x_prev["level"]) ** 2
@@ -185,3 +186,21 @@ def test_a_rare_regime_is_not_missed(gauges):
     runs = over_keys(lambda key: pj.log_likelihood(key, Spikes(), ys, pj.RaoBlackwellised()))
     assert_unbiased(np.exp(runs - exact), 1)
     assert runs.std() < 0.3
+
+
+@pytest.mark.integration
+def test_a_rare_regime_that_shows_a_step_later_survives_resampling():
+    def law(level, scale):
+        return Joint({"level": Normal(level, scale), "jumps": Bernoulli(1e-4)})
+
+    model = with_methods(
+        initial=lambda m, u: law(0.0, 1.0),
+        transition=lambda m, x, u: law(x["level"], jnp.where(x["jumps"], 20.0, 0.1)),
+        emission=lambda m, x, u: Normal(x["level"], 1.0),
+    )
+    ys = np.random.default_rng(0).normal(size=60) + 15 * (np.arange(60) >= 30)
+    variances = np.cumsum(np.r_[1, np.where(np.arange(1, 60) == 30, 400, 0.01)])
+    # Any other set of jumps is over a hundred times less likely.
+    exact = stats.multivariate_normal(cov=np.minimum.outer(variances, variances) + np.eye(60))
+    found = over_keys(lambda key: pj.log_likelihood(key, model, ys, pj.RaoBlackwellised()), 100)
+    assert np.sum(np.abs(found - exact.logpdf(ys) - np.log(1e-4)) > 3) <= 2

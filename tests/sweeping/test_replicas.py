@@ -20,6 +20,7 @@ def test_the_error_has_the_right_size_and_covers():
     assert np.mean(np.abs(misses) < 2 * runs.log_likelihood_error) > 0.88
 
 
+@pytest.mark.integration
 def test_states_that_hardly_move_are_reported():
     model = Seasons(noise=0.001, period=12)
     ys = series(model, 120)

@@ -31,24 +31,25 @@ def write_atomically(path: Path, write: Callable[[BinaryIO], None]) -> None:
 def _write_and_rename(path: Path, write: Callable[[BinaryIO], None]) -> bool:
     """False if another writer of this path took the draft for a stale one."""
     draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}.tmp")
+    is_made = False
     try:
         old = path.stat() if path.exists() else None
         # The draft is private from the start, until it is known who may read the file.
         with open(
             draft, "xb", opener=functools.partial(os.open, mode=0o600 if old else 0o666)
         ) as file:
+            is_made = True
             if old:
                 _inherit(draft, old)
             write(file)
             file.flush()
             os.fsync(file.fileno())
-        try:
-            os.replace(draft, path)
-        except FileNotFoundError:
-            if draft.exists():
-                raise
-            return False
+        os.replace(draft, path)
         return True
+    except FileNotFoundError:
+        if not is_made or draft.exists():
+            raise
+        return False
     finally:
         draft.unlink(missing_ok=True)
 

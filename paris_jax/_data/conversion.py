@@ -13,7 +13,10 @@ from paris_jax._core import trees
 
 def as_array(name: str, data: Any) -> Array | np.ndarray:
     """An array in the type that the data came in."""
-    return jnp.asarray(data) if _holds_tracers(data) else _to_numpy(name, data)
+    array = jnp.asarray(data) if _holds_tracers(data) else _to_numpy(name, data)
+    if array.dtype.kind == "c":
+        raise TypeError(f"`{name}` is complex. Pass real and imaginary parts as two columns.")
+    return array
 
 
 def as_numbers(
@@ -21,8 +24,6 @@ def as_numbers(
 ) -> Array | np.ndarray:
     """An array of `dtype`. Concrete data stay on the host, where their values can be checked."""
     array = as_array(name, data)
-    if array.dtype.kind == "c":
-        raise TypeError(f"`{name}` is complex. Pass real and imaginary parts as two columns.")
     if keep_integers and array.dtype.kind in "biu" and _fits_default_integer(array):
         return array.astype(jax.dtypes.canonicalize_dtype(array.dtype))
     with np.errstate(over="ignore"):  # what overflows is reported as infinite

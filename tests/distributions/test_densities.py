@@ -165,6 +165,7 @@ def test_poisson_draws_have_the_law(rate):
     assert draws.var() == pytest.approx(rate, rel=0.02)
 
 
+@pytest.mark.integration
 def test_large_counts_get_the_likelihood_of_a_grid():
     ys, model = [30_000_000, 30_004_000, 29_998_000], pj.models.PoissonCounts(0, 0, 1e-8)
 

@@ -123,6 +123,7 @@ def test_the_likelihood_and_score_hold_over_a_long_gap(smoother):
     assert np.all(np.abs(runs.mean(0) - right) < 0.02 + 4.5 * runs.std(0) / 8**0.5)
 
 
+@pytest.mark.integration
 def test_too_few_steps_for_one_gap_are_named():
     with pytest.warns(pj.StatusWarning, match=r"(?s)Leave `steps` out.*index 17"):
         pj.filter(KEY, reverting(20), YS, inputs=GAPS)

@@ -34,6 +34,7 @@ def assert_follows(draws, exact):
 
 
 @pytest.mark.parametrize("double", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.integration
 def test_draws_are_exact_on_both_sides_of_each_switch(double):
     with jax.enable_x64(double):
         ones = jnp.ones(SIZE)

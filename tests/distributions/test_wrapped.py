@@ -34,6 +34,7 @@ def test_the_density_is_the_sum_over_all_turns(loc, log_scale, y):
     np.testing.assert_allclose(densities(loc, scale, y), np.log(exact), rtol=1e-3, atol=2e-3)
 
 
+@pytest.mark.integration
 def test_some_coordinates_roll_over_and_some_are_missing():
     covariance = np.array([[4, 0.1], [0.1, 0.01]])
     law = Wrapped(

@@ -96,12 +96,14 @@ GAPPY = np.float32([9, 1, np.nan, 4, 2, np.nan, np.nan, 8, 3, 5, 7, 6])
 TERMS = GAPPY[1:][~np.isnan(GAPPY[1:])]
 
 
+@pytest.mark.integration
 def test_a_constant_step_size_gives_the_exponentially_weighted_mean():
     result = pj.online_em(Mean(0), SMALL, step_size=0.1, burn_in=0).run(KEY, GAPPY)
     weights = 0.9 ** np.arange(len(TERMS))[::-1]
     assert result.model.mean == pytest.approx(np.average(TERMS, weights=weights), rel=1e-5)
 
 
+@pytest.mark.integration
 def test_missing_steps_do_not_count_and_update_k_weighs_like_k_cubed():
     estimator = pj.online_em(Mean(0), SMALL, step_size=pj.power_decay(1), burn_in=0)
     result = estimator.run(KEY, GAPPY)

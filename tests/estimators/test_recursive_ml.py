@@ -37,6 +37,7 @@ def test_recursive_ml_from_a_poor_start():
     assert np.all(misses < 0.2)
 
 
+@pytest.mark.integration
 def test_multi_steps_takes_one_step_for_each_few_observations():
     ys = np.float32([2, -1, 0.3, 3])
     model = variance_by(optax.MultiSteps(optax.sgd(0.1), 4), ys).model
@@ -50,6 +51,7 @@ def test_an_optimiser_gets_the_loss_of_the_step():
     assert result.model.obs_var == pytest.approx(np.exp(0.5 * 0.1 * (9 - 1) / 2), rel=1e-5)
 
 
+@pytest.mark.integration
 def test_an_optimiser_with_a_key_can_be_saved(tmp_path):
     state = variance_by(optax.noisy_sgd(0.01, key=0), [1, 3]).state
     pj.save(tmp_path / "run.npz", state)

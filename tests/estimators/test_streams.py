@@ -46,7 +46,9 @@ ORDINARY = {
 
 
 @pytest.mark.parametrize("name", ORDINARY)
-@pytest.mark.parametrize("estimator", [ML, EM], ids=["ML", "EM"])
+@pytest.mark.parametrize(
+    "estimator", [ML, pytest.param(EM, marks=pytest.mark.integration)], ids=["ML", "EM"]
+)
 def test_one_pass_arrives(estimator, name):
     result = run(ORDINARY[name], estimator)
     assert 0 <= nats_short(ORDINARY[name], result) < 1
@@ -83,6 +85,7 @@ def test_a_stream_that_breaks_the_model_is_not_settled(change):
 
 
 @pytest.mark.filterwarnings("ignore::paris_jax.StatusWarning")
+@pytest.mark.integration
 def test_plain_em_is_not_settled_once_it_has_forgotten_an_outlier():
     estimator, stream = pj.online_em(TRUTH, EXACT), simulated(7, 3000)
     assert "far off" in str(run(edited(stream, lambda ys, t: ys + 150 * (t == 100)), estimator))
@@ -100,6 +103,7 @@ def test_a_change_is_reported_as_it_happens_and_plotted():
 
 
 @pytest.mark.parametrize("shift", [3, 50])
+@pytest.mark.integration
 def test_a_restart_estimates_the_data_since_the_change(shift):
     stream = edited(simulated(6, LENGTH), lambda ys, t: ys + shift * (t >= 4500))
     result = run(stream, pj.recursive_ml(START, EXACT, on_change="restart"))

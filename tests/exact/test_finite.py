@@ -62,6 +62,7 @@ def test_sums_and_states_match_all_paths(seed):
     np.testing.assert_allclose(means, shares @ PATHS, atol=1e-4)
 
 
+@pytest.mark.integration
 def test_paths_and_the_score_match_all_paths():
     moves, ys, joint = example(1)
     shares = joint / joint.sum()

@@ -26,6 +26,7 @@ EXACT, YS = pj.Exact(), series(LG, 200, gaps=[0, 7, 8])
         textbook.structural,
     ],
 )
+@pytest.mark.integration
 def test_states_and_likelihood_match_statsmodels_in_float32(make):
     ys = textbook.simulated(make, 120)
     ys[[3, 50, 51]] = np.nan

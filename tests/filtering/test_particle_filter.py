@@ -24,6 +24,7 @@ class RootOfNegative(pj.models.LinearGaussian):
         return pj.distributions.Normal(jnp.sqrt(x + 0.5), 0.3)
 
 
+@pytest.mark.integration
 def test_a_state_that_is_not_finite_spoils_no_moment():
     with pytest.warns(pj.StatusWarning, match="not_finite"):
         result = pj.filter(KEY, RootOfNegative(0.8, 0.16, 0.81), [0, np.nan, 1, 1])

@@ -10,6 +10,7 @@ from helpers import KEY, assert_identical, changed, flat, series
 import paris_jax as pj
 
 
+@pytest.mark.integration
 def test_guided_filter_succeeds_where_bootstrap_fails():
     model = pj.models.LinearGaussian(0.8, 1, 1e-6)
     ys = series(model, 50)

@@ -50,6 +50,7 @@ def quasi(size=500, **options):
         pytest.param(LG, {"proposal": "auxiliary", "resampling": "residual"}, marks=integration),
     ],
 )
+@pytest.mark.integration
 def test_the_likelihood_and_its_sums_are_unbiased_with_seven_particles(model, options, monkeypatch):
     """The estimate of p(ys) times that of a sum is unbiased too, which tests the backward step."""
     monkeypatch.setattr(neighbours, "_BEST_GAP", np.inf)  # groups that do not depend on the draws
@@ -79,6 +80,7 @@ def test_the_likelihood_and_the_score_have_far_less_error():
 
 
 @pytest.mark.parametrize("model", [SV, pytest.param(VECTOR, marks=integration)])
+@pytest.mark.integration
 def test_the_error_bar_is_the_error(model):
     ys = series(model, 200)
     exact = grid.volatility(flat(SV), ys).filter()[0] if model is SV else None

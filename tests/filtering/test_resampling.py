@@ -40,6 +40,7 @@ def test_a_function_decides_the_ancestors():
 
 
 @pytest.mark.parametrize("index", [-1, 50])
+@pytest.mark.integration
 def test_ancestors_out_of_range_are_counted(index):
     def stray(key, weights):
         return jnp.arange(50).at[7].set(index)

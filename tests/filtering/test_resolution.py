@@ -36,6 +36,7 @@ def walk(state_level, data_level, law=Normal):
 
 @pytest.mark.parametrize("law", [Normal, dist.Normal])
 @pytest.mark.parametrize(("state_level", "data_level"), [(1e7, 0.0), (0.0, 1e7)])
+@pytest.mark.integration
 def test_noise_lost_in_rounding_is_refused(state_level, data_level, law):
     options = {} if law is Normal else {"num_particles": 500}
     with pytest.raises(ValueError, match=r"unresolved.*float64"):
@@ -43,6 +44,7 @@ def test_noise_lost_in_rounding_is_refused(state_level, data_level, law):
 
 
 @pytest.mark.parametrize(("level", "double"), [(1e4, False), (1e7, True)])
+@pytest.mark.integration
 def test_a_lower_level_or_float64_gives_kalmans_likelihood(level, double):
     with jax.enable_x64(double):
         result = pj.filter(KEY, walk(level, level), level + WALK, num_particles=4000)

@@ -127,6 +127,7 @@ def test_a_fit_that_goes_on_keeps_the_names(line):
     np.testing.assert_allclose(again.model.b, B, rtol=1e-4)
 
 
+@pytest.mark.integration
 def test_a_forecast_draws_a_faint_variance_on_its_own_scale():
     """There it is nearly normal, and cut off at zero."""
     size = 1.02

@@ -67,6 +67,7 @@ def test_a_quadratic_is_recovered(size, seed):
     np.testing.assert_allclose(axes @ axes.T, np.linalg.inv(root @ root.T), atol=1e-6)
 
 
+@pytest.mark.integration
 def test_the_built_in_epidemic_matches_enumeration():
     model = pj.models.SIR(3.0, 0.8, 0.7, 0.8, population=10, first_infected=2, substeps=2)
     ys = np.array([1, 3, 2, 0, 1])
@@ -122,6 +123,7 @@ def test_a_walk_that_ends_below_its_start_is_not_followed():
     assert best.log_likelihood - exactly(fitted) < 0.25
 
 
+@pytest.mark.integration
 def test_only_a_parameter_of_the_first_state_is_left_out_of_the_later_walk():
     class Late(Opaque):
         def emission(self, x, u):
@@ -140,6 +142,7 @@ def test_only_a_parameter_of_the_first_state_is_left_out_of_the_later_walk():
 
 
 @pytest.mark.parametrize("dtype", [int, pytest.param(float, marks=pytest.mark.integration)])
+@pytest.mark.integration
 def test_a_negative_rate_for_some_particles_is_an_error(dtype):
     class Herd(pj.StateSpaceModel):
         rate: float

@@ -171,6 +171,7 @@ def test_quadrature_matches_on_a_panel():
         )
 
 
+@pytest.mark.integration
 def test_quadrature_follows_moves_that_change_and_crosses_gaps():
     ys = changed(cases.returns(days=60), [7, 8], np.nan)
     with jax.enable_x64(True):

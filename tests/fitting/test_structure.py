@@ -57,6 +57,7 @@ def dense_counts(step):
     return x, special.logsumexp(logs) - np.log(len(xs))
 
 
+@pytest.mark.integration
 def test_counts_with_a_deterministic_part_are_fitted_by_laplace():
     found = pj.fit(KEY, Drifting(1.0), COUNTS, progress=False)
     best = optimize.minimize_scalar(
@@ -69,6 +70,7 @@ def test_counts_with_a_deterministic_part_are_fitted_by_laplace():
     assert found.log_likelihood == pytest.approx(-best.fun, abs=0.03)
 
 
+@pytest.mark.integration
 def test_many_series_reach_the_maximum_of_statsmodels():
     ys = series(
         Factors(np.linspace(-1, 2, 8)[:, None], np.linspace(0.5, 2, 8), [0.7]), 80, gaps=[9]

@@ -57,6 +57,7 @@ def test_residuals_of_counts_are_standard_normal_and_within_their_step():
         assert np.std(drawn) == pytest.approx(3000**-0.5 if kind == "correlation" else 1, rel=0.4)
 
 
+@pytest.mark.integration
 def test_a_missing_coordinate_has_no_residual_and_the_rest_are_standard():
     ys = changed(series(VECTOR, 1000), (5, 1), np.nan)
     residuals = pj.predict(KEY, VECTOR, ys).residuals

@@ -57,6 +57,7 @@ class Pushed(pj.models.LinearGaussian):
         return super().transition(x + u / self.a, u)
 
 
+@pytest.mark.integration
 def test_paths_take_the_input_of_the_step_that_they_enter():
     pushes = np.float32(np.arange(25) % 2)
     drift = signal.lfilter([1], [1, -0.8], pushes)
@@ -73,6 +74,7 @@ def test_paths_take_the_input_of_the_step_that_they_enter():
     [(pj.filter, EXACT.filter_mean, EXACT.filter_var), (pj.smooth_states, EXACT.mean, EXACT.var)],
     ids=["filtered", "smoothed"],
 )
+@pytest.mark.integration
 def test_a_function_of_the_state_and_its_quantiles(call, mean, variance):
     options = {"num_particles": 4000, "quantiles": (0.1, 0.5)}
     result = call(KEY, LG, YS, function=lambda x: {"high": x > 0.2, "size": jnp.exp(x)}, **options)

@@ -106,6 +106,7 @@ class Threshold(pj.models.LinearGaussian):
         return Normal(jnp.where(x > self.cut, 2.0, -2.0), 1.0)
 
 
+@pytest.mark.integration
 def test_a_threshold_that_is_a_parameter_gives_no_score_until_it_is_held():
     model = jax.tree.map(jnp.asarray, Threshold(0.0, 1.0, 1.0))
     with pytest.warns(pj.StatusWarning, match="threshold"):
@@ -180,6 +181,7 @@ def test_a_numpyro_law_without_a_mean_has_zeros():
 
 
 @pytest.mark.parametrize("way", [1, pytest.param(-1, marks=pytest.mark.integration)])
+@pytest.mark.integration
 def test_residuals_of_censored_readings_are_standard_normal(way):
     law = nd.LeftCensoredDistribution if way == 1 else nd.RightCensoredDistribution
     model, ys = with_methods(emission=lambda m, x, u: law(nd.Normal(x, 0.9), u)), series(LG, 1000)

@@ -125,6 +125,7 @@ def test_inputs_that_nothing_reads_are_refused():
     assert total == pytest.approx(STEPS.sum())
 
 
+@pytest.mark.integration
 def test_an_input_may_be_missing_where_it_is_not_needed():
     """Here with its observation, and as the time before the first."""
     model = with_methods(

@@ -83,19 +83,15 @@ def by_scipy(gravity, ys=YS):
     return extended_kalman(ys, [1, 0], 0.01 * np.eye(2), move, lambda m, t: (m[0], [1, 0], 0.0025))
 
 
-def each_solver(quick=None):
-    marks = {name: [pytest.mark.integration] * (name != quick) for name in SOLVERS}
-    return pytest.mark.parametrize("solver", [pytest.param(a, marks=b) for a, b in marks.items()])
-
-
-@each_solver(quick="fixed")
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.integration
 def test_a_solver_serves_in_the_extended_filter(solver):
     found = pj.filter(KEY, pendulum(solver, 9.5), YS, smoother=EXTENDED)
     assert found.log_likelihood == pytest.approx(by_scipy(9.5), abs=0.03)
 
 
 @pytest.mark.integration
-@each_solver()
+@pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize("smoother", [EXTENDED, pj.UnscentedKalman(), None], ids=type)
 def test_the_score_passes_through_a_solver(solver, smoother):
     def score(key):
@@ -195,9 +191,8 @@ def test_a_rule_is_obeyed_where_the_code_itself_has_no_derivative():
     np.testing.assert_allclose(flat(found), kalman.score(flat(LG), ys), rtol=2e-3)
 
 
-@pytest.mark.parametrize(
-    "smoother", [None, pytest.param(pj.PaRIS(), marks=pytest.mark.integration)]
-)
+@pytest.mark.parametrize("smoother", [None, pj.PaRIS()])
+@pytest.mark.integration
 def test_a_rule_that_is_no_derivative_gives_a_value_but_no_score(smoother):
     ys, model = series(LG, 20), ruled(lambda a: a, lambda a: 0.5)
     with pytest.raises(ValueError, match=r"not the derivative.*pj.fit"):

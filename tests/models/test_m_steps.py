@@ -28,7 +28,9 @@ GROWTH = pj.models.NonlinearGrowth()
 
 
 @pytest.mark.parametrize(
-    "model", [LG, SV, VECTOR, DRIVEN, CHAIN, GROWTH], ids=lambda m: type(m).__name__
+    "model",
+    [LG, SV, VECTOR, pytest.param(DRIVEN, marks=pytest.mark.integration), CHAIN, GROWTH],
+    ids=lambda m: type(m).__name__,
 )
 def test_m_step_maximises_q(model):
     times = np.arange(300)

@@ -18,16 +18,14 @@ EXPECTED = {
 SAVED = [
     (release, name) for release in sorted(EXPECTED) for name in EXPECTED[release] if name in RUNS
 ]
-# Every estimator and every smoother once. The others take minutes to compile.
+# Every estimator once. The others take minutes to compile.
 QUICK = {
     ("b89293e", "adam"),
     ("4513b33", "online_em_paris_options"),
     ("4513b33", "block_online_em_ffbsm_options"),
     ("4513b33", "batch_em_kalman"),
     ("4513b33", "online_smoother_forgetful"),
-    ("4513b33", "online_filter_paris"),
-    ("95f8526", "online_smoother_of_LinearGaussian"),
-    ("5791802", "rao_blackwellised"),
+    ("95f8526", "online_filter_of_LinearGaussian"),
 }
 
 
@@ -86,6 +84,7 @@ def test_a_released_checkpoint_opens_whole_and_resumes_as_it_did(release, name, 
 
 
 @pytest.mark.parametrize("release", sorted(EXPECTED))
+@pytest.mark.integration
 def test_a_released_filter_state_opens_whole_and_forecasts(release, tmp_path):
     path = FIXTURES / release / "filter.npz"
     state = pj.load(path, like=pj.filter(KEY, linear(), noise(), num_particles=40).state)

@@ -21,6 +21,7 @@ def whole():
     return ESTIMATOR.run(KEY, YS)
 
 
+@pytest.mark.integration
 def test_a_kill_while_saving_leaves_the_old_checkpoint(whole, tmp_path):
     path = tmp_path / "run.npz"
     pj.save(path, whole.state)

@@ -43,6 +43,7 @@ def test_replicate_refuses_results_past_the_limit():
         pj.replicate(pj.online_em(SV).run, KEY, [0.5] * 1000, 2**20)
 
 
+@pytest.mark.integration
 def test_replicate_gives_a_feedback_model_its_own_inputs():
     class Driven(pj.models.LinearGaussian, pj.FeedbackModel):
         def presample(self):

@@ -88,6 +88,7 @@ def test_stragglers_that_share_the_lanes_keep_their_own_laws():
     st.tuples(*[st.integers(0, 2**32 - 1)] * 2),
     st.floats(-50, 50),
 )
+@pytest.mark.integration
 def test_only_particles_with_weight_are_chosen(masses, words, target):
     weights, seed = np.float32(np.array(masses) / sum(masses)), np.uint32(words)
     chosen = [jax.jit(scheme)(seed, weights) for scheme in SCHEMES.values()]

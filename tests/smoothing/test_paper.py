@@ -11,6 +11,7 @@ import paris_jax as pj
 
 @pytest.mark.filterwarnings("ignore:`num_backward`=1")
 @pytest.mark.parametrize(("num_backward", "power"), [(1, 2), (2, 1)])
+@pytest.mark.integration
 def test_the_variance_of_a_sum_grows_as_this_power_of_time(num_backward, power):
     """Both lengths are below N. Later, one draw leaves a single path, and grows linearly again."""
     smoother = pj.PaRIS(200, num_backward, resampling="multinomial", reuse_ancestor=False)

@@ -137,6 +137,7 @@ def test_differences_catch_a_derivative_that_the_operations_let_pass(monkeypatch
     assert "differences" in why_not(lambda a, x, key: x + jax.lax.stop_gradient(a))
 
 
+@pytest.mark.integration
 def test_chaos_gives_no_number_for_a_score():
     def ricker(x):
         return Simulator(lambda key: x + 3.8 - jnp.exp(x) + 0.3 * jax.random.normal(key))

@@ -46,6 +46,7 @@ def test_sums_and_likelihood_match_kalman(name):
     assert_unbiased(runs.log_likelihood, EXACT.log_likelihood)
 
 
+@pytest.mark.integration
 def test_volatility_matches_the_grid_in_float64():
     ys = series(SV, 30)
     chain = grid.volatility(flat(SV), ys)

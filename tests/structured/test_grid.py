@@ -78,6 +78,7 @@ def test_a_vector_state_is_refused():
         pj.filter(KEY, VECTOR, series(VECTOR, 5), smoother=GRID)
 
 
+@pytest.mark.integration
 def test_a_dropped_mode_that_comes_back_is_reported_and_more_points_cure_it():
     model = with_methods(
         initial=lambda m, u: Normal(0.0, 2.0),

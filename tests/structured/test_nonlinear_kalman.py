@@ -127,6 +127,7 @@ def test_counts_are_refused(smoother):
     "smoother",
     [pj.ExtendedKalman(), pytest.param(pj.UnscentedKalman(), marks=pytest.mark.integration)],
 )
+@pytest.mark.integration
 def test_a_filter_that_learns_nothing_from_a_square_says_so(smoother):
     model = type(
         "Square", (pj.models.LinearGaussian,), {"emission": lambda m, x, u: Normal(x**2, 0.3)}

@@ -161,6 +161,7 @@ def test_an_emission_that_indexes_by_the_regime_is_seen_to_read_the_level():
 
 
 @pytest.mark.parametrize("gauges", [1, pytest.param(6, marks=pytest.mark.integration)])
+@pytest.mark.integration
 def test_a_rare_regime_is_not_missed(gauges):
     class Spikes(pj.StateSpaceModel):
         def initial(self, u):

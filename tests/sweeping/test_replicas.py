@@ -29,6 +29,7 @@ def test_states_that_hardly_move_are_reported():
     )
 
 
+@pytest.mark.integration
 def test_log_likelihood_warns_of_them():
     model = Seasons(noise=0.001, period=12)
     with pytest.warns(pj.StatusWarning, match="unreliable"):

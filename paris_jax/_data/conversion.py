@@ -81,5 +81,5 @@ def _number(item: Any) -> float:
 
 def first_row(test: Any, array: Any) -> int | None:
     """The first row in which the test holds anywhere. Traced values cannot be looked at."""
-    found = test(array).nonzero()[0] if isinstance(array, np.ndarray) else ()
+    found = test(array).nonzero()[0] if isinstance(array, np.ndarray) else []
     return int(found[0]) if len(found) else None

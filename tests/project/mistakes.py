@@ -344,8 +344,8 @@ MISTAKES = [
     # Transformations
     (lambda f: f(fit)(YS), jax.jit, lambda f: f, "cannot be traced"),
     (lambda f: jax.grad(f)(LG), lambda m: filtered(m).log_likelihood, lambda m: pj.log_likelihood(KEY, m, YS), "Differentiate"),
-    (lambda f: jax.grad(lambda a: a * pj.log_likelihood(KEY, LG, f(a * YS)))(1.0), jnp.asarray, jax.lax.stop_gradient, "no derivative in `ys`"),
-    (lambda f: f(), lambda: jax.hessian(lambda m: pj.log_likelihood(KEY, m, YS))(LG), lambda: fit(YS), "use pj.fit"),
+    (lambda f: jax.grad(lambda a: a * pj.log_likelihood(KEY, LG, f(a * YS), SMALL))(1.0), jnp.asarray, jax.lax.stop_gradient, "no derivative in `ys`"),
+    (lambda f: f(), lambda: jax.hessian(lambda m: pj.log_likelihood(KEY, m, YS, SMALL))(LG), lambda: fit(YS), "use pj.fit"),
     # Plots
     (lambda f: pj.plot.boxplots(f(), "a"), dict, several, "`results` is empty"),
     (lambda f: pj.plot.boxplots(f(), "a"), run, several, "several runs"),

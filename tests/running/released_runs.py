@@ -214,7 +214,8 @@ def numbers(tree):
 def readings(state):
     """What a user can read from a state."""
     counts = [getattr(state.status, name) for name in COUNTS]
-    first = jax.tree.map(lambda leaf: jnp.atleast_1d(leaf)[:3], state.particles)
+    leaves = jax.tree.leaves_with_path(state.particles)
+    first = [jnp.atleast_1d(leaf)[:3] for path, leaf in leaves if "stray" not in str(path)]
     return numbers((state.model, state.averaged, state.log_likelihood, counts, first))
 
 

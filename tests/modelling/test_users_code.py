@@ -118,7 +118,7 @@ class WithLinen(pj.models.LinearGaussian):
 
     def transition(self, x, u):
         hidden = flax.linen.Dense(1, use_bias=False).apply(self.weights, x[None])[0]
-        return Normal(jax.nn.relu(hidden) - jax.nn.relu(-hidden), self.state_var**0.5)
+        return Normal(jax.nn.relu(hidden + 9) - 9, self.state_var**0.5)
 
 
 class WithNnx(pj.models.LinearGaussian):

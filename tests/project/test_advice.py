@@ -55,7 +55,7 @@ def bounded_by(bound):
             "automatic",
             "proposal='automatic'",
         ),
-        (lambda y: filtered(LG, changed(YS, 9, y)), 1e4, np.nan, "outlier"),
+        (lambda y: filtered(LG, changed(YS, 9, y), num_particles=500), 1e4, np.nan, "outlier"),
         (lambda f: filtered(moving(lambda x: Normal(f(x) ** 0.5, 1))), lambda x: x, abs, "root"),
         (
             lambda rate: ml(optimizer=optax.sgd(rate)),

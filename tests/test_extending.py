@@ -113,7 +113,6 @@ def test_each_entry_of_a_sum_may_have_its_own_decay():
     assert_unbiased(totals, np.linspace(0, 1, 12)[:, None] ** np.arange(len(means)) @ means)
 
 
-@pytest.mark.integration
 def test_the_smoother_serves_the_calls_at_fixed_parameters():
     exact = kalman.smooth(flat(LG), GAPPY)
     filtered = pj.filter(KEY, LG, GAPPY, smoother=GRID)
@@ -142,13 +141,12 @@ def fit(model=LG, **options):
     ("options", "words"),
     [
         ({"method": from_manual(PAGE, "NelderMead")()}, "Nelder-Mead"),
-        ({"smoother": GRID}, "PointMass"),
-        ({"method": "quadrature"}, "quadrature"),
-        ({"method": "laplace"}, "Laplace"),
+        pytest.param({"smoother": GRID}, "PointMass", marks=pytest.mark.integration),
+        pytest.param({"method": "quadrature"}, "quadrature", marks=pytest.mark.integration),
+        pytest.param({"method": "laplace"}, "Laplace", marks=pytest.mark.integration),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
-@pytest.mark.integration
 def test_each_method_finds_the_exact_maximum(options, words):
     ours, exact = fit(**options), fit(method="exact")
     assert ours.converged and words in ours.method

@@ -14,12 +14,12 @@ from paris_jax._estimators.renewable.rule import Renewable, check_on_change
 from paris_jax._estimators.renewable.scorers import FromDensities
 from paris_jax._estimators.result import Result
 from paris_jax._estimators.schedules import Schedule, check_schedule
-from paris_jax._exact.default import Default
 from paris_jax._modelling.coordinates import Coordinates
 from paris_jax._modelling.frozen import check_frozen, with_structural_zeros
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.probe import prepare_model
 from paris_jax._smoothing.smoother import Smoother
+from paris_jax._structured.default import Default
 from paris_jax._sweeping.rule import Rule
 
 if TYPE_CHECKING:

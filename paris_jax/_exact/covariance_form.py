@@ -2,7 +2,7 @@
 
     K = P Cᵀ (C P Cᵀ + R)⁻¹        P' = (I - K C) P (I - K C)ᵀ + K R Kᵀ
 
-It takes a fraction of the time of `update.py`, but keeps fewer digits of a diffuse law.
+It takes a fraction of the time of `kalman_update.py`, but keeps fewer digits of a diffuse law.
 """
 
 from typing import NamedTuple
@@ -14,8 +14,8 @@ from jaxtyping import Array, Bool, Float
 from paris_jax._core import trees
 from paris_jax._core.elimination import factorize, whiten
 from paris_jax._core.linalg import matmul, restrict
-from paris_jax._exact.gaussian import Gaussian
-from paris_jax._exact.update import Backward, Updated
+from paris_jax._filtering.gaussian import Gaussian
+from paris_jax._filtering.kalman_update import Backward, Updated
 from paris_jax._modelling.linearity import Linear
 from paris_jax.distributions._protocol import LEAST_SPACINGS, LOG_ROOT_TWO_PI, rounding_hides
 

@@ -13,8 +13,8 @@ from paris_jax._core.derivatives import in_forward_mode
 from paris_jax._core.elimination import factorize
 from paris_jax._core.linalg import product
 from paris_jax._core.polynomials import why_not_polynomial
-from paris_jax._exact.gaussian import Gaussian
-from paris_jax._exact.update import Backward
+from paris_jax._filtering.gaussian import Gaussian
+from paris_jax._filtering.kalman_update import Backward
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._smoothing.kernel import BackwardCounts
 from paris_jax._smoothing.sums import AdditiveFunctional, Parametrization, Scores, Sums

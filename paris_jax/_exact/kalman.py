@@ -1,4 +1,7 @@
-"""Kalman's filter (1960) and the Rauch-Tung-Striebel smoother (1965). `update.py` has the step."""
+"""Kalman's filter (1960) and the Rauch-Tung-Striebel smoother (1965).
+
+`_filtering/kalman_update.py` has the step.
+"""
 
 import abc
 from collections.abc import Callable
@@ -11,12 +14,13 @@ from jaxtyping import Array, PyTree
 
 from paris_jax._core import trees
 from paris_jax._core.elimination import Triangle
-from paris_jax._core.linalg import divide, product
+from paris_jax._core.linalg import product
 from paris_jax._core.polynomials import if_constant
-from paris_jax._exact.gaussian import Gaussian, draw_centred
 from paris_jax._exact.gaussian_sums import add_quadratic, add_score, check_quadratic
-from paris_jax._exact.update import Factored, Updated, update
 from paris_jax._filtering.causes import causes
+from paris_jax._filtering.diffuse import start_of, update_from
+from paris_jax._filtering.gaussian import Gaussian, draw_centred, nothing_before
+from paris_jax._filtering.kalman_update import Factored, Updated
 from paris_jax._filtering.particles import Belief
 from paris_jax._filtering.step import Filtered, Flag, Step
 from paris_jax._modelling.interface import StateSpaceModel
@@ -25,7 +29,6 @@ from paris_jax._modelling.probe import state_like
 from paris_jax._smoothing.kernel import BackwardCounts
 from paris_jax._smoothing.smoother import History, Smoother
 from paris_jax._smoothing.sums import AdditiveFunctional, Sums
-from paris_jax.distributions._any_law import diffuse_part
 from paris_jax.distributions._nearly_gaussian import periods_of, unwrapped
 from paris_jax.distributions._wrapped import whole_turns
 
@@ -33,8 +36,6 @@ from paris_jax.distributions._wrapped import whole_turns
 _MOST_KEPT = 512
 # In turns. With this standard deviation, one prediction in twenty is nearer to another turn.
 _WIDEST_ANGLE = 0.25
-# It keeps least squares solvable in float32, and leaves this share of a level to the start's width.
-_RIDGE = 1e-5
 
 
 def why_not_all(
@@ -69,7 +70,7 @@ class GaussianFilter(Smoother):
 
     def filter(self, step: Step) -> Filtered:
         """A step that is not finite leaves the state as it was."""
-        previous = step.previous or _nothing_before(step.model, step.u)
+        previous = step.previous or nothing_before(step)
         new, missing = self.update(step, previous), trees.everywhere(jnp.isnan, step.y)
         sound = trees.all_finite((new.belief, new.log_density))
         impossible = ~missing & (new.contradicted | ~sound)
@@ -77,7 +78,7 @@ class GaussianFilter(Smoother):
         return Filtered(
             trees.select(sound, new.belief, previous),
             new.predicted,
-            log_likelihood=jnp.where(missing | impossible, 0, new.log_density),
+            log_likelihood=jnp.where(impossible | ~sound, 0, new.log_density),
             ancestors=jnp.zeros(0, jnp.int32),
             link=(new.frame, new.backward),
             missing=missing,
@@ -102,7 +103,7 @@ class GaussianFilter(Smoother):
         def update_under(model: StateSpaceModel, before: Gaussian) -> Updated:
             return self.update(step._replace(model=model), before, frame)
 
-        previous = previous or _nothing_before(step.model, step.u)
+        previous = previous or nothing_before(step)
         return add_score(update_under, previous, carried, score)
 
     def paths(self, history: History, count: int) -> tuple[PyTree, BackwardCounts]:
@@ -150,10 +151,10 @@ class Kalman(GaussianFilter):
             for name in ("initial" if step.previous is None else "transition", "emission")
         )
         is_large = sum(emission.slope.shape) ** 2 > _MOST_KEPT
-        run = jax.checkpoint(_update) if is_large else _update
-        transition, y = on_nearest_turns(step, previous, transition, emission)
-        transition = centred_on_data(step, transition, emission)
-        return run(previous, transition, emission, y, frame)
+        run = jax.checkpoint(update_from) if is_large else update_from
+        transition = on_first_turn(step, previous, transition)
+        y = on_nearest_turn(step, previous, transition, emission)
+        return run(start_of(step), previous, transition, emission, y, frame)
 
     def add_up(self, step: Step, carried: PyTree, functional: AdditiveFunctional) -> Sums:
         if functional.score is None:
@@ -162,42 +163,31 @@ class Kalman(GaussianFilter):
         return GaussianFilter.add_up(Kalman({}), step, carried, functional)
 
 
-_update = jax.jit(update)  # traced once for the first step and all later ones
-
-
 def laws_of(step: Step) -> tuple[LawOf, LawOf]:
     """Those of the new state and of the observation."""
     first = "initial" if step.previous is None else "transition"
     return _law_of(step.model, first, step.u), _law_of(step.model, "emission", step.u)
 
 
-def on_nearest_turns(
-    step: Step, previous: Gaussian, transition: Any, emission: Any
-) -> tuple[Any, Array]:
-    """A transition that leaves each angle near zero, and y with each near its prediction."""
-    y, (of_state, of_y) = (
-        ravel_pytree(step.y)[0],
-        (periods_of(law(previous.loc)) for law in laws_of(step)),
-    )
-    mean = transition.offset + product(transition.slope, ravel_pytree(previous.loc)[0])
-    if of_state is not None:
-        turns = whole_turns(mean, of_state)
-        transition, mean = transition._replace(offset=transition.offset - turns), mean - turns
-    if of_y is not None and emission is not None:
-        y -= whole_turns(y - emission.offset - product(emission.slope, mean), of_y)
-    return transition, y
-
-
-def centred_on_data(step: Step, transition: Any, emission: Any) -> Any:
-    """No width reaches every level, so a diffuse start is moved to the first observation."""
-    if step.previous is not None or (diffuse := diffuse_part(step.model.initial(step.u))) is None:
+def on_first_turn(step: Step, previous: Gaussian, transition: Any) -> Any:
+    """A transition that leaves each angle near zero."""
+    if (periods := periods_of(laws_of(step)[0](previous.loc))) is None:
         return transition
-    misses = ravel_pytree(step.y)[0] - emission.offset - product(emission.slope, transition.offset)
-    slope = jnp.where(jnp.isnan(misses)[:, None], 0, product(emission.slope, diffuse))
-    sizes = jnp.sum(emission.slope**2, 1)
-    gram = product(slope, slope.T) + jnp.diag(_RIDGE * sizes + (sizes == 0))
-    shift = product(divide(slope.T, gram), jnp.nan_to_num(misses))
-    return transition._replace(offset=transition.offset + shift)
+    turns = whole_turns(_mean_after(previous, transition), periods)
+    return transition._replace(offset=transition.offset - turns)
+
+
+def on_nearest_turn(step: Step, previous: Gaussian, transition: Any, emission: Any) -> Array:
+    """The flattened observation, with each angle near its prediction."""
+    y = ravel_pytree(step.y)[0]
+    if (periods := periods_of(laws_of(step)[1](previous.loc))) is None:
+        return y
+    expected = emission.offset + product(emission.slope, _mean_after(previous, transition))
+    return y - whole_turns(y - expected, periods)
+
+
+def _mean_after(previous: Gaussian, transition: Any) -> Array:
+    return transition.offset + product(transition.slope, ravel_pytree(previous.loc)[0])
 
 
 def _has_wide_angle(step: Step, predicted: Gaussian) -> Flag:
@@ -220,10 +210,3 @@ def _law_of(model: StateSpaceModel, method: str, u: PyTree) -> LawOf:
 
 def _linear(model: StateSpaceModel, method: str, u: PyTree, x: PyTree) -> Factored:
     return Factored.of(Linear.of(as_gaussian(_law_of(model, method, u)), x))
-
-
-def _nothing_before(model: StateSpaceModel, u: PyTree) -> Gaussian:
-    """A state before the first, on which that one does not depend."""
-    zeros = state_like(model, u)
-    identity = jnp.diag(ravel_pytree(zeros)[0] + 1)
-    return Gaussian(zeros, identity, jnp.zeros_like(identity))

@@ -62,6 +62,9 @@ ADVICE = {
     "not_linear": "The linear part is not linear at these states: name a smaller one as `linear`.",
     "few_steps": "A Diffusion has too few `steps` for its duration. Leave `steps` out.",
     **_OF_INPUTS,
+    "diffuse_particles": "The first state is diffuse in a direction that the first observation "
+    "does not show, and no particles can cover that. Use pj.fit or pj.recursive_ml, and leave out "
+    "`smoother` and `num_particles`. If the state is stationary, start it with stable roots.",
 }
 _BITS = {name: 2**place for place, name in enumerate(ADVICE)}
 

@@ -27,6 +27,7 @@ from paris_jax._core.arguments import check_choice, check_count
 from paris_jax._core.fusion import materialize, materialize_on_cpu, when
 from paris_jax._filtering.angles import on_one_turn
 from paris_jax._filtering.causes import causes
+from paris_jax._filtering.first_step import begun_exactly
 from paris_jax._filtering.noise import Noise
 from paris_jax._filtering.ordering import hilbert_order, standardized
 from paris_jax._filtering.particles import Particles
@@ -77,19 +78,14 @@ class ParticleFilter(eqx.Module):
             )
 
     def filter(self, step: Step) -> Filtered:
-        """A diffuse first law would leave hardly a particle near y, so any filter adapts to it."""
-        begins_blind = self.proposal == "bootstrap" and step.previous is None
-        if self.proposal != "adaptive" and not begins_blind:
-            return self._filter(step, self.proposal)
-        bootstrap, ratio = self._filter(step, "bootstrap"), sharpness(step)
-        if ratio is None:
-            return bootstrap
-        sharp = ratio > (
-            max(self.num_particles / _NEAR_AT_FIRST, _NEAR_AT_FIRST) ** 2
-            if begins_blind
-            else _SHARP
-        )
-        return when(sharp, lambda _: self._filter(step, "automatic"), bootstrap)
+        adapts = self.proposal == "adaptive"
+        found = self._filter(step, "bootstrap" if adapts else self.proposal)
+        if step.previous is None:
+            too_sharp = max(self.num_particles / _NEAR_AT_FIRST, _NEAR_AT_FIRST) ** 2
+            return begun_exactly(step, found, _SHARP if adapts else too_sharp)
+        if not adapts or (ratio := sharpness(step)) is None:
+            return found
+        return when(ratio > _SHARP, lambda _: self._filter(step, "automatic"), found)
 
     def _filter(self, step: Step, proposal: str) -> Filtered:
         log_lookahead, move = proposal_for(proposal, step)

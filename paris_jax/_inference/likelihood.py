@@ -15,7 +15,6 @@ from paris_jax._core.lowering import compiled
 from paris_jax._core.padding import coarse_length, fine_length
 from paris_jax._data.reading import Reader
 from paris_jax._data.series import Series
-from paris_jax._exact.default import Default
 from paris_jax._exact.exact import Exact
 from paris_jax._modelling.coordinates import Coordinates
 from paris_jax._modelling.frozen import Frozen
@@ -23,6 +22,7 @@ from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.parameters import describe_leaves
 from paris_jax._modelling.probe import prepare_model
 from paris_jax._smoothing.smoother import Smoother, check_smoother
+from paris_jax._structured.default import Default
 from paris_jax._structured.nonlinear_kalman import ExtendedKalman
 from paris_jax._sweeping import driver
 from paris_jax._sweeping.audit import audited

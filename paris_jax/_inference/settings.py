@@ -7,11 +7,11 @@ from jaxtyping import PRNGKeyArray
 from paris_jax._core.keys import check_key
 from paris_jax._data.reading import Reader
 from paris_jax._data.series import Series
-from paris_jax._exact.default import Default
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.probe import prepare_model
 from paris_jax._smoothing.paris import PaRIS
 from paris_jax._smoothing.smoother import Smoother
+from paris_jax._structured.default import Default
 from paris_jax._sweeping.engine import Engine
 
 _OPTIONS = "num_particles", "resampling", "ess_threshold", "proposal", "backward"

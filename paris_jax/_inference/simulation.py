@@ -169,8 +169,8 @@ def _draw_path(
     def advance(carry: tuple, step: tuple) -> tuple[tuple, tuple]:
         (x, past), (state_key, emission_key, u) = carry, step
         x = trees.cast_floats(draw(law := prior_of(model, u := seen(past, u))(x), state_key), dtype)
-        if (diffuse := diffuse_part(law)) is not None:  # a draw that wide would swamp the noise
-            x -= apply(diffuse, x)
+        if (start := diffuse_part(law)) is not None:  # a draw that wide would swamp the noise
+            x -= apply(start.directions, x.ravel()).reshape(x.shape)
         if past is None:  # then all observations are drawn at once, below
             return (x, None), (x, None)
         y = emit(emission_key, x, u)

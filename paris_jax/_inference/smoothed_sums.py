@@ -12,12 +12,12 @@ from paris_jax._core.accumulators import MAX_COUNT, Total
 from paris_jax._core.debugging import with_usual_settings
 from paris_jax._estimators.estimator import Estimator
 from paris_jax._estimators.plan import Rows
-from paris_jax._exact.default import Default
 from paris_jax._filtering.step import Step
 from paris_jax._inference.fixed import FixedPlan, FixedResult
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.probe import prepare_model
 from paris_jax._smoothing.smoother import Smoother
+from paris_jax._structured.default import Default
 from paris_jax._sweeping.engine import Engine
 from paris_jax._sweeping.rule import Rule
 from paris_jax._sweeping.state import State

@@ -20,6 +20,7 @@ from paris_jax._modelling.densities import arrays_of
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.parameters import working_dtype
 from paris_jax._modelling.probe import state_like
+from paris_jax.distributions import Diffusion
 from paris_jax.distributions._any_law import draw, parts_of
 from paris_jax.distributions._protocol import BuiltIn
 
@@ -86,6 +87,7 @@ def _laws(model: StateSpaceModel, x: PyTree, u: PyTree, drawn_at: tuple) -> Arra
         return [part for law in laws for part in parts_of(law)]
 
     found = [arrays_of(own := parts(model, x))]
+    found += [a.coefficients() for a in own if isinstance(a, Diffusion)]
     foreign = [
         k for k, a in enumerate(own) if hasattr(a, "log_prob") and not isinstance(a, BuiltIn)
     ]

@@ -49,7 +49,8 @@ def observation_like(model: StateSpaceModel, u: PyTree) -> PyTree:
         if re.search("integer|index|concrete", str(error), re.IGNORECASE):
             error.add_note(
                 "A field of integers is taken for a parameter, and made float, unless it is "
-                "annotated as `int` or jaxtyping's `Int`."
+                "annotated as `int` or jaxtyping's `Int`. An input is a float if a row of it is "
+                "missing, or another column holds floats: index by u.astype(int)."
             )
         raise
 

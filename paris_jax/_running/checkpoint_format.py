@@ -14,7 +14,7 @@ import numpy as np
 from paris_jax._core.accumulators import Total
 from paris_jax._core.keys import raw_words
 from paris_jax._estimators.renewable.rule import RenewableMemory
-from paris_jax._exact.gaussian import Gaussian
+from paris_jax._filtering.gaussian import Gaussian
 from paris_jax._filtering.particles import Particles, PointMasses
 from paris_jax._smoothing.tangents import SumsWithTangents
 from paris_jax._sweeping.averaging import Averages, averages_in

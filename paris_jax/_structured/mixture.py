@@ -22,8 +22,8 @@ from paris_jax._core.elimination import factorize
 from paris_jax._core.keys import Seed, fast_key
 from paris_jax._core.linalg import matmul
 from paris_jax._exact.covariance_form import Regression
-from paris_jax._exact.gaussian import Gaussian
-from paris_jax._exact.update import Backward
+from paris_jax._filtering.gaussian import Gaussian
+from paris_jax._filtering.kalman_update import Backward
 from paris_jax._filtering.particles import Particles
 from paris_jax._filtering.resampling import draw_by_weight
 from paris_jax._modelling.linearity import LawOf, why_not_gaussian

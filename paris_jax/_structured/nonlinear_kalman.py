@@ -19,16 +19,17 @@ from paris_jax._core.jumps import may_jump
 from paris_jax._core.linalg import product
 from paris_jax._core.walking import Reading, read
 from paris_jax._exact import covariance_form
-from paris_jax._exact.gaussian import Gaussian
 from paris_jax._exact.kalman import (
     GaussianFilter,
-    centred_on_data,
     laws_of,
-    on_nearest_turns,
+    on_first_turn,
+    on_nearest_turn,
     why_not_all,
 )
-from paris_jax._exact.update import Factored, Updated, update
 from paris_jax._filtering.causes import causes
+from paris_jax._filtering.diffuse import centred, start_of, update_from
+from paris_jax._filtering.gaussian import Gaussian
+from paris_jax._filtering.kalman_update import Factored, Updated
 from paris_jax._filtering.step import Filtered, Flag, Step
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.linearity import LawOf, Linear, as_gaussian, why_not_gaussian
@@ -76,15 +77,18 @@ class Linearising(GaussianFilter):
 
     def update(self, step: Step, previous: Gaussian, frame: Triangle | None = None) -> Updated:
         moves, fits = laws_of(step)
-        transition = self.linearised(moves, previous)
         # The emission is made linear on the turn where the state will be kept.
-        transition = on_nearest_turns(step, previous, transition, None)[0]
+        transition = on_first_turn(step, previous, self.linearised(moves, previous))
         emission = self.linearised(fits, covariance_form.predicted(previous, transition))
-        y = on_nearest_turns(step, previous, transition, emission)[1]
-        transition = centred_on_data(step, transition, emission)
-        if sum(emission.slope.shape) > _MOST_ORTHOGONALISED:
-            return jax.checkpoint(covariance_form.update)(previous, transition, emission, y)
-        return _update(previous, Factored.of(transition), Factored.of(emission), y, frame)
+        y = on_nearest_turn(step, previous, transition, emission)
+        start = start_of(step)
+        if sum(emission.slope.shape) <= _MOST_ORTHOGONALISED:
+            return update_from(
+                start, previous, Factored.of(transition), Factored.of(emission), y, frame
+            )
+        if start is not None:  # this form has no digits for a wider law
+            transition = centred(start, transition, emission, y)
+        return jax.checkpoint(covariance_form.update)(previous, transition, emission, y)
 
     def filter(self, step: Step) -> Filtered:
         found, step = super().filter(step), held_constant(step)
@@ -172,9 +176,6 @@ class UnscentedKalman(Linearising):
         slope = product(odd.T / jnp.where(scales == 0, 1, reach * scales), factors.inverse)
         noise += product(residuals.T * weights, residuals)
         return Linear(locs[0] + centre - product(slope, mean), slope, noise)
-
-
-_update = jax.jit(update)  # traced once for the first step and all later ones
 
 
 def _at_sigma_points(

@@ -24,9 +24,9 @@ from paris_jax._core.arguments import check_count
 from paris_jax._core.bits import random_bits
 from paris_jax._core.fusion import materialize
 from paris_jax._core.keys import particle_keys
-from paris_jax._exact.gaussian import Gaussian
 from paris_jax._exact.kalman import laws_of
 from paris_jax._filtering.causes import causes
+from paris_jax._filtering.gaussian import Gaussian
 from paris_jax._filtering.noise import Noise
 from paris_jax._filtering.particle_filter import COLLAPSED_WEIGHT, MAX_PARTICLES
 from paris_jax._filtering.particles import Belief, Particles

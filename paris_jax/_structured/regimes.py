@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from paris_jax._core import trees
-from paris_jax._exact.gaussian import Gaussian
+from paris_jax._filtering.gaussian import Gaussian
 from paris_jax._filtering.reweighting import log_sum
 from paris_jax._structured.mixture import Conditioned
 from paris_jax.distributions import Deterministic

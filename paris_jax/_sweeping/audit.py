@@ -15,8 +15,8 @@ from paris_jax._core import trees
 from paris_jax._core.derivatives import held_constant
 from paris_jax._core.fusion import when
 from paris_jax._data.series import Series
-from paris_jax._exact.gaussian import Gaussian
 from paris_jax._filtering.causes import causes
+from paris_jax._filtering.gaussian import Gaussian
 from paris_jax._modelling.custom_rules import has_custom_rules, rules_miss
 from paris_jax._modelling.feedback import own_input
 from paris_jax._modelling.interface import StateSpaceModel

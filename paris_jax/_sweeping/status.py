@@ -26,7 +26,7 @@ _PROBLEMS: dict[str, tuple[tuple[str, ...], str]] = {
     "wrong_derivative": ((), WRONG_RULE),
     "impossible": (("no_particle", "no_state", *_NOT_FINITE), ADVICE["no_state"]),
     "collapsed": (
-        ("blind_proposal",),
+        ("diffuse_particles", "blind_proposal"),
         "One particle took all the weight. Mark an outlier as missing, or raise num_particles.",
     ),
     "not_finite": ((*_NOT_FINITE, "bad_sum"), ADVICE["bad_state"]),
@@ -195,8 +195,9 @@ def require_density(status: Status) -> None:
 
 def is_void(status: Status) -> Bool[Array, ""]:
     """Whether the run as a whole is wrong, and not only some steps of it."""
-    is_rounded = (status.unresolved > status.steps // 4) | has_cause(status.causes, "lost_moves")
-    return is_rounded | (status.bad_inputs > 0) | (status.wrong_derivative > 0)
+    is_lost = has_cause(status.causes, "lost_moves", "diffuse_particles")
+    is_rounded = status.unresolved > status.steps // 4
+    return is_lost | is_rounded | (status.bad_inputs > 0) | (status.wrong_derivative > 0)
 
 
 def report(status: Status, result: Any = None) -> None:

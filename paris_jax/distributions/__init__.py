@@ -15,6 +15,7 @@ from paris_jax.distributions._multinomial import EulerMultinomial, Multinomial
 from paris_jax.distributions._multivariate_normal import MultivariateNormal
 from paris_jax.distributions._positive import Gamma, GammaNoise, LogNormal
 from paris_jax.distributions._protocol import Distribution
+from paris_jax.distributions._starts import linear_start
 from paris_jax.distributions._without_density import Deterministic, Simulator
 from paris_jax.distributions._wrapped import Wrapped
 
@@ -38,4 +39,5 @@ __all__ = [
     "Simulator",
     "StudentT",
     "Wrapped",
+    "linear_start",
 ]

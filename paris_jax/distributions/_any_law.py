@@ -13,6 +13,7 @@ from paris_jax.distributions._protocol import (
     LEAST_SPACINGS,
     BuiltIn,
     ByMoments,
+    Diffuse,
     GaussianForm,
     Marginals,
     is_law,
@@ -135,8 +136,8 @@ def gaussian_form(law: Any) -> GaussianForm | None:
     return GaussianForm.independent(jnp.broadcast_to(base.loc, law.shape()), base.scale)
 
 
-def diffuse_part(law: Any) -> Float[Array, "d d"] | None:
-    """The projection on the directions along which a first law's mean is arbitrary, if any."""
+def diffuse_part(law: Any) -> Diffuse | None:
+    """None unless it is a `linear_start`."""
     return getattr(law, "diffuse", None) if _is_ours(law) else None
 
 

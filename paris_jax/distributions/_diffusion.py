@@ -41,6 +41,7 @@ class Diffusion(Simulator):
     steps: int | None = eqx.field(static=True)
     # These are not part of the API. They are functions, so that a law holds no array.
     moments: Callable[[], GaussianForm]
+    coefficients: Callable[[], tuple[Array, Array]]
     has_too_few_steps: Callable[[], Bool[Array, ""]]
 
     def __init__(
@@ -74,6 +75,8 @@ class Diffusion(Simulator):
             return GaussianForm(unravel(mean), covariance)
 
         self.function, self.moments = advance, moments
+        at_first = start, jnp.zeros_like(equation.duration)
+        self.coefficients = lambda: (equation.drift(*at_first), equation.spread(*at_first))
         self.has_too_few_steps = lambda: equation.euler_misses(count or 1)
 
 

@@ -87,6 +87,22 @@ class BuiltIn(Distribution):
         return None
 
 
+class Diffuse(NamedTuple):
+    """A first law's covariance is rest + variance · directions, where the variance means "unknown".
+
+    Attributes:
+        directions: An orthogonal projection. It is zero if the law is stationary.
+        noise: The size of the model's variances, in the units of the state.
+        num_seen: How many of those directions ever show in the observations.
+    """
+
+    directions: Float[Array, "d d"]
+    rest: Float[Array, "d d"]
+    variance: Float[Array, ""]
+    noise: Float[Array, ""]
+    num_seen: Float[Array, ""]
+
+
 class GaussianForm(NamedTuple):
     """`loc` is shaped like a draw, and `covariance` is that of its flattened leaves."""
 

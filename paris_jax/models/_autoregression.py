@@ -8,14 +8,10 @@ from paris_jax.distributions import Normal
 Scalar = Float[Array, ""]
 
 
-def initial_variance(coefficient: Scalar, variance: Scalar) -> Scalar:
-    """The stationary variance, or that of one innovation where |coefficient| ≥ 1."""
-    shrinkage = (1 - coefficient) * (1 + coefficient)
-    return variance / jnp.where(shrinkage > 0, shrinkage, 1)
-
-
 def initial(coefficient: Scalar, variance: Scalar) -> Normal:
-    return Normal(0.0, jnp.sqrt(initial_variance(coefficient, variance)))
+    """The stationary law, or that of one innovation where |coefficient| ≥ 1."""
+    shrinkage = (1 - coefficient) * (1 + coefficient)
+    return Normal(0.0, jnp.sqrt(variance / jnp.where(shrinkage > 0, shrinkage, 1)))
 
 
 def transition(coefficient: Scalar, variance: Scalar, x: Scalar) -> Normal:

@@ -1,12 +1,13 @@
 """The scalar linear Gaussian model."""
 
 from collections.abc import Collection
+from typing import cast
 
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from paris_jax import StateSpaceModel, Statistics, persistence, positive
-from paris_jax.distributions import Normal
+from paris_jax.distributions import Normal, linear_start
 
 from . import _autoregression as autoregression
 from ._autoregression import Scalar
@@ -18,7 +19,8 @@ class LinearGaussian(StateSpaceModel):
 
         x' ~ N(a x, state_var)    y ~ N(x, obs_var)
 
-    The first state has the stationary law, or N(0, state_var) where there is none.
+    The first state has the stationary law, or is diffuse if |a| ≥ 1. A simulation then starts at
+    zero.
 
     Args:
         a: The autoregressive coefficient.
@@ -34,7 +36,7 @@ class LinearGaussian(StateSpaceModel):
     obs_var: Scalar = positive()
 
     def initial(self, u: PyTree) -> Normal:
-        return autoregression.initial(self.a, self.state_var)
+        return cast(Normal, linear_start(self.a, self.state_var, 1.0, self.obs_var))
 
     def transition(self, x: Scalar, u: PyTree) -> Normal:
         return autoregression.transition(self.a, self.state_var, x)
@@ -51,7 +53,7 @@ class LinearGaussian(StateSpaceModel):
         return updated(self, frozen, a=a, state_var=state_var, obs_var=statistics.emission)
 
     def initial_proposal(self, y: Scalar, u: PyTree) -> Normal:
-        return self._given(y, 0.0, autoregression.initial_variance(self.a, self.state_var))
+        return self._given(y, 0.0, self.initial(u).scale ** 2)
 
     def proposal(self, x: Scalar, y: Scalar, u: PyTree) -> Normal:
         return self._given(y, self.a * x, self.state_var)

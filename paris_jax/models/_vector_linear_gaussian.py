@@ -1,7 +1,7 @@
 """The linear Gaussian model with vector states and observations."""
 
 from collections.abc import Collection
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -9,10 +9,9 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from paris_jax import StateSpaceModel, Statistics, covariance, real
-from paris_jax.distributions import MultivariateNormal
+from paris_jax.distributions import MultivariateNormal, linear_start
 
 from ._matrices import apply, divide, matmul, restrict, symmetrize
-from ._starts import first_law
 from ._updates import significant, updated
 
 StateVector = Float[Array, " n"]
@@ -69,7 +68,7 @@ class VectorLinearGaussian(StateSpaceModel):
 
     def initial(self, u: PyTree) -> MultivariateNormal:
         push = None if self.B is None else apply(self.B, jnp.nan_to_num(_inputs(self.B, u)))
-        return first_law(self.A, self.Q, push)
+        return cast(MultivariateNormal, linear_start(self.A, self.Q, self.C, self.R, push))
 
     def transition(self, x: StateVector, u: PyTree) -> MultivariateNormal:
         return MultivariateNormal(

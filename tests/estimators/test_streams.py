@@ -102,8 +102,7 @@ def test_a_change_is_reported_as_it_happens_and_plotted():
     assert mark.get_xdata()[0] == result.changed_at
 
 
-@pytest.mark.parametrize("shift", [3, 50])
-@pytest.mark.integration
+@pytest.mark.parametrize("shift", [3, pytest.param(50, marks=pytest.mark.integration)])
 def test_a_restart_estimates_the_data_since_the_change(shift):
     stream = edited(simulated(6, LENGTH), lambda ys, t: ys + shift * (t >= 4500))
     result = run(stream, pj.recursive_ml(START, EXACT, on_change="restart"))

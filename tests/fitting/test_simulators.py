@@ -67,7 +67,6 @@ def test_a_quadratic_is_recovered(size, seed):
     np.testing.assert_allclose(axes @ axes.T, np.linalg.inv(root @ root.T), atol=1e-6)
 
 
-@pytest.mark.integration
 def test_the_built_in_epidemic_matches_enumeration():
     model = pj.models.SIR(3.0, 0.8, 0.7, 0.8, population=10, first_infected=2, substeps=2)
     ys = np.array([1, 3, 2, 0, 1])

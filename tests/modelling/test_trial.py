@@ -141,3 +141,12 @@ def test_an_input_may_be_missing_where_it_is_not_needed():
     assert value == exact(ys)
     np.testing.assert_allclose(flat(score), kalman.score(flat(LG), ys), rtol=5e-3)
     assert np.flatnonzero(np.isnan(pj.predict(KEY, model, ys, inputs=us).mean)).tolist() == [7]
+
+
+@pytest.mark.integration
+def test_an_index_with_a_missing_row_is_told_its_cure():
+    ys, months = changed(YS, 7, np.nan), changed(MONTHS - 1.0, 7, np.nan)
+    with pytest.raises(TypeError, match=r"astype\(int\)"):
+        pj.filter(KEY, adding(by_month), ys, inputs=months)
+    model = adding(lambda u, np: by_month(u.astype(int), np))
+    assert pj.log_likelihood(KEY, model, ys + months, inputs=months) == exact(ys)

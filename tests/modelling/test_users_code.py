@@ -16,7 +16,7 @@ from jax.experimental.ode import odeint
 from scipy import integrate, optimize
 
 import paris_jax as pj
-from paris_jax.distributions import Normal
+from paris_jax.distributions import Diffusion, Normal
 
 EXTENDED = pj.ExtendedKalman()
 YS = np.cos(0.294 * np.arange(80)) + 0.05 * np.random.default_rng(0).normal(size=80)
@@ -83,8 +83,9 @@ def by_scipy(gravity, ys=YS):
     return extended_kalman(ys, [1, 0], 0.01 * np.eye(2), move, lambda m, t: (m[0], [1, 0], 0.0025))
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
-@pytest.mark.integration
+@pytest.mark.parametrize(
+    "solver", [pytest.param(a, marks=[pytest.mark.integration] * (a != "odeint")) for a in SOLVERS]
+)
 def test_a_solver_serves_in_the_extended_filter(solver):
     found = pj.filter(KEY, pendulum(solver, 9.5), YS, smoother=EXTENDED)
     assert found.log_likelihood == pytest.approx(by_scipy(9.5), abs=0.03)
@@ -217,3 +218,16 @@ def test_a_straight_through_rule_is_refused_by_what_needs_it_and_fit_goes_withou
         pj.recursive_ml(model, frozen=frozen).run(KEY, ys)
     found, best = (pj.fit(KEY, a, ys, frozen=frozen, progress=False) for a in (model, LG))
     assert kalman.smooth(flat(found.model), ys).log_likelihood > best.log_likelihood - 0.3
+
+
+@pytest.mark.integration
+def test_a_wrong_rule_in_the_drift_of_a_diffusion_is_refused():
+    def with_slope(slope):
+        rule = with_rule(lambda x: -x, lambda x: slope)
+        return with_methods(
+            transition=lambda m, x, u: Diffusion(x, lambda x, t: rule(x), lambda x, t: 0.4, 0.2)
+        )
+
+    with pytest.raises(ValueError, match="not the derivative"):
+        pj.filter(KEY, with_slope(1.0), YS, smoother=EXTENDED)
+    assert pj.filter(KEY, with_slope(-1.0), YS, smoother=EXTENDED).status.ok

@@ -161,8 +161,7 @@ def test_an_emission_that_indexes_by_the_regime_is_seen_to_read_the_level():
 
 
 @pytest.mark.parametrize("gauges", [1, pytest.param(6, marks=pytest.mark.integration)])
-@pytest.mark.integration
-def test_a_rare_regime_is_not_missed(gauges):
+def test_a_rare_regime_is_not_missed_by_default(gauges):
     class Spikes(pj.StateSpaceModel):
         def initial(self, u):
             return self.transition({"level": 0.0}, u)
@@ -184,7 +183,7 @@ def test_a_rare_regime_is_not_missed(gauges):
             0.9999 * stats.norm.pdf(y, xs) + 1e-4 * stats.norm.pdf(y, xs, 10), 0
         )
         weights, exact = weights / weights.sum() @ moves, exact + np.log(weights.sum())
-    runs = over_keys(lambda key: pj.log_likelihood(key, Spikes(), ys, pj.RaoBlackwellised()))
+    runs = over_keys(lambda key: pj.log_likelihood(key, Spikes(), ys))
     assert_unbiased(np.exp(runs - exact), 1)
     assert runs.std() < 0.3
 

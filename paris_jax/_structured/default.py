@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
+import jax
 from jaxtyping import PyTree
 
 from paris_jax._core import trees
@@ -20,6 +21,8 @@ from paris_jax._smoothing.choice import suits_quasi_random
 from paris_jax._smoothing.genealogy import Forgetful
 from paris_jax._smoothing.paris import PaRIS
 from paris_jax._smoothing.smoother import Smoother
+from paris_jax._structured.linear_part import linear_coordinates, moves_smoothly
+from paris_jax._structured.rao_blackwellised import RaoBlackwellised
 
 
 class Default(Smoother):
@@ -39,10 +42,11 @@ class Default(Smoother):
         return replace(self, forgets=self.forgets or lacks_density(model, u, scored))
 
     def prepared(self, model: StateSpaceModel, u: PyTree, fixed: bool) -> Smoother:
-        chosen = (
-            Exact() if self.is_exact(model, u) else self._particles(model, u, PaRIS().num_particles)
-        )
-        return chosen.prepared(model, u, fixed)
+        if self.is_exact(model, u):
+            return Exact().prepared(model, u, fixed)
+        if self.functional is None and eqx.filter_eval_shape(_switches, model, u):
+            return RaoBlackwellised().prepared(model, u, fixed)
+        return self._particles(model, u, PaRIS().num_particles).prepared(model, u, fixed)
 
     def going_on_from(
         self, model: StateSpaceModel, u: PyTree, belief: Belief, replicas: Any
@@ -83,3 +87,14 @@ def _is_exact(
         functional
         and why_not_polynomial(lambda a: trees.cast(functional(a[0], a[1], y, u), dtype), (x, x), 2)
     )
+
+
+@eqx.filter_jit
+def _switches(model: StateSpaceModel, u: PyTree) -> bool:
+    """Whether it is linear Gaussian given its integers. Plain particles miss a rare regime."""
+    leaves = jax.tree.leaves(state_like(model, u))
+    floats = list(filter(trees.is_float, leaves))
+    if len(floats) in (0, len(leaves)) or not moves_smoothly(model, u):
+        return False
+    places = linear_coordinates(model, u, None)
+    return not isinstance(places, str) and len(places) == trees.num_elements(floats)

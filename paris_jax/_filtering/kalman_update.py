@@ -25,7 +25,7 @@ from paris_jax._core.elimination import (
     whiten,
 )
 from paris_jax._core.linalg import block_diagonal, product, restrict
-from paris_jax._exact.gaussian import Gaussian
+from paris_jax._filtering.gaussian import Gaussian
 from paris_jax._modelling.linearity import Linear
 from paris_jax.distributions._protocol import LEAST_SPACINGS, LOG_ROOT_TWO_PI, rounding_hides
 
@@ -76,6 +76,7 @@ class Updated(NamedTuple):
     moved: Bool[Array, ""]
 
 
+@jax.jit  # traced once for the first step and all later ones
 def update(
     previous: Gaussian,
     transition: Factored,

@@ -16,7 +16,9 @@ from paris_jax._core.keys import Seed, fast_key
 from paris_jax._core.linalg import matmul, product
 from paris_jax._core.polynomials import why_not_polynomial
 from paris_jax._filtering.particles import Belief
+from paris_jax._filtering.step import Step
 from paris_jax._modelling.linearity import LawOf, Linear, as_gaussian
+from paris_jax._modelling.probe import state_like
 from paris_jax.distributions._nearly_gaussian import periods_of
 from paris_jax.distributions._protocol import normal_marginals
 from paris_jax.distributions._wrapped import whole_turns
@@ -96,3 +98,10 @@ def draw_centred(
 ) -> Float[Array, "count d"]:
     noise = jax.random.normal(fast_key(seed), (count, len(covariance)), covariance.dtype)
     return product(noise, factorize(covariance).root.T)
+
+
+def nothing_before(step: Step) -> Gaussian:
+    """A state before the first, on which that one does not depend."""
+    zeros = state_like(step.model, step.u)
+    identity = jnp.diag(ravel_pytree(zeros)[0] + 1)
+    return Gaussian(zeros, identity, jnp.zeros_like(identity))

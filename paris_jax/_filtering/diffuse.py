@@ -23,8 +23,8 @@ from paris_jax.distributions._protocol import Diffuse
 
 # In units of the noise's variance. A float32 rounding of so wide a draw is 1% of the noise.
 _WIDTH = 1e10
-# It keeps least squares solvable in float32, and leaves this share of a level to the width.
-_RIDGE = 1e-5
+# In roundings. It keeps least squares solvable where readings repeat one another.
+_RIDGE = 100
 
 
 def start_of(step: Step) -> Diffuse | None:
@@ -37,7 +37,8 @@ def centred(start: Diffuse, first: Any, emission: Any, y: Float[Array, " m"]) ->
     misses = y - emission.offset - product(emission.slope, first.offset)
     slope = jnp.where(jnp.isnan(misses)[:, None], 0, product(emission.slope, start.directions))
     sizes = jnp.sum(emission.slope**2, 1)
-    whitener, variances = whiten(product(slope, slope.T) + jnp.diag(_RIDGE * sizes + (sizes == 0)))
+    ridge = _RIDGE * jnp.finfo(y.dtype).eps * sizes + (sizes == 0)
+    whitener, variances = whiten(product(slope, slope.T) + jnp.diag(ridge))
     shift = product(slope.T, whitener.T, product(whitener, jnp.nan_to_num(misses)) / variances)
     return first._replace(offset=first.offset + jax.lax.stop_gradient(shift))
 

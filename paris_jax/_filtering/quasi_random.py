@@ -60,13 +60,13 @@ class Lattice(Noise):
 
             return from_uniforms(law_of(parent), uniforms)
 
-        draws = jax.vmap(child, (1, 0))(self._points(width), parents)
+        draws = jax.vmap(child, (1, 0))(self.points(width), parents)
         return materialize(trees.cast_floats(draws, self.dtype))
 
     def normals(self, width: int) -> Float[Array, "N width"]:
-        return materialize(normal_quantile(self._points(width))).T
+        return materialize(normal_quantile(self.points(width))).T
 
-    def _points(self, width: int) -> Float[Array, "width N"]:
+    def points(self, width: int) -> Float[Array, "width N"]:
         """Words of 32 bits wrap round as numbers mod 1 do."""
         steps = np.round(2.0**32 * _golden_steps(width)).astype(np.uint32)[:, None]
         words = steps * jnp.arange(self.size, dtype=jnp.uint32) + random_bits(self.seed, (width, 1))
@@ -78,7 +78,7 @@ class Lattice(Noise):
 class LatinHypercube(Lattice):
     """For parents in no order, which a lattice would move alike at every step."""
 
-    def _points(self, width: int) -> Float[Array, "width N"]:
+    def points(self, width: int) -> Float[Array, "width N"]:
         strata, num_strata = shuffled(random_bits(self.seed, (2,), stream=1), width, self.size)
         within = open_uniform(random_bits(self.seed, strata.shape, stream=2))
         points, least = (

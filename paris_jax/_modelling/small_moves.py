@@ -31,9 +31,13 @@ _SPACINGS, _NUM_DRAWS = 4096, 8
 
 
 def loses_moves(
-    model: StateSpaceModel, x: PyTree, variance: PyTree, us: PyTree, num_steps: Array
+    model: StateSpaceModel,
+    x: PyTree,
+    variance: PyTree,
+    inputs: Callable[[], PyTree],
+    num_steps: Array,
 ) -> Bool[Array, ""]:
-    """At the filter's mean `x`, for any of these inputs."""
+    """At the filter's mean `x`, for any of the inputs, which are fetched only if need be."""
     floats, rest = eqx.partition(x, is_float := jax.tree.map(trees.is_float, x))
     (level, unravel), variances = (
         ravel_pytree(floats),
@@ -70,10 +74,13 @@ def loses_moves(
         steps = jnp.where(is_rounded, memory, jnp.sqrt(memory) * (variances > 0))
         return jnp.any(spacings / 4 * steps * sharpness > _MOST_BIAS)
 
+    def is_any_spoilt() -> Array:
+        count = len(next(iter(jax.tree.leaves(us := inputs())), [0]))
+        return jax.vmap(is_spoilt, axis_size=count)(us).any()
+
     # Whatever the noise, the bias is at most this share of it. As a rule that settles the matter.
     most = spacings / 4 * jnp.sqrt(num_steps / variances)
-    each = jax.vmap(is_spoilt, axis_size=len(next(iter(jax.tree.leaves(us)), [0])))
-    return jax.lax.cond(jnp.any(most > _MOST_BIAS), lambda: each(us).any(), lambda: False)
+    return jax.lax.cond(jnp.any(most > _MOST_BIAS), is_any_spoilt, lambda: False)
 
 
 def _showing_rounding(equation: Any) -> Callable[..., list] | None:

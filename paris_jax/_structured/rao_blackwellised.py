@@ -16,7 +16,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtr
 from jaxtyping import Array, PyTree
 
 from paris_jax._core import trees
@@ -122,7 +121,7 @@ class RaoBlackwellised(Smoother):
         children = noise.children(prior_of(model, u), step.previous and drawn, None)
 
         seed = random_bits(step.seeds.move, (2,), stream=4)
-        uniforms = ndtr(Noise(seed, size, parents.spreads.dtype).normals(1)[:, 0])
+        uniforms = materialize(LatinHypercube(seed, size, parents.spreads.dtype).points(1)[0])
 
         def one(parent: Gaussian, child: PyTree, *draws: Array) -> tuple:
             transition, emission = laws_of(step)

@@ -4,6 +4,8 @@ Drawn from its law alone, a regime with probability p needs many times 1 / p par
 particle weighs all the values of that part by the observation, and takes one of them.
 """
 
+import functools
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -14,8 +16,8 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from paris_jax._core import trees
+from paris_jax._core.fusion import materialize
 from paris_jax._filtering.gaussian import Gaussian
-from paris_jax._filtering.reweighting import log_sum
 from paris_jax._structured.mixture import Conditioned
 from paris_jax.distributions import Deterministic
 from paris_jax.distributions._any_law import draw, log_masses, parts_of
@@ -51,13 +53,28 @@ def observe_regimes(
 
     each = jax.vmap(with_values)(values)
     joint = jnp.where(log_priors > -jnp.inf, log_priors + each.log_density, -jnp.inf)
-    chances = lifted(joint - log_sum(joint), _DEFENSIVE / len(joint))
-    ends = jnp.cumsum(chances)
-    chosen = jnp.minimum(jnp.sum(ends <= uniform * ends[-1]), len(ends) - 1)
-    weight = jnp.where(
-        log_sum(joint) > -jnp.inf, joint[chosen] - jnp.log(chances[chosen]), log_sum(joint)
-    )
-    return Conditioned(trees.take(each.belief, chosen), weight.astype(each.log_density.dtype))
+    # The values are taken one by one, as a sum over so short an axis is slow for each particle.
+    joint = materialize(list(joint))
+    peak = jax.lax.stop_gradient(functools.reduce(jnp.maximum, joint))
+    masses = [jnp.exp(a - peak) for a in joint]
+    least = _DEFENSIVE / len(joint) * sum(masses)
+    chances = [
+        jnp.where(a > -jnp.inf, jnp.maximum(b, least), 0)
+        for a, b in zip(joint, masses, strict=True)
+    ]
+    ends = list(itertools.accumulate(chances))
+    chosen = _row(each.belief, 0), joint[0], chances[0]
+    for k in range(1, len(joint)):
+        option = _row(each.belief, k), joint[k], chances[k]
+        chosen = trees.select(
+            (ends[k - 1] <= uniform * ends[-1]) & (chances[k] > 0), option, chosen
+        )
+    weight = jnp.where(peak > -jnp.inf, chosen[1] - jnp.log(chosen[2] / ends[-1]), peak)
+    return Conditioned(chosen[0], weight.astype(each.log_density.dtype))
+
+
+def _row(rows: PyTree, k: int) -> PyTree:
+    return jax.tree.map(lambda leaf: leaf[k], rows)
 
 
 def _finite_coordinates(law: Any) -> dict[tuple[int, int], Float[Array, " K"]]:

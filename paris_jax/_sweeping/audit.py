@@ -40,9 +40,13 @@ def with_flaws(state: State, flaws: Any, first: Any) -> State:
     """With what the trial of the inputs could not raise. `first` is the index of their first."""
     if flaws is None:
         return state
-    found = causes(**{name: jnp.any(flaws == k) for k, name in enumerate(CAUSES, 1)})
-    index, count = first + jnp.argmax(flaws > 0).astype(jnp.int32), jnp.sum(flaws > 0)
-    return replace(state, status=record(state.status, index, found, bad_inputs=count))
+
+    def noted(status: Status) -> Status:
+        found = causes(**{name: jnp.any(flaws == k) for k, name in enumerate(CAUSES, 1)})
+        index = first + jnp.argmax(flaws > 0).astype(jnp.int32)
+        return record(status, index, found, bad_inputs=jnp.sum(flaws > 0))
+
+    return replace(state, status=when(jnp.max(flaws) > 0, noted, state.status))
 
 
 def audited(
@@ -95,18 +99,20 @@ def _audit(
         return None
 
     def audit(status: Status) -> Status:
-        rows, index = telling_rows(series), jnp.asarray(first, jnp.int32)
-        us, mean = (
-            trees.take(series.us, rows),
-            jax.tree.map(
-                lambda a, b: b if trees.is_float(a) else a, belief.example(), belief.mean()
-            ),
-        )
+        index, example = jnp.asarray(first, jnp.int32), belief.example()
+        mean = jax.tree.map(lambda a, b: b if trees.is_float(a) else a, example, belief.mean())
+
+        def inputs() -> PyTree:
+            return trees.take(series.us, telling_rows(series))
+
         if checks_moves:
-            lost = loses_moves(model, mean, belief.variance(), us, state.position)
+            lost = loses_moves(model, mean, belief.variance(), inputs, state.position)
             count = lost * (state.position - index)
             status = record(status, index, causes(lost_moves=lost), unresolved=count)
-        xs = visited(model, mean, us, len(rows)) if checks_steps or checks_rules else None
+        if not (checks_steps or checks_rules):
+            return status
+        rows, us = telling_rows(series), inputs()
+        xs = visited(model, mean, us, len(rows))
         if checks_steps:
             coarse = jax.vmap(lambda x, u: _has_too_few_steps(model.transition(x, u)))(xs, us)
             place = index + jnp.min(rows, where=coarse, initial=series.length)

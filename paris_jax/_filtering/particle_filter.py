@@ -154,9 +154,10 @@ def _move_and_weigh(
     looks_even = jnp.abs(peak) * jnp.finfo(dtype).eps > 1
     worst = jnp.max(jnp.where(lost, 2, ~missing & broken))  # one pass over them finds both
     collapsed = observed & ((log_total < -math.log(COLLAPSED_WEIGHT)) | looks_even)
+    predicted = Particles(unguided, jnp.where(finite(unguided), plain.log_weights, -jnp.inf))
     return Filtered(
         on_one_turn(Particles(values, log_weights - log_total), step),
-        Particles(unguided, jnp.where(finite(unguided), plain.log_weights, -jnp.inf)),
+        on_one_turn(predicted, step),
         log_likelihood=jnp.where(observed, peak + log_total, 0),
         ancestors=parents.indices,
         link=parents.indices,

@@ -30,6 +30,10 @@ _LEAST_STEPS, _MOST_STEPS = 8, 2**17
 _DRIFT_CHANGE, _SPREAD_CHANGE = 0.2, 0.1
 # The moments are solved for until doubling the steps changes them by this share.
 _TOLERANCE = 1e-3
+# Equal steps may all meet a periodic force in one phase, so they differ by an irrational share.
+_UNEVEN = 5**0.5 - 2
+# In standard deviations. A drift that steepens must not blow up at a step's rare, large noises.
+_REACH = 3.0
 # Euler steps are too few if twice as many move the draws by this share of their spread, which costs
 # about 0.02 nats. So many paths show that.
 _MOST_MISSED, _NUM_PATHS = 0.1, 16
@@ -103,11 +107,15 @@ class Equation(NamedTuple):
             return drift, moved + moved.T + noise
 
         def solved(steps: Array) -> tuple[Array, Array]:
-            h = self.duration / steps.astype(self.duration.dtype)
+            def time_at(k: Array) -> Array:
+                share = k.astype(dtype := self.duration.dtype) / steps.astype(dtype)
+                return self.duration * share * (1 + _UNEVEN * (1 - share))
 
             def step(k: Array, moments: PyTree) -> PyTree:
+                h = time_at(k + 1) - time_at(k)
+
                 def scaled(at: PyTree, s: Array) -> PyTree:
-                    return jax.tree.map(lambda a: h * a, rates(at, (k.astype(h.dtype) + s) * h))
+                    return jax.tree.map(lambda a: h * a, rates(at, time_at(k) + s * h))
 
                 return jax.tree.map(jnp.add, moments, _runge_kutta(scaled, moments))
 
@@ -163,10 +171,12 @@ class Equation(NamedTuple):
         """
         h, drift, scales = share * self.duration, self.drift(x, t), self.spread(x, t)
         noise = _lengths(scales) * jnp.sqrt(h)
-        there = x + h * drift + noise * np.resize([1, -1, -1, 1], len(x)).astype(x.dtype), t + h
+        ahead, aside = x + h * drift, noise * np.resize([1, -1, -1, 1], len(x)).astype(x.dtype)
+        points = jnp.stack([ahead, ahead + _REACH * aside, ahead - _REACH * aside])
+        drifts = jax.vmap(self.drift, (0, None))(points, t + h)
         changes = (
-            h * (self.drift(*there) - drift),
-            _lengths(self.spread(*there) - scales) * jnp.sqrt(h),
+            h * (drifts[0] - drift + (drifts[1:] - drifts[0]) / _REACH),
+            _lengths(self.spread(ahead + aside, t + h) - scales) * jnp.sqrt(h),
         )
         return _controlled(x, share, changes, (jnp.abs(h * drift) + noise, noise), sizes)
 

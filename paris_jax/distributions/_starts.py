@@ -67,7 +67,11 @@ class ScalarStart(Normal):
         super().__init__(0.0, jnp.sqrt(jnp.where(grows, _DIFFUSE / gain, rest)))
         seen = (grows & (c != 0)).astype(a.dtype)
         self.diffuse = Diffuse(
-            one * grows, one * ~grows * rest, _DIFFUSE / gain, q + r / gain, seen
+            jnp.where(grows, one, 0),
+            jnp.where(grows, 0, rest * one),
+            _DIFFUSE / gain,
+            q + r / gain,
+            seen,
         )
 
 
@@ -114,7 +118,7 @@ def _num_seen(A: Matrix, C: Array, directions: Matrix) -> Scalar:
     """The rank of the observability matrix, on these directions."""
     _, rows = jax.lax.scan(lambda a, _: (matmul(A, a), matmul(C, a)), directions, length=len(A))
     sizes = jnp.linalg.svdvals(rows.reshape(-1, len(A)))
-    return jnp.minimum(jnp.sum(sizes > _FAINTEST), jnp.round(jnp.trace(directions)))
+    return jnp.minimum(jnp.sum(sizes > _FAINTEST, dtype=A.dtype), jnp.round(jnp.trace(directions)))
 
 
 def _dies_out(A: Matrix) -> Array:

@@ -80,7 +80,7 @@ def test_every_call_refuses_an_index_out_of_range():
         lambda: pj.simulate(KEY, model, 120, inputs=MONTHS),
         lambda: pj.forecast(KEY, state, 120, inputs=MONTHS),
         lambda: pj.predict(KEY, model, YS, inputs=MONTHS),
-        lambda: pj.fit(KEY, model, [YS, YS], inputs=[MONTHS - 1, MONTHS], per_unit="a"),
+        lambda: pj.fit(KEY, model, pj.Panel([YS, YS]), inputs=[MONTHS - 1, MONTHS], per_unit="a"),
         lambda: pj.stream(live, KEY, [YS], inputs=[MONTHS], progress=False),
         lambda: pj.replicate(live.run, KEY, YS, inputs=MONTHS),
         lambda: live.init(KEY, 0.0, 12),

@@ -64,7 +64,7 @@ def test_paris_turns_to_it_and_paths_say_what_serves():
     exact = pj.smooth(KEY, LAGGED, ys, products, EXACT).value
     np.testing.assert_allclose(runs.mean(axis=0), exact, rtol=0.04)
     with pytest.raises(ValueError, match=r"no density.*PathSpace"):
-        pj.sample_paths(KEY, LAGGED, ys, 5)
+        pj.sample_paths(KEY, LAGGED, ys, 5, smoother=pj.PaRIS())
     paths = pj.sample_paths(KEY, LAGGED, ys, 5, smoother=pj.PathSpace())
     np.testing.assert_allclose(paths[:, 1:, 1], paths[:, :-1, 0], atol=1e-5)
 

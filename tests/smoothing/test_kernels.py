@@ -144,7 +144,7 @@ class LowBound(pj.models.LinearGaussian):
 @pytest.mark.integration
 def test_a_bound_that_is_too_low_is_counted_and_biases_nothing():
     ys, model = series(LG, 8), LowBound(0.8, 0.16, 0.81)
-    runs = over_keys(lambda key: pj.smooth(key, model, ys, lambda a, b, y, u: a * b))
+    runs = over_keys(lambda key: pj.smooth(key, model, ys, lambda a, b, y, u: a * b, pj.PaRIS()))
     exact = kalman.smooth(flat(LG), ys)
     assert np.all(runs.status.bound_violations == 7)
     assert_unbiased(runs.value, np.sum(exact.mean[:-1] * exact.mean[1:] + exact.lag_cov))

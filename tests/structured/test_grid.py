@@ -66,7 +66,7 @@ def test_too_few_points_are_reported_and_more_cure_it():
 
 @pytest.mark.integration
 def test_a_break_that_pulls_the_past_off_its_nodes_is_reported_and_more_cure_it():
-    model, ys = pj.models.LinearGaussian(1, 0.09, 1), np.repeat([0.0, 12.0], 15)
+    model, ys = pj.models.LinearGaussian(0.99, 0.09, 1), np.repeat([0.0, 12.0], 15)
     with pytest.warns(pj.StatusWarning, match="raise num_points"):
         pj.filter(KEY, model, ys, smoother=GRID)
     exact = kalman.smooth(flat(model), ys).log_likelihood

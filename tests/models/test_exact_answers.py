@@ -54,10 +54,11 @@ def growth(ys):
     ],
 )
 def test_model_matches_forward_backward(model, reference):
-    ys = series(model, 15, inputs=TIMES)
+    inputs = TIMES if reference in (counts, growth) else None
+    ys = series(model, 15, inputs=inputs)
     runs = over_keys(
         lambda key: pj.smooth(
-            key, model, ys, lambda a, b, y, u: a * b, pj.PaRIS(3000), inputs=TIMES
+            key, model, ys, lambda a, b, y, u: a * b, pj.PaRIS(3000), inputs=inputs
         )
     )
     exact = reference(ys.astype(float))

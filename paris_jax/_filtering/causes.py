@@ -24,7 +24,8 @@ ADVICE = {
     "the data are right there, raise num_particles or widen the emission.",
     "no_state": "No state can explain the observation, so it was treated as missing. If the data "
     "are right there, widen the emission.",
-    "bad_state": f"`initial` or `transition` gave a state that is not finite. {_DOMAIN}",
+    "bad_state": f"`initial` or `transition` gave a state that is not finite. {_DOMAIN} "
+    "So does an equation that is too stiff to solve: hold its fastest part at its equilibrium.",
     "bad_density": f"`emission` gave a density that is not finite. {_DOMAIN}",
     "partly_missing": "The emission has no density for an observation that is partly missing. Its "
     "log_prob must leave out the NaN, as those of pj.distributions do.",

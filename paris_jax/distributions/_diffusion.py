@@ -30,8 +30,9 @@ class Diffusion(Simulator):
             one number for all, or a matrix with a row for each coordinate and a column for each
             Brownian motion. The rows of a dict follow its sorted keys.
         duration: The time to go. Take it from `inputs` if the times are irregular.
-        steps: None takes as many as the equation needs. A number takes so many equal steps of
-            Euler and Maruyama, which is faster, and the status says if they are too few.
+        steps: None takes as many as the equation needs, and gives NaN if it is so stiff that
+            131,072 will not do. A number takes so many equal steps of Euler and Maruyama,
+            which is faster, and the status says if they are too few.
 
     Example:
         >>> drift, spread = lambda x, t: -0.5 * x, lambda x, t: 0.3

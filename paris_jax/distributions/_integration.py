@@ -18,6 +18,7 @@ from paris_jax._core.derivatives import held_constant, with_safe_roots
 from paris_jax._core.jumps import CONTINUOUS_SCOPE
 from paris_jax._core.keys import Seed
 from paris_jax._core.linalg import apply, product
+from paris_jax._core.walking import depends_on
 
 Vector = Float[Array, " d"]
 Field = Callable[[Vector, Float[Array, ""]], Array]
@@ -25,6 +26,11 @@ Field = Callable[[Vector, Float[Array, ""]], Array]
 # A draw takes at least so many steps, which leaves the variance of an integral of noise 0.4% short.
 # Past the most, it is NaN.
 _LEAST_STEPS, _MOST_STEPS = 8, 2**17
+# A long step may span whole cycles of a periodic force unseen. So where the fields read the time,
+# the steps begin at this share of the duration, and double only while little changes.
+_FIRST_FORCED = 1e-5
+# A force may be the same at both ends of a step, so it is also tried at these shares of it.
+_WITHIN = np.array([2**0.5 - 1, 3**0.5 - 1])
 # The shares by which the drift and the spread may change in a step. The first leaves the variance
 # of a linear equation 0.3% off, and the second a geometric one's skewness about 1%.
 _DRIFT_CHANGE, _SPREAD_CHANGE = 0.2, 0.1
@@ -89,7 +95,11 @@ class Equation(NamedTuple):
             return number + 1, done, share, sizes, change
 
         zero = jnp.zeros_like(self.duration)
-        first = jnp.int32(0), zero, zero + longest, (0 * self.start,) * 2, 0 * self.start
+        is_forced = depends_on(
+            lambda t: (self.drift(self.start, t), self.spread(self.start, t)), zero
+        )
+        share = zero + (_FIRST_FORCED if is_forced else longest)
+        first = jnp.int32(0), zero, share, (0 * self.start,) * 2, 0 * self.start
         _, done, *_, change = jax.lax.while_loop(lambda a: _goes_on(*a[:2], a[-1]), step, first)
         return self.start + change * jnp.where(done == 1, 1, jnp.nan)
 
@@ -174,8 +184,9 @@ class Equation(NamedTuple):
         ahead, aside = x + h * drift, noise * np.resize([1, -1, -1, 1], len(x)).astype(x.dtype)
         points = jnp.stack([ahead, ahead + _REACH * aside, ahead - _REACH * aside])
         drifts = jax.vmap(self.drift, (0, None))(points, t + h)
+        later = jax.vmap(self.drift, (None, 0))(x, t + h * _WITHIN.astype(x.dtype))
         changes = (
-            h * (drifts[0] - drift + (drifts[1:] - drifts[0]) / _REACH),
+            h * (jnp.vstack([drifts[0] + (drifts[1:] - drifts[0]) / _REACH, later]) - drift),
             _lengths(self.spread(ahead + aside, t + h) - scales) * jnp.sqrt(h),
         )
         return _controlled(x, share, changes, (jnp.abs(h * drift) + noise, noise), sizes)

@@ -128,3 +128,23 @@ def test_too_few_steps_for_one_gap_are_named():
     with pytest.warns(pj.StatusWarning, match=r"(?s)Leave `steps` out.*index 17"):
         pj.filter(KEY, reverting(20), YS, inputs=GAPS)
     assert pj.filter(KEY, reverting(20), YS, inputs=np.minimum(GAPS, 1)).status.ok
+
+
+@pytest.mark.integration
+def test_whole_cycles_of_a_force_do_not_pass_for_a_steady_one():
+    def law(size, days):
+        drift = lambda x, t: size * jnp.cos(2 * jnp.pi * t) - 0.01 * x  # noqa: E731
+        return Diffusion(0.0, drift, lambda x, t: 0.1, days)
+
+    draws = jax.jit(jax.vmap(lambda key, *a: law(*a).sample(key), (0, None, None)))
+    for size, days in [
+        (1.0, 24.0),
+        (1.0, 64.0),
+        (0.1, 24.0),
+        (1.0, 365.0),
+        (0.1, 365.0),
+        (0.01, 365.0),
+    ]:
+        xs, variance = draws(jax.random.split(KEY, 500), size, days), -np.expm1(-0.02 * days) / 2
+        assert_unbiased(np.c_[xs, xs**2], np.array([0, variance]))
+        assert abs(jax.jit(lambda *a: law(*a).moments().loc)(size, days)) < 0.01

@@ -19,8 +19,8 @@ class LinearGaussian(StateSpaceModel):
 
         x' ~ N(a x, state_var)    y ~ N(x, obs_var)
 
-    The first state has the stationary law, or is diffuse if |a| ≥ 1. A simulation then starts at
-    zero.
+    The first state has the stationary law, or is diffuse if `a` is not inside (-1, 1). A
+    simulation then starts at zero.
 
     Args:
         a: The autoregressive coefficient.

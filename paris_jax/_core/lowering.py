@@ -15,7 +15,9 @@ from jax.interpreters import ad, batching, mlir, partial_eval
 from jax.sharding import PartitionSpec
 from jaxtyping import Array, PyTree
 
+from paris_jax._core import trees
 from paris_jax._core.kernels import in_kernels
+from paris_jax._core.padding import is_eager
 from paris_jax._core.rewriting import ALL_NESTED, Rewrite, part_of, with_equations, with_programs
 from paris_jax._core.scatter import WITHOUT_SCATTERS
 from paris_jax._core.tiny import WITHOUT_LIBRARY_CALLS
@@ -42,9 +44,17 @@ def for_the_device(function: Callable[..., PyTree], *arguments: PyTree) -> PyTre
     return eqx.combine(jax.tree.unflatten(jax.tree.structure(shapes), results), others)
 
 
-def compiled(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+def compiled(function: Callable[..., PyTree], **options: Any) -> Callable[..., PyTree]:
     """`eqx.filter_jit`, arranged for the device."""
-    return eqx.filter_jit(functools.wraps(function)(lambda *a: for_the_device(function, *a)))
+    arranged = functools.wraps(function)(lambda *a: for_the_device(function, *a))
+    return eqx.filter_jit(arranged, **options)
+
+
+def compiled_quickly(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """For a program that would take longer to optimise than to run. Inside `jit` it is as usual."""
+    usual = compiled(function)
+    quick = compiled(function, compiler_options={"xla_backend_optimization_level": 0})
+    return lambda *a: (quick if is_eager() and not trees.is_traced(a) else usual)(*a)
 
 
 def _side_by_side(*operands: Array, jaxpr: Any, batches: tuple[_Batch, ...]) -> list[Array]:

@@ -20,11 +20,17 @@ def on_all_cores(
     function: Callable[..., Any], *arguments: Iterable[Any]
 ) -> Generator[Any, None, None]:
     """As `map`."""
+    # A caller's context does not reach other threads.
     double = jnp.result_type(float) == jnp.float64
+    device, precision = jax.default_device.value, jax.default_matmul_precision.value
 
     @with_usual_settings
     def run(*given: Any) -> Any:
-        with jax.enable_x64(double):  # a caller's context does not reach other threads
+        with (
+            jax.enable_x64(double),
+            jax.default_device(device),
+            jax.default_matmul_precision(precision),
+        ):
             return function(*given)
 
     threads = ThreadPoolExecutor(num_cores())

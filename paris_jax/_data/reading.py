@@ -53,7 +53,9 @@ class Reader:
         functional: Functional = None,
         state: Any = None,
         columns: ColumnNames | None = None,
+        is_tried: bool = False,
     ):
+        self.is_tried = is_tried  # whether these data have passed the trial of integers before
         self.model, self.functional, self.dtype = model, functional, working_dtype(model)
         self.state, self.last_u = state, state and state.internals.last_u
         self.columns = state.internals.columns if state else columns or ColumnNames()
@@ -205,6 +207,7 @@ class Reader:
         else:
             us = cast_like_earlier(names[1], us, own_input(last), self.dtype, self.position)
         trial = self._trial(us)
+        trial = trial._replace(has_integer_work=False) if self.is_tried else trial
         if isinstance(last, Lagged) and ys is not None:
             _check_complete(names[0], self.model, ys, self.position)
             us = with_past(last.next_past() if self.state else last.past, ys, us)

@@ -47,6 +47,15 @@ class Series(NamedTuple):
     def length(self) -> int:
         return len(jax.tree.leaves(self.ys)[0])
 
+    @property
+    def num_steps(self) -> Any:
+        """Without the padding."""
+        return self.length if self.num_valid is None else self.num_valid
+
+    def cut_at(self, num_steps: int | None) -> "Series":
+        """With any later steps as padding. None leaves it as it is."""
+        return self._replace(num_valid=np.asarray(self.num_steps).clip(max=num_steps))
+
     def at(self, t: Any) -> tuple[PyTree, PyTree]:
         return jax.tree.map(lambda leaf: leaf[t], (self.ys, self.us))
 

@@ -90,6 +90,7 @@ def update(previous: Gaussian, transition: Linear, emission: Linear, y: Array) -
         contradicted=given_y.contradicts(error, jnp.abs(y_seen) + jnp.abs(expected)),
         unresolved=rounding_hides(jnp.sqrt(given_y.variances), y_seen, y),
         frame=None,
+        innovations=jnp.stack([matmul(given_y.whitener, error), given_y.variances + ~seen]),
         moved=trees.all_finite(ahead),
         backward=Backward(matmul(given_x.gain, shift), given_x.gain, given_x.spread),
     )

@@ -86,6 +86,7 @@ class GaussianFilter(Smoother):
             not_finite=~sound,
             unresolved=new.unresolved,
             poor_approximation=is_wide,
+            innovations=new.innovations,
             causes=causes(
                 bad_state=~new.moved,
                 bad_density=new.moved & ~sound,

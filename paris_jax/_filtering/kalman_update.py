@@ -63,7 +63,8 @@ class Backward(NamedTuple):
 class Updated(NamedTuple):
     """`contradicted` says that a coordinate without any variance is not where it must be.
 
-    `moved` says that the law of the move was finite.
+    `moved` says that the law of the move was finite. `innovations` holds each reading's error given
+    the readings before it, and that error's variance.
     """
 
     belief: Gaussian
@@ -74,6 +75,7 @@ class Updated(NamedTuple):
     frame: Triangle | None
     backward: Backward
     moved: Bool[Array, ""]
+    innovations: Float[Array, "2 m"]
 
 
 @jax.jit  # traced once for the first step and all later ones
@@ -125,6 +127,7 @@ def update(
         contradicted=jnp.any(~varies & (jnp.abs(error) > rounding)),
         unresolved=rounding_hides(jnp.sqrt(variances) * varies, jnp.where(seen, y, 0), y),
         frame=frame,
+        innovations=jnp.stack([white, variances]),
         moved=trees.all_finite((mean, transition.spread)),
         backward=_backward(
             *jax.lax.stop_gradient((*given_y(jnp.eye(d, 2 * d + m, dtype=dtype)), new, noises))

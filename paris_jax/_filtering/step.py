@@ -39,6 +39,7 @@ class Filtered(NamedTuple):
         inherited: The log weight that each particle had from its parent, before it moved.
         causes: The bits of `causes.py` for those flags.
         error: In nats, what an approximation may have cost the log-likelihood.
+        innovations: Of a Kalman filter: independent errors of the prediction, and their variances.
     """
 
     particles: Any
@@ -57,6 +58,7 @@ class Filtered(NamedTuple):
     causes: Any = 0
     error: Float[Array, ""] | None = None
     cause_of_error: Any = 0  # named if the errors of the steps add up to too much
+    innovations: Float[Array, "2 m"] | None = None
 
     @property
     def observed(self) -> Bool[Array, ""]:

@@ -17,9 +17,9 @@ from jaxtyping import Float, PyTree
 
 from paris_jax._core.arguments import normal_reach, warn
 from paris_jax._core.debugging import with_usual_settings
-from paris_jax._fitting.maximum import Axes
+from paris_jax._fitting.outcome import Axes
 from paris_jax._fitting.problem import in_float64, model_at
-from paris_jax._fitting.uncertainty import entries_of, with_entries
+from paris_jax._fitting.uncertainty import FLAT_SHARE, bent, entries_of, powers_at, with_entries
 from paris_jax._modelling.interface import StateSpaceModel
 
 Values = Float[np.ndarray, "... entries"]
@@ -66,7 +66,8 @@ class _Derived:
             )
 
         self.fit, self.function = fit, with_arrays
-        self.coordinates, self.maximum = fit.internals.coordinates, fit.internals.maximum
+        self.coordinates, self.near = fit.internals.coordinates, fit.internals.near
+        self.powers = powers_at(self.coordinates, self.near, fit.model)
         with jax.enable_x64(True):
             self.frame = in_float64(fit.model)
             self.leaves, self.layout = jax.tree.flatten(with_arrays(self.frame))
@@ -75,10 +76,10 @@ class _Derived:
                 f"`function` returned {self.layout.unflatten(self.leaves)!r}. Return real numbers "
                 "that vary smoothly with the model's fields."
             )
-        self.value = self.at(self.maximum.point[None])[0]
+        self.value = self.at(self.near.point[None])[0]
         if not np.isfinite(self.value).all():
             warn("`function` is not finite at the estimate. Check it for the log or root of zero.")
-        self.gradient = self.slopes(self.maximum.point[None], self.maximum.curvature.axes)[0]
+        self.gradient = self.slopes(self.near.point[None], self.near.axes)[0]
         self.is_known = self._is_known()
 
     def shaped(self, entries: Values) -> PyTree:
@@ -90,6 +91,7 @@ class _Derived:
         def one(point: Any) -> Any:
             return ravel_pytree(self.function(model_at(self.coordinates, point, self.frame)))[0]
 
+        points = self.near.point + bent(points - self.near.point, self.powers)
         batches = np.resize(points, (-(-len(points) // _BATCH), _BATCH, points.shape[1]))
         with jax.enable_x64(True), np.errstate(all="ignore"):
             try:
@@ -113,22 +115,14 @@ class _Derived:
 
     def _end(self, reach: float) -> Values:
         """For each entry, the extreme is where its gradient points straight out of the sphere."""
-        centre, axes, each = (
-            self.maximum.point,
-            self.maximum.curvature.axes,
-            np.arange(len(self.value)),
-        )
+        centre, axes, each = self.near.point, self.near.axes, np.arange(len(self.value))
         direction, best, way = _unit(self.gradient.T), self.value, np.sign(reach)
         for _ in range(_NUM_TURNS):
             stops = centre + np.multiply.outer(
                 np.linspace(0, reach, _NUM_STOPS), direction @ axes.T
             )
-            path = (
-                way
-                * self.at(stops.reshape(-1, len(centre))).reshape(*stops.shape[:2], -1)[
-                    :, each, each
-                ]
-            )
+            values = self.at(stops.reshape(-1, len(centre))).reshape(*stops.shape[:2], -1)
+            path = way * values[:, each, each]
             best = way * np.fmax(way * best, _highest(path))
             slopes = self.slopes(stops[-1], axes)[each, :, each]
             direction = _unit(direction + _unit(np.nan_to_num(slopes, posinf=0, neginf=0)))
@@ -136,11 +130,9 @@ class _Derived:
 
     def _is_known(self) -> np.ndarray:
         """A product of two entries may be well determined, though neither of them is."""
-        curvature, entries = self.maximum.curvature, entries_of(self.frame)
-        along_flat = np.linalg.norm(
-            self.slopes(self.maximum.point[None], curvature.flat)[0], axis=0
-        )
-        is_known = along_flat <= curvature.share * np.linalg.norm(self.gradient, axis=0)
+        entries = entries_of(self.frame)
+        along_flat = np.linalg.norm(self.slopes(self.near.point[None], self.near.flat)[0], axis=0)
+        is_known = along_flat <= FLAT_SHARE * np.linalg.norm(self.gradient, axis=0)
         for name in self.fit.edge:
             nudged = entries + _WIDTH * (np.array(self.fit.names) == name)
             with jax.enable_x64(True):
@@ -148,7 +140,7 @@ class _Derived:
                     self.function(with_entries(self.frame, a)) for a in (entries, nudged)
                 )
                 is_known &= np.equal(ravel_pytree(here)[0], ravel_pytree(there)[0])
-        return is_known & (not self.maximum.interruption)
+        return is_known & (not self.fit.internals.outcome.interruption)
 
 
 def estimate_of(fit: Any, function: Callable[[StateSpaceModel], PyTree]) -> Estimate:

@@ -5,8 +5,9 @@ import dataclasses
 import functools
 import math
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
@@ -16,12 +17,16 @@ from paris_jax._core.debugging import with_usual_settings
 from paris_jax._core.keys import check_key
 from paris_jax._core.progress import progress_bar
 from paris_jax._data.reading import Data, Reader
-from paris_jax._fitting.choice import chosen_method, for_units
-from paris_jax._fitting.maximum import Maximum
+from paris_jax._fitting.choice import InTurn, chosen_method
+from paris_jax._fitting.outcome import Outcome
+from paris_jax._fitting.prior import Prior, check_prior
 from paris_jax._fitting.problem import FitMethod, FitProblem, Unsuitable
 from paris_jax._fitting.profile import Refit
 from paris_jax._fitting.progress import Progress, Stopped
 from paris_jax._fitting.result import Fit
+from paris_jax._fitting.robust import surroundings_of, with_smoother
+from paris_jax._fitting.simulators import IteratedFiltering
+from paris_jax._fitting.traced import traced_fit
 from paris_jax._fitting.units import one_unit
 from paris_jax._fitting.verdict import best_of, judged, unfinished
 from paris_jax._modelling.constraints import Persistence
@@ -41,6 +46,8 @@ class _Request(NamedTuple):
     data: Data
     method: FitMethod
     progress: bool
+    prior: Prior | None
+    robust: bool
 
 
 class _Plan(NamedTuple):
@@ -65,6 +72,8 @@ def fit(
     method: str | FitMethod | None = None,
     smoother: Smoother | None = None,
     num_particles: int | None = None,
+    prior: Prior | None = None,
+    robust: bool = False,
     max_sweeps: int | None = None,
     progress: bool = True,
 ) -> Fit:
@@ -72,8 +81,8 @@ def fit(
 
         estimate = argmax log p(ys)    covariance = (-∇² log p(ys))⁻¹
 
-    It needs only `initial`, `transition` and `emission`. It decides on the host when to stop, so
-    it cannot be called inside `jit` or `vmap`. Ctrl-C returns the best point so far.
+    It needs only `initial`, `transition` and `emission`. Ctrl-C returns the best point so far.
+    With a deterministic `smoother` it also works inside `jit` and `vmap`, and then returns arrays.
 
     Args:
         key: A JAX random key.
@@ -90,6 +99,9 @@ def fit(
             the model raises. None takes the first that does.
         smoother: One whose likelihood to maximise, as it is.
         num_particles: Use particles, unless the model is exact. The last stage has this many.
+        prior: A function from the model to a log density, up to a constant. The estimate is then
+            the mode.
+        robust: Take the covariance as the sandwich, which allows for a model that is wrong.
         max_sweeps: Stop after so many passes over the data from each start.
         progress: Show a progress bar.
 
@@ -99,11 +111,7 @@ def fit(
         (True, 'exact likelihood')
     """
     check_key(key)
-    if trees.is_traced((key, model, ys, inputs)):
-        raise TypeError(
-            "pj.fit cannot be traced by jit, vmap or grad. Call it in a Python loop, or use "
-            "pj.recursive_ml or pj.log_likelihood, which can."
-        )
+    is_traced = trees.is_traced((key, model, ys, inputs)) or trees.is_traced(jnp.negative(0))
     limit = math.inf if max_sweeps is None else check_count("max_sweeps", max_sweeps)
     starts = list(model) if isinstance(model, list | tuple) else [model]
     if not starts:
@@ -116,8 +124,20 @@ def fit(
         return Reader(unit, columns=columns).data(ys, inputs)
 
     plans = [_plan(start, names, own, smoother, read) for start in starts]
+    chosen = chosen_method(method, smoother, num_particles, bool(plans[0].per_unit))
+    if prior is not None and not isinstance(chosen, InTurn | IteratedFiltering):
+        raise ValueError("Your own `method` cannot see `prior`. Add it to what that maximises.")
+    if is_traced:
+        if not (smoother and smoother.deterministic) or len(plans) > 1 or plans[0].per_unit:
+            raise TypeError(
+                "Inside jit or vmap, pj.fit needs a deterministic `smoother`, such as pj.Exact(), "
+                "one start and no `per_unit`. Or call it in a Python loop."
+            )
+        start, given = plans[0], (read(plans[0].unit), Progress(None, limit))
+        problem = FitProblem(key, start.unit, start.coordinates, *given, prior=prior)
+        return cast(Fit, traced_fit(problem, smoother, robust))
     data = copy.deepcopy(read(plans[0].unit))  # a later profile must find them as they are now
-    request = _Request(key, data, chosen_method(method, smoother, num_particles), progress)
+    request = _Request(key, data, chosen, progress, prior, robust)
 
     fits = []
     for plan in plans:
@@ -154,7 +174,11 @@ def _coordinates(model: StateSpaceModel, frozen: Any) -> Coordinates:
     """A model that starts stationary is kept so: its likelihood jumps at ±1."""
     held = with_structural_zeros(check_frozen(model, frozen), model)
     leaves = [leaf for leaf in describe_leaves(model) if isinstance(leaf.constraint, Persistence)]
-    stationary = frozenset(a.name for a in leaves if np.all((np.abs(a.value) < 1) | held.held(a)))
+    stationary = frozenset(
+        a.name
+        for a in leaves
+        if trees.is_traced(a.value) or np.all((np.abs(np.asarray(a.value)) < 1) | held.held(a))
+    )
     return Coordinates(held, stationary)
 
 
@@ -162,29 +186,34 @@ def _fit_from(
     request: _Request, plan: _Plan, max_sweeps: float = math.inf, only_evaluates: bool = False
 ) -> tuple[Fit, bool]:
     """The fit, and whether Ctrl-C ended it."""
-    interrupted, method = False, for_units(request.method) if plan.per_unit else request.method
+    interrupted = False
     with progress_bar(request.progress, desc="fit", unit=" sweeps", leave=False) as bar:
         progress = Progress(bar, max_sweeps, only_evaluates)
-        given = request.data, progress, plan.per_unit, plan.start
+        given = request.data, progress, plan.per_unit, plan.start, request.prior
         problem = FitProblem(request.key, plan.unit, plan.coordinates, *given)
+        if request.prior is not None:
+            check_prior(request.prior, problem.units, problem.start_rows)
         try:
-            maximum = method.maximize(problem)
+            found = request.method.maximize(problem)
+            if not isinstance(found, Outcome):
+                raise TypeError(
+                    f"The `maximize` of `method` gave {found!r}. Return problem.maximum(...)."
+                )
+            near = surroundings_of(problem, found := with_smoother(problem, found), request.robust)
         except Unsuitable as reason:
             raise ValueError(
                 f"`method` does not suit this fit, because {reason}. Leave `method` out, and fit "
                 "will choose one that does."
             ) from None
         except Stopped as reason:
-            maximum = unfinished(problem, str(reason))
+            found = unfinished(problem, str(reason))
         except KeyboardInterrupt:
-            maximum, interrupted = unfinished(problem, "It was interrupted"), True
-    if not isinstance(maximum, Maximum):
-        raise TypeError(
-            f"The `maximize` of `method` gave {maximum!r}. Return problem.maximum(...)."
-        )
+            found, interrupted = unfinished(problem, "It was interrupted"), True
+    if found.interruption:
+        near = surroundings_of(problem, found := with_smoother(problem, found), robust=False)
     holding = functools.partial(_fit_holding, request, plan)
     kept = plan.frozen, holding, problem.data, plan.per_unit, progress.visits
-    return judged(problem, Refit(problem.units.coordinates, maximum, *kept)), interrupted
+    return judged(problem, Refit(problem.units.coordinates, found, near, *kept)), interrupted
 
 
 def _fit_holding(request: _Request, plan: _Plan, start: StateSpaceModel, name: str) -> Fit:

@@ -8,7 +8,6 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
@@ -19,6 +18,7 @@ from paris_jax._core.padding import coarse_length
 from paris_jax._data.series import Series
 from paris_jax._exact.exact import Exact, why_not_exact
 from paris_jax._fitting.panel import map_series
+from paris_jax._fitting.uncertainty import bent, powers_at
 from paris_jax._inference.simulation import checked_draws, draw_future, read_future
 from paris_jax._modelling.coordinates import Coordinates
 from paris_jax._smoothing.paris import PaRIS
@@ -31,8 +31,6 @@ from paris_jax._sweeping.status import report
 _TAIL = 256
 # Paths that run together. More would only take memory.
 _BATCH = 50
-# Between these standard errors of a logarithm, its draws pass over to the parameter's own scale.
-_NEAR_AN_EDGE = 0.3, 1.0
 # Draws for each path, of which about half pass each edge that is near.
 _MOST_TRIES = 20
 
@@ -68,20 +66,15 @@ def forecast_from(
 
 
 def _drawn_points(fit: Any, key: PRNGKeyArray, count: int) -> Float[np.ndarray, "count D"]:
-    """Near an edge, the likelihood is quadratic in a variance and far from it in its logarithm.
-
-    So a move δ of such a logarithm becomes log(1 + λ δ) / λ. Draws past the edge are made again.
-    """
-    coordinates, maximum = fit.internals.coordinates, fit.internals.maximum
-    axes, rng = maximum.curvature.axes, np.random.default_rng(np.asarray(seed_from(key)))
-    powers = np.interp(np.linalg.norm(axes, axis=1), _NEAR_AN_EDGE, (0, 1))
-    powers *= coordinates.is_log(fit.model)
-    if powers.any():
-        powers *= np.clip(coordinates.away_from_edges(jnp.asarray(maximum.point), fit.model), -1, 1)
-    moves = rng.standard_normal((_MOST_TRIES * count, axes.shape[1])) @ axes.T
+    """Draws past an edge are made again."""
+    coordinates, near = fit.internals.coordinates, fit.internals.near
+    powers, rng = (
+        powers_at(coordinates, near, fit.model),
+        np.random.default_rng(np.asarray(seed_from(key))),
+    )
+    moves = rng.standard_normal((_MOST_TRIES * count, near.axes.shape[1])) @ near.axes.T
     moves = moves[np.argsort(np.any(powers * moves <= -1, axis=1), kind="stable")[:count]]
-    with np.errstate(all="ignore"):  # any that are still past an edge are reflected in it
-        return maximum.point + np.where(powers, np.log(np.abs(1 + powers * moves)) / powers, moves)
+    return near.point + bent(moves, powers)
 
 
 @eqx.filter_jit

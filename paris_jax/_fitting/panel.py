@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
+from paris_jax._core import trees
 from paris_jax._core.padding import fine_length
 from paris_jax._data.series import Series
 from paris_jax._sweeping.status import Status, clean_status
@@ -115,7 +116,10 @@ def _stack(data: list[Series]) -> Series:
     # A lone series shares its program with those of nearly its length.
     times = np.arange((len(data) == 1 and fine_length(data[0].length)) or lengths.max())
     places = (np.cumsum(lengths) - lengths)[:, None] + np.minimum(times, lengths[:, None] - 1)
-    ys, us = jax.tree.map(lambda *parts: np.concatenate(parts)[places], *(a[:2] for a in data))
-    for leaf in jax.tree.leaves(ys):
-        leaf[times >= lengths[:, None]] = np.nan
-    return Series(ys, us, lengths)
+    arrays, is_valid = trees.library_of(data), times < lengths[:, None]
+    ys, us = jax.tree.map(lambda *parts: arrays.concatenate(parts)[places], *(a[:2] for a in data))
+
+    def masked(leaf: Any) -> Any:
+        return arrays.where(is_valid.reshape(*places.shape, *[1] * (leaf.ndim - 2)), leaf, np.nan)
+
+    return Series(jax.tree.map(masked, ys), us, lengths)

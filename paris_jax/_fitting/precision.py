@@ -20,9 +20,11 @@ from paris_jax._modelling.probe import state_like
 def precisely(problem: FitProblem) -> Iterator[FitProblem]:
     """The problem in float64. Raises `Unsuitable` if that would be another problem."""
     problem.check_rules()
-    own_draws = _widths_of_draws(own_program := _traced(problem))
+    own_program = None if problem.runs_in_float64 else _traced(problem)
     with jax.enable_x64(True), contextlib.ExitStack() as on_exit:
-        if _why_not(problem, own_draws):
+        if own_program is None or not _why_not(problem, own_draws := _widths_of_draws(own_program)):
+            problem.runs_in_float64 = True
+        else:
             # JAX holds on to the type that it first gave a NumPy array, as long as any program
             # uses that array. So such a model can change its precision only once those are gone.
             del own_program

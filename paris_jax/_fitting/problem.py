@@ -11,33 +11,30 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, Bool, Float, PRNGKeyArray, PyTree
+from jaxtyping import ArrayLike, Float, PRNGKeyArray, PyTree
 
 from paris_jax._core import trees
 from paris_jax._core.threads import on_all_cores
 from paris_jax._data.reading import Data, Reader
 from paris_jax._data.series import Series
-from paris_jax._fitting.maximum import (
-    WEAK_CURVATURE,
-    Curvature,
-    Maximum,
-    Point,
-    newton_gain,
-    principal_axes,
-)
+from paris_jax._fitting.outcome import Outcome, Point
 from paris_jax._fitting.panel import StackedPanel, untroubled
+from paris_jax._fitting.prior import Prior, plus, prior_at
 from paris_jax._fitting.progress import Progress
-from paris_jax._fitting.units import Rows, Units
+from paris_jax._fitting.units import Units
 from paris_jax._modelling.constraints import Covariance, Interval, Probabilities
 from paris_jax._modelling.coordinates import Coordinates
 from paris_jax._modelling.custom_rules import has_custom_rules, rules_miss
 from paris_jax._modelling.densities import ModelAt, threshold_moves
 from paris_jax._modelling.feedback import own_input
 from paris_jax._modelling.interface import StateSpaceModel
+from paris_jax._modelling.parameters import describe_leaves
 from paris_jax._modelling.probe import likely_start
+from paris_jax._search.evaluation import Evaluation, Rows, Space
+from paris_jax._search.maximum import maximum_given
 from paris_jax._sweeping.audit import telling_rows, visited
 
-Outcome = TypeVar("Outcome")
+Result = TypeVar("Result")
 
 # A filter stops at the end of its own series, so its padding costs memory alone.
 _FREE_PADDING = 2_000_000
@@ -89,10 +86,15 @@ class FitProblem:
     progress: Progress
     per_unit: tuple[str, ...] = ()
     start_of_units: StateSpaceModel | None = None  # if they start apart
+    prior: Prior | None = None
+    is_a_copy: bool = False  # in another precision
+    runs_in_float64: bool = False  # once that is known
     next_number: int = 0  # of a sweep, from which its random numbers follow
 
     def __post_init__(self) -> None:
-        self.data: list[Series] = Reader(self.frame).several(self.given, None)
+        self.data: list[Series] = Reader(self.frame, is_tried=self.is_a_copy).several(
+            self.given, None
+        )
         self.num_steps = sum(series.length for series in self.data)
         self.first_input = self.data[0].at(0)[1]
 
@@ -114,9 +116,9 @@ class FitProblem:
     def evaluated(self, point: ArrayLike, log_likelihood: ArrayLike) -> None:
         """Report one pass over the data: for the progress bar, `max_sweeps` and Ctrl-C."""
         self.progress.begin("maximising")
-        self.progress.allow(1)
-        self.progress.swept()
-        self.progress.reached(np.array(point, float), float(np.fmax(log_likelihood, -np.inf)))
+        with self.progress.sweep():
+            value = float(np.fmax(log_likelihood, -np.inf))
+        self.progress.reached(np.array(point, float), value)
 
     def maximum(
         self,
@@ -137,12 +139,9 @@ class FitProblem:
                 raise ValueError(f"`{name}` is {part}. Give finite numbers, of shape {shape}.")
         if np.all(np.diag(matrix) < 0):
             raise ValueError("`information` is negative. Give minus the Hessian.")
-        curvatures, directions = principal_axes((matrix + matrix.T) / 2, self.is_log, matrix[:, :0])
-        curved = curvatures > WEAK_CURVATURE
-        axes = directions[:, curved] / np.sqrt(curvatures[curved])
-        curvature = Curvature(axes, directions[:, ~curved], axes[:, :0])
-        value, status = np.asarray(log_likelihood, float).item(), untroubled(self.data)
-        return Maximum(at, value, curvature, status, method, newton_gain(gradient, axes))
+        value = np.asarray(log_likelihood, float).reshape(())
+        here = Evaluation.exact(at[None], value, gradient, (matrix + matrix.T)[None] / 2)
+        return Outcome(maximum_given(self.space, here), untroubled(self.data), method)
 
     # The rest is not part of the API.
 
@@ -158,15 +157,29 @@ class FitProblem:
         return np.asarray(point)[self.units.places]
 
     @functools.cached_property
-    def is_log(self) -> Bool[np.ndarray, " D"]:
-        """The coordinates that are logarithms, or log odds."""
-        return self.coordinates.declared_as(Interval | Covariance | Probabilities, self.frame)
+    def space(self) -> Space:
+        is_log = self.coordinates.declared_as(Interval | Covariance | Probabilities, self.frame)
+        kinds, lines = self.coordinates.constraints(self.frame), np.eye(len(is_log))[is_log]
+        two = np.array(
+            [isinstance(a, Interval) and np.isfinite([a.low, a.high]).all() for a in kinds]
+        )
+        # The last of some probabilities falls as all the odds against it rise.
+        rows = _rows_of_probabilities(self.coordinates, self.frame, len(is_log))
+        two = np.append(two[is_log], np.zeros(len(rows), bool))
+        return Space(tuple(self.units.own.tolist()), is_log, np.vstack([lines, rows]), two)
 
-    @functools.cached_property
-    def ranges(self) -> Float[np.ndarray, "2 D"]:
-        """The ends of the range of each coordinate's parameter."""
-        ends = [constraint.ends((1, 1)) for constraint in self.coordinates.constraints(self.frame)]
-        return np.reshape(ends, (-1, 2)).T
+    def with_prior(self, found: Evaluation) -> Evaluation:
+        if self.prior is None:
+            return found
+        term = prior_at(self.prior, self.units, self.space, found.point)
+        return plus(found, term if trees.is_traced(term) else jax.device_get(term))
+
+    def log_prior(self, point: Rows) -> Any:
+        return self.with_prior(Evaluation.exact(point, 0.0, 0 * point)).value
+
+    def reached(self, point: Rows, value: Any, error: float = np.inf) -> None:
+        """`value` includes the prior."""
+        self.progress.reached(self.units.point(point), float(value), error)
 
     @functools.cached_property
     def panel(self) -> StackedPanel:
@@ -177,7 +190,7 @@ class FitProblem:
     def in_float64(self) -> "FitProblem":
         with jax.enable_x64(True):
             frame, start = in_float64((self.frame, self.start_of_units))
-            return dataclasses.replace(self, frame=frame, start_of_units=start)
+            return dataclasses.replace(self, frame=frame, start_of_units=start, is_a_copy=True)
 
     @property
     def chart(self) -> tuple[ModelAt, PyTree]:
@@ -204,7 +217,7 @@ class FitProblem:
                 "a parameter moves a threshold on the state, which no score can follow"
             )
 
-    def each(self, sweep: Callable[[Any, Any], Outcome], items: Sequence[Any]) -> list[Outcome]:
+    def each(self, sweep: Callable[[Any, Any], Result], items: Sequence[Any]) -> list[Result]:
         """`sweep(number, item)` for each, on all cores."""
         self.progress.allow(len(items))
         first, outcomes = self.next_number, []
@@ -215,6 +228,27 @@ class FitProblem:
                 outcomes.append(outcome)
                 self.progress.swept()
         return outcomes
+
+
+def _rows_of_probabilities(
+    coordinates: Coordinates, frame: StateSpaceModel, size: int
+) -> Float[np.ndarray, "rows D"]:
+    """For each row of more than two free probabilities, which coordinates are its odds."""
+    rows, first = [], 0
+    free = filter(coordinates.frozen.frees, describe_leaves(frame))
+    for leaf, like in zip(
+        free, jax.tree.leaves(jax.eval_shape(lambda: coordinates.of(frame))), strict=True
+    ):
+        if isinstance(leaf.constraint, Probabilities):
+            counts = np.maximum(np.sum(~coordinates.frozen.held(leaf), -1).ravel() - 1, 0)
+            owners = np.pad(
+                np.repeat(np.arange(len(counts)), counts),
+                (first, size - first - like.size),
+                constant_values=-1,
+            )
+            rows += [owners == k for k in np.flatnonzero(counts > 1)]
+        first += like.size
+    return np.reshape(rows, (-1, size)).astype(float)
 
 
 @eqx.filter_jit

@@ -12,10 +12,19 @@ from jaxtyping import Float
 
 from paris_jax._core.arguments import check_choice, normal_reach, warn
 from paris_jax._data.series import Series
-from paris_jax._fitting.maximum import Maximum, Point
+from paris_jax._fitting.outcome import Outcome, Point
 from paris_jax._fitting.problem import in_float64, vector_of
 from paris_jax._fitting.progress import Visit
-from paris_jax._fitting.uncertainty import entries_of, jacobian_at, ranges_of, rounded_at
+from paris_jax._fitting.uncertainty import (
+    Entries,
+    Surroundings,
+    entries_of,
+    intervals,
+    jacobian_at,
+    nearness,
+    ranges_of,
+    rounded_at,
+)
 from paris_jax._modelling.coordinates import Coordinates
 from paris_jax._modelling.interface import StateSpaceModel
 
@@ -81,7 +90,8 @@ class Refit(NamedTuple):
     """What a fit keeps for profiles and forecasts. `holding` fits with one more entry frozen."""
 
     coordinates: Coordinates
-    maximum: Maximum
+    outcome: Outcome
+    near: Surroundings
     frozen: tuple[str, ...]
     holding: Callable[[StateSpaceModel, str], Any]
     data: list[Series]
@@ -89,22 +99,43 @@ class Refit(NamedTuple):
     visits: list[Visit]
 
 
-def profile_of(fit: Any, name: str, values: Any) -> Profile:
-    coordinates, maximum, _, refit, *_ = fit.internals
+def intervals_of(fit: Any, level: float) -> tuple[Entries, ...]:
+    """Near an end of its range no scale makes an entry's likelihood quadratic, so it is profiled.
+
+    With particles, or for each unit of a panel, that would take too long.
+    """
+    values, errors = entries_of(fit.model), np.sqrt(np.diag(fit.covariance))
+    ranges = ranges_of(fit.internals.coordinates, fit.model)
+    low, high = intervals(values, errors, normal_reach(level), *ranges)
+    if fit.smoother.deterministic and not fit.internals.outcome.interruption:
+        for k in np.flatnonzero(nearness(values, errors, *ranges)):
+            name = fit.names[k]
+            if (np.isfinite(errors[k]) or name in fit.edge) and not _is_own(fit, name):
+                low[k], high[k] = profile_of(fit, name, (), level).interval(level)
+    return low, high
+
+
+def _is_own(fit: Any, name: str) -> bool:
+    return re.split(r"[.\[]", name)[0] in fit.internals.per_unit
+
+
+def profile_of(fit: Any, name: str, values: Any, level: float | None = None) -> Profile:
+    """With a `level`, it adds the values that such an interval needs."""
+    coordinates, near, refit = fit.internals.coordinates, fit.internals.near, fit.internals.holding
     variances = np.diag(fit.covariance)
     free = {a.replace(" ", ""): a for a, v in zip(fit.names, variances, strict=True) if v > 0}
     name = free.get(str(name).replace(" ", ""), name)
     check_choice(
         "name", name, list(free.values()), " A profile is of one entry that is not frozen."
     )
-    if re.split(r"[.\[]", name)[0] in fit.internals.per_unit:
+    if _is_own(fit, name):
         raise ValueError(
             f"`name` is {name!r}, which belongs to one unit. Profile a shared parameter, or fit "
             "that unit's series alone."
         )
     index = fit.names.index(name)
-    gradient = jacobian_at(coordinates, maximum.point, fit.model)[index]
-    axes = maximum.curvature.axes
+    gradient = jacobian_at(coordinates, near.point, fit.model)[index]
+    axes = near.axes
     determined = np.isfinite(variances[index])
     # The line along which the others are expected to follow it.
     line = axes @ (gradient @ axes) / np.sqrt(variances[index]) if determined else np.sign(gradient)
@@ -112,15 +143,15 @@ def profile_of(fit: Any, name: str, values: Any) -> Profile:
     def entry_at(point: Point) -> float:
         return entries_of(rounded_at(coordinates, point, fit.model))[index]
 
-    if (is_default := values is None) and not (determined or name in fit.edge):
-        raise ValueError(f"{name} has no standard error to set a range by. Give `values`.")
-    if is_default:
-        values = [entry_at(maximum.point + t * line) for t in _STEPS if determined]
+    if values is None:
+        if not (determined or name in fit.edge):
+            raise ValueError(f"{name} has no standard error to set a range by. Give `values`.")
+        values, level = [entry_at(near.point + t * line) for t in _STEPS if determined], 0.95
     values, estimate = np.unique(np.asarray(values, float)), entries_of(fit.model)[index]
     for value in values:  # before any long search
-        _moved_to(value, entry_at, maximum.point, line)
+        _moved_to(value, entry_at, near.point, line)
 
-    fits, points = {estimate: fit}, {estimate: maximum.point}
+    fits, points = {estimate: fit}, {estimate: near.point}
 
     def add(value: float) -> None:
         """From the nearest fit on the way back to the estimate."""
@@ -135,23 +166,24 @@ def profile_of(fit: Any, name: str, values: Any) -> Profile:
     for value in sorted(set(values) - {estimate}, key=lambda a: abs(a - estimate)):
         add(value)
     low, high = (float(ends[index]) for ends in ranges_of(coordinates, fit.model))
-    for end in (low, high) if is_default else ():
+    for end in (low, high) if level else ():
         for _ in range(_MOST_ADDED):
-            if (value := _next_value(fits, estimate, end)) is None:
+            if (value := _next_value(fits, estimate, end, level)) is None:
                 break
             add(value)
     places, ordered = zip(*sorted(fits.items()), strict=True)
-    rows = np.transpose([(a.log_likelihood, a.log_likelihood_error) for a in ordered])
+    rows = np.transpose([(a.internals.outcome.value, a.log_likelihood_error) for a in ordered])
     return Profile(name, np.array(places), rows[0], rows[1], ordered, (low, high))
 
 
-def _next_value(fits: dict[float, Any], estimate: float, end: float) -> float | None:
-    """Between the estimate and this end of its range, a value that a 95% interval still needs."""
+def _next_value(fits: dict[float, Any], estimate: float, end: float, level: Any) -> float | None:
+    """Between the estimate and this end of its range, a value that the interval still needs."""
     side = [a for a in fits if min(estimate, end) <= a <= max(estimate, end)]
     side.sort(key=lambda a: abs(a - estimate))
-    drops = fits[estimate].log_likelihood - np.array([fits[a].log_likelihood for a in side])
+    values = np.array([fits[a].internals.outcome.value for a in side])
+    drops = values[0] - values
     roots = np.sqrt(2 * np.maximum(drops, 0))
-    if len(beyond := np.flatnonzero(roots > normal_reach(0.95))):
+    if len(beyond := np.flatnonzero(roots > normal_reach(level))):
         first = beyond[0]
         is_close = roots[first] - roots[first - 1] < _WIDEST_GAP / 2
         return None if is_close else (side[first - 1] + side[first]) / 2

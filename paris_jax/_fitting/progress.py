@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -57,6 +57,12 @@ class Progress:
     def swept(self) -> None:
         self.num_sweeps += 1
         self.bar.update()
+
+    @contextlib.contextmanager
+    def sweep(self) -> Iterator[None]:
+        self.allow(1)
+        yield
+        self.swept()
 
     def reached(self, point: np.ndarray, log_likelihood: float, error: float = math.inf) -> None:
         """`log_likelihood` must be that of the model at the point, with this Monte Carlo error."""

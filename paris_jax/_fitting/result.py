@@ -8,19 +8,14 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike, Float, PRNGKeyArray, PyTree
 
-from paris_jax._core.arguments import normal_reach
 from paris_jax._core.debugging import with_usual_settings
 from paris_jax._fitting.derived import Estimate, estimate_of
 from paris_jax._fitting.forecast import forecast_from
-from paris_jax._fitting.profile import Profile, Refit, profile_of
-from paris_jax._fitting.uncertainty import (
-    entries_of,
-    intervals,
-    ranges_of,
-    with_entries,
-)
+from paris_jax._fitting.profile import Profile, Refit, intervals_of, profile_of
+from paris_jax._fitting.uncertainty import entries_of, with_entries
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.table import Column, entry_names, show_error, show_value, table
+from paris_jax._smoothing.smoother import Smoother
 from paris_jax._sweeping.status import Status
 
 
@@ -30,7 +25,7 @@ class Fit:
 
     Attributes:
         model: The estimate.
-        log_likelihood: At the estimate.
+        log_likelihood: At the estimate, without any prior.
         standard_errors: Shaped like the model, on the fields' own scale, from the observed
             information. A frozen entry has zero. One that is flat, on the edge or not yet
             measured has infinity.
@@ -41,6 +36,9 @@ class Fit:
         flat: The parameters that the data do not determine.
         edge: The entries whose exact maximum is at an end of their range, such as a variance of 0.
         method: In words: "exact likelihood", an approximation, or how particles were used.
+        smoother: One that serves the model at this estimate, for `filter`, `predict` or
+            `recursive_ml`.
+        tried: The methods that were given up on the way, each with its reason.
         monte_carlo_error: The nats by which `model` is expected to miss the exact maximum.
         log_likelihood_error: The root mean square Monte Carlo error of `log_likelihood`.
         num_parameters: The number of free coordinates.
@@ -64,6 +62,8 @@ class Fit:
     flat: tuple[str, ...]
     edge: tuple[str, ...]
     method: str
+    smoother: Smoother
+    tried: tuple[str, ...]
     monte_carlo_error: float
     log_likelihood_error: float
     num_parameters: int
@@ -100,11 +100,10 @@ class Fit:
         """The low and the high ends, each shaped like the model.
 
         They are Wald's on the log or logit scale of a bounded entry, and so stay inside its range.
-        An entry with an infinite standard error gets its whole range: use `profile` for it.
+        Within three standard errors of an end they are the profile's, which takes some more fits;
+        or with particles, Wald's on the entry's own scale. A flat entry gets its whole range.
         """
-        reach = normal_reach(level) * np.sqrt(np.diag(self.covariance))
-        ranges = ranges_of(self.internals.coordinates, self.model)
-        low, high = intervals(entries_of(self.model), reach, *ranges)
+        low, high = intervals_of(self, level)
         return with_entries(self.model, low), with_entries(self.model, high)
 
     def to_frame(self, level: float = 0.95) -> Any:
@@ -155,5 +154,6 @@ class Fit:
         title = f"{type(self.model).__name__}, {self.num_observations:,} observations"
         criteria = f"AIC {self.aic:.1f}   BIC {self.bic:.1f}"
         lines.append(f"log-likelihood {self.log_likelihood:.2f}{error}   {criteria}")
+        lines += [f"gave up {reason}" for reason in self.tried]
         lines.append(self.message if self.converged else f"NOT converged. {self.message}")
         return "\n".join([f"{title}, {self.method}", *lines])

@@ -1,43 +1,32 @@
-"""The method of `fit` for any model, and its stages.
+"""The method of `fit` for any model.
 
-1. Iterated filtering comes from the start to the region of a maximum.
-2. Stochastic approximation climbs it, on the score through the draws or else that of perturbations.
-3. The mean of further steps places it; or without a score, if it can be had, a quadratic.
+Iterated filtering comes from the start to the region of a maximum. The search goes on from there,
+on the score through the draws or else on that of small perturbations.
 """
 
 import dataclasses
 import numbers
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
 from paris_jax._core.arguments import check_choice, check_count
 from paris_jax._filtering.particle_filter import MAX_PARTICLES
 from paris_jax._fitting.likelihoods.particles import ParticleLikelihood, likelihood_with_score
-from paris_jax._fitting.likelihoods.perturbed import BIAS, PerturbedLikelihood
-from paris_jax._fitting.likelihoods.replicates import Sweep, log_mean, measured, noise_of, penalized
-from paris_jax._fitting.maximum import Maximum
+from paris_jax._fitting.likelihoods.perturbed import PerturbedLikelihood, scales_of, unperturbed
+from paris_jax._fitting.likelihoods.replicates import Sweep, evaluation_of, measured
+from paris_jax._fitting.outcome import Outcome
 from paris_jax._fitting.problem import FitMethod, FitProblem, Unsuitable
 from paris_jax._fitting.progress import SWEEPS_TO_MEASURE
-from paris_jax._fitting.searches.ascent import Ascent
-from paris_jax._fitting.searches.iterated_filtering import (
-    Schedule,
-    acts_only_at_first,
-    iterated_filtering,
-    scales_of,
-    unperturbed,
-)
-from paris_jax._fitting.searches.response_surface import affordable_particles, place_maximum
-from paris_jax._fitting.searches.tuning import lengthen_memory, particles_needed
+from paris_jax._fitting.swarms import Schedule, acts_only_at_first, iterated_filtering
 from paris_jax._fitting.uncertainty import jacobian_at
-from paris_jax._fitting.units import Rows
 from paris_jax._modelling.table import entry_names
-from paris_jax._smoothing.genealogy import PathSpace
+from paris_jax._search.averaging import informed_share
+from paris_jax._search.evaluation import Rows
 
 # Particles in the search. A large panel has fewer for each series: a million a sweep, or the least.
 _PARTICLES, _PANEL_PARTICLES, _LEAST_PARTICLES = 1000, 1e6, 250
-# Filters that measure one point, with at most so many particles, or particles times steps.
-_REPEATS, _MOST_PARTICLES, _FILTER_BUDGET = 4, 16_000, 2e7
 # In `scales`: the standard deviation of a first pass's walk. The last one's is this share of it.
 _FIRST_WALK, _LAST_SHARE = 0.5, 0.1
 # `cooling` is over so many passes, as in pomp.
@@ -87,28 +76,32 @@ class IteratedFiltering(FitMethod):
         if not (self.cooling is None or (_is_number(self.cooling) and 0 < self.cooling <= 1)):
             raise ValueError(f"`cooling` is {self.cooling!r}. Give a share above 0, and at most 1.")
 
-    def maximize(self, problem: FitProblem) -> Maximum:
+    def maximize(self, problem: FitProblem) -> Outcome:
         size, schedule = self.num_particles or _particles_for(problem), self._schedule(problem)
-        progress, units = problem.progress, problem.units
+        progress, start = problem.progress, problem.start_rows
 
-        def filters(rows: Rows) -> list[Sweep]:
-            return unperturbed(problem, size, [rows] * SWEEPS_TO_MEASURE)
+        def measure(rows: Rows) -> tuple[float, float]:
+            sweeps = unperturbed(problem, size, [rows] * SWEEPS_TO_MEASURE)
+            if rows is start:
+                _check_finite(sweeps)
+            value, error = measured(sweeps)
+            return value + problem.log_prior(rows), error
 
         progress.begin("measuring the start")
-        _check_finite(first := filters(problem.start_rows))
-        progress.reached(units.point(problem.start_rows), *measured(first))
-        progress.measure = lambda point: measured(filters(point[units.places]))
+        problem.reached(start, *(first := measure(start)))
+        progress.measure = lambda point: measure(point[problem.units.places])
         at_first = acts_only_at_first(problem, size)
-        ends = iterated_filtering(problem, size, schedule, at_first)
+        ends = [(a, measure(a)) for a in iterated_filtering(problem, size, schedule, at_first)]
         # Too long a walk can end lower than it began.
-        best = _best_of(problem, [(problem.start_rows, first), *((a, filters(a)) for a in ends)])[0]
+        best, found = max([(start, first), *ends], key=lambda pair: pair[1][0])
+        problem.reached(best, *found)
         try:
-            found = by_the_score(_usable_score(problem, best), best, self.num_particles)
-            found = found._replace(method=f"iterated filtering, then {found.method}")
+            likelihood: Any = _usable_score(problem, best, self.num_particles)
         except Unsuitable:
-            perturbed = PerturbedLikelihood(problem, size, scales_of(problem), at_first)
-            found = _without_a_score(Ascent(perturbed, best), self.num_particles)
-        return found._replace(may_be_ridge=True)
+            likelihood = PerturbedLikelihood(problem, size, at_first, self.num_particles is None)
+        outcome = likelihood.maximum_from(best)
+        method = f"iterated filtering, then {outcome.method}"
+        return outcome._replace(method=method, may_be_ridge=True)
 
     def _schedule(self, problem: FitProblem) -> Schedule:
         sizes, given = _FIRST_WALK * scales_of(problem), self.step_sizes
@@ -124,59 +117,17 @@ class IteratedFiltering(FitMethod):
         return Schedule(sizes, cooled, float(given is None))
 
 
-def by_the_score(likelihood: ParticleLikelihood, start: Rows, num_particles: int | None) -> Maximum:
-    progress, units = likelihood.problem.progress, likelihood.problem.units
-    progress.reached(units.point(start), *measured(likelihood(start).sweeps))
-    progress.measure = lambda point: measured(likelihood(point[units.places]).sweeps)
-    ascent, bias = Ascent(likelihood, start), 0.0
-    here = likelihood(ascent.climb(), count=_REPEATS)
-    progress.reached(units.point(here.point), *measured(here.sweeps))
-    if "memory" in likelihood.tunable:
-        bias = lengthen_memory(likelihood, here)
-    if "num_particles" in likelihood.tunable:
-        likelihood.change(num_particles=num_particles or particles_needed(likelihood, here))
-    ascent.average()
-    maximum = ascent.maximum(likelihood, likelihood.smoother.describe())
-    return maximum._replace(error=maximum.error + bias)
-
-
-def _usable_score(problem: FitProblem, rows: Rows) -> ParticleLikelihood:
+def _usable_score(problem: FitProblem, rows: Rows, size: int | None) -> ParticleLikelihood:
     """Chaos, or very sharp observations, can leave nothing of a score but its noise."""
-    likelihood = likelihood_with_score(problem, None, rows)
-    here = likelihood(rows)
-    has_exploded = any(sweep.status.no_density for sweep in here.sweeps)
-    if has_exploded or 2 * here.informed_axes().shape[1] < rows.shape[1]:
+    likelihood = likelihood_with_score(problem, None, rows, size)
+    sweeps, likelihood.is_simulator = likelihood.sweeps([rows] * 2), True
+    has_exploded = any(sweep.status.no_density for sweep in sweeps)
+    if (
+        has_exploded
+        or not informed_share(problem.space, evaluation_of(problem.units, rows, *sweeps)) >= 1 / 2
+    ):
         raise Unsuitable("the score is too noisy")
     return likelihood
-
-
-def _without_a_score(ascent: Ascent, num_particles: int | None) -> Maximum:
-    problem, start, size = ascent.problem, ascent.rows, ascent.likelihood.num_particles
-    rows = ascent.climb()
-    found = [(at, unperturbed(problem, size, [at] * _REPEATS)) for at in (rows, start)]
-    centre, sweeps = _best_of(problem, found)
-    if not problem.per_unit and (fine := affordable_particles(problem, size, sweeps)):
-        filters = _plain_filter(problem, num_particles or fine)
-        return place_maximum(filters, centre[0], ascent.information().axes())
-    most = int(np.clip(_FILTER_BUDGET / problem.num_steps, size, _MOST_PARTICLES))
-    if num_particles is None and noise_of(sweeps) > 1:
-        ascent.likelihood.num_particles = size = max(size, min(4 * size, most // 4))
-    ascent.average()
-    method = f"iterated filtering, {size:,} particles"
-    maximum = ascent.maximum(_plain_filter(problem, num_particles or most), method)
-    return maximum._replace(error=maximum.error + BIAS**2 / 2)
-
-
-def _best_of(
-    problem: FitProblem, found: list[tuple[Rows, list[Sweep]]]
-) -> tuple[Rows, list[Sweep]]:
-    rows, sweeps = max(found, key=lambda pair: log_mean(penalized(pair[1])))
-    problem.progress.reached(problem.units.point(rows), *measured(sweeps))
-    return rows, sweeps
-
-
-def _plain_filter(problem: FitProblem, size: int) -> ParticleLikelihood:
-    return ParticleLikelihood(problem, PathSpace(size), scored=False)
 
 
 def _particles_for(problem: FitProblem) -> int:

@@ -1,7 +1,6 @@
 """Parameters with a value for each series of a panel, which is then called a unit.
 
-A search holds them as rows: each unit's coordinates, of which the shared ones are alike in all.
-Without `per_unit`, all series are one unit.
+A search holds them as rows, one for each unit. Without `per_unit`, all series are one unit.
 """
 
 import dataclasses
@@ -14,14 +13,13 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from paris_jax._core.arguments import check_choice
-from paris_jax._fitting.maximum import Point
+from paris_jax._fitting.outcome import Axes, Matrix, Point
 from paris_jax._modelling.constraints import Covariance
 from paris_jax._modelling.coordinates import Coordinates
 from paris_jax._modelling.frozen import Frozen
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.parameters import Leaf, describe_leaves, with_leaves
-
-Rows = Float[np.ndarray, "units D"]
+from paris_jax._search.evaluation import Blocks, Rows
 
 
 class Units(NamedTuple):
@@ -86,6 +84,17 @@ class Units(NamedTuple):
         point = np.zeros(self.places.max() + 1)
         point[self.places] = rows
         return point
+
+    def dense(self, axes: Blocks, kept: Bool[np.ndarray, "units D"]) -> Axes:
+        """Those that are `kept`, as directions among the coordinates of the whole model."""
+        whole = np.zeros((self.places.max() + 1,) * 2)
+        whole[self.places[:, :, None], self.places[:, None]] = axes
+        return whole[:, self.point(kept) > 0]
+
+    def summed(self, blocks: Blocks) -> Matrix:
+        whole = np.zeros((self.places.max() + 1,) * 2)
+        np.add.at(whole, (self.places[:, :, None], self.places[:, None]), blocks)
+        return whole
 
     def totals(self, steps: Float[np.ndarray, "T ..."]) -> Float[np.ndarray, "units ..."]:
         return np.add.reduceat(steps, self.firsts)

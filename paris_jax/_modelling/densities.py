@@ -14,7 +14,7 @@ from paris_jax._core.elimination import factorize
 from paris_jax._core.jumps import has_moving_jump, may_jump
 from paris_jax._core.meshes import eagerly
 from paris_jax._core.spot_checks import ordinary
-from paris_jax._core.walking import depends_on
+from paris_jax._core.walking import Reading, depends_on, read
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.linearity import prior_of
 from paris_jax._modelling.parameters import Leaf, describe_leaves, with_leaves
@@ -25,6 +25,10 @@ from paris_jax.distributions._support import support_edges
 from paris_jax.distributions._without_density import Deterministic
 
 ModelAt = Callable[[PyTree], StateSpaceModel]
+
+_KINKS = Reading(
+    1, lambda a, levels: 2 if a.primitive.name in ("max", "min", "clamp", "abs") else max(levels)
+)
 
 
 def lacks_density(model: StateSpaceModel, u: PyTree, scored: bool) -> bool:
@@ -102,6 +106,14 @@ def jumps_with_state(model: StateSpaceModel, x: PyTree, u: PyTree) -> bool:
     """Whether it may: it compares or rounds the state."""
     floats, rest = eqx.partition(x, trees.is_float)
     return may_jump(lambda floats: arrays_of_laws(model, eqx.combine(floats, rest), u), floats)
+
+
+def has_kinks(model: StateSpaceModel, u: PyTree) -> bool:
+    """Whether the slope of a law in the state may jump, as where it is clipped."""
+    floats, rest = eqx.partition(state_like(model, u), trees.is_float)
+    return bool(
+        read(_KINKS, lambda a: arrays_of_laws(model, eqx.combine(a, rest), u), floats).cause
+    )
 
 
 def threshold_moves(model_at: ModelAt, point: PyTree, u: PyTree) -> bool:

@@ -18,6 +18,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from paris_jax._core import integers, trees
 from paris_jax._core.derivatives import held_constant
+from paris_jax._core.lowering import compiled_quickly
 from paris_jax._core.padding import coarse_length, first_rows, padded
 from paris_jax._core.rewriting import ALL_NESTED, Rewrite, rewritten
 from paris_jax._core.walking import Reading, is_solver, read
@@ -151,7 +152,7 @@ def _survey(model: StateSpaceModel, functional: Functional, like: PyTree, u: PyT
     return bool(int(reach) & 1), "integers" in found, "nan" in found
 
 
-@eqx.filter_jit
+@compiled_quickly
 def _flaws(
     trial: Trial, ys: PyTree, us: PyTree, size: int, has_gaps: bool, are_large: bool
 ) -> Int[Array, " size"]:

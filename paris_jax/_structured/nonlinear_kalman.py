@@ -39,8 +39,6 @@ from paris_jax.distributions._any_law import gaussian_form
 from paris_jax.distributions._nearly_gaussian import nearly_gaussian, periods_of
 from paris_jax.distributions._wrapped import wrap
 
-# With more numbers in a state and an observation, Gram-Schmidt would take most of the time.
-_MOST_ORTHOGONALISED = 12
 # So many standard deviations out, three points have the kurtosis of a Gaussian.
 _REACH = 3**0.5
 # A line will not do if what it misses has more than this share of the predicted variance.
@@ -61,6 +59,8 @@ def why_not_linearised(model: StateSpaceModel, u: PyTree) -> str | None:
 class Linearising(GaussianFilter):
     # Whether the mean of a law that bends is found, or taken to be its value at the state's mean.
     finds_means: ClassVar[bool]
+    # With more numbers in a state and an observation, Gram-Schmidt would take most of the time.
+    most_orthogonalised: ClassVar[int] = 12
 
     @abc.abstractmethod
     def linearised(self, law_of: LawOf, belief: Gaussian) -> Linear:
@@ -82,7 +82,7 @@ class Linearising(GaussianFilter):
         emission = self.linearised(fits, covariance_form.predicted(previous, transition))
         y = on_nearest_turn(step, previous, transition, emission)
         start = start_of(step)
-        if sum(emission.slope.shape) <= _MOST_ORTHOGONALISED:
+        if sum(emission.slope.shape) <= self.most_orthogonalised:
             return update_from(
                 start, previous, Factored.of(transition), Factored.of(emission), y, frame
             )

@@ -128,7 +128,7 @@ def _audit(
 
 def telling_rows(series: Series) -> Int[Array, " rows"]:
     """The first row is left out if there are others, as no move may lead to it."""
-    last = jnp.asarray((series.length if series.num_valid is None else series.num_valid) - 1)
+    last = jnp.asarray(series.num_steps - 1)
     rows = [jnp.linspace(last, 1, _NUM_ROWS).astype(jnp.int32)]
     for leaf in jax.tree.leaves(own_input(series.us)) if series.length > 1 else []:
         columns = jnp.reshape(leaf[1:], (series.length - 1, -1))[:, :_MOST_COLUMNS]

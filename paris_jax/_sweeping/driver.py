@@ -134,7 +134,7 @@ def differentiable_sweep(
     state = jax.lax.optimization_barrier(engine.init(key, model, *series.at(0)))
     state = state.with_internals(columns=series.columns)
     rows = recorder.allocate(engine, state, series, passes)
-    length = series.length if series.num_valid is None else series.num_valid
+    length = series.num_steps
     if passes == 1:  # a loop of one turn would only lengthen compiling
         state, rows = one_pass(jnp.int32(0), (state, rows))
     else:

@@ -70,9 +70,9 @@ def test_the_covariance_and_the_table_match_statsmodels():
 @hypothesis.given(st.floats(0.01, 0.99), st.floats(0, 5), st.booleans(), st.booleans())
 def test_intervals_keep_inside_the_range(value, reach, has_low, has_high):
     ends = np.array([0 if has_low else -np.inf]), np.array([1 if has_high else np.inf])
-    (low,), (high,) = intervals(np.array([value]), np.array([reach]), *ends)
+    (low,), (high,) = intervals(np.array([value]), np.array([reach]), 1, *ends)
     assert ends[0] <= low <= value + 1e-12 and value - 1e-12 <= high <= ends[1]
-    narrow = intervals(np.array([value]), np.array([1e-6]), *ends)
+    narrow = intervals(np.array([value]), np.array([1e-6]), 1, *ends)
     np.testing.assert_allclose(np.ravel(narrow) - value, [-1e-6, 1e-6], rtol=1e-3)
 
 

@@ -1,19 +1,16 @@
 """Iterated filtering, on simulators whose likelihood is known."""
 
-import hypothesis
-import hypothesis.strategies as st
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from exact import outbreak
-from helpers import KEY, assert_unbiased, flat, over_keys, seeded, series
+from helpers import KEY, assert_unbiased, flat, over_keys, series
 from matplotlib.figure import Figure
 
 import paris_jax as pj
 from paris_jax._fitting.progress import Progress
-from paris_jax._fitting.searches.iterated_filtering import acts_only_at_first
-from paris_jax._fitting.searches.quadratic import Quadratic, design
+from paris_jax._fitting.swarms import acts_only_at_first
 from paris_jax.distributions import EulerMultinomial, Normal, Simulator
 
 
@@ -52,19 +49,6 @@ class Product(Opaque):
 
     def transition(self, x, u):
         return Simulator(Normal(self.a * x, self.scale * self.gain).sample)
-
-
-@seeded(15)
-@hypothesis.given(st.integers(1, 6), st.integers(0, 100))
-def test_a_quadratic_is_recovered(size, seed):
-    rng = np.random.default_rng(seed)
-    root, best = np.eye(size) + 0.05 * rng.normal(size=(size, size)), 0.3 * rng.normal(size=size)
-    points = design(rng, np.zeros(size), np.eye(size))
-    values = -np.sum(((points - best) @ root) ** 2, axis=1) / 2
-    surface = Quadratic.through(points, values, np.zeros(size), np.eye(size), 1e-3)
-    np.testing.assert_allclose(surface.maximum(), best, atol=1e-6)
-    axes = surface.unit_axes()
-    np.testing.assert_allclose(axes @ axes.T, np.linalg.inv(root @ root.T), atol=1e-6)
 
 
 def test_the_built_in_epidemic_matches_enumeration():

@@ -7,25 +7,25 @@ import numpy as np
 import pytest
 from exact import cases, leverage
 from helpers import KEY, changed, flat, seeded
+from paris_jax._fitting.likelihoods.deterministic import Likelihood, Value
+from paris_jax._fitting.likelihoods.exact import ExactLikelihood
+from paris_jax._fitting.searches.bhhh import approach, bhhh, rays_from
+from paris_jax._fitting.searches.quasi_newton import quasi_newton
+from paris_jax._fitting.searches.scales import ray, search_scales
+from paris_jax._fitting.searches.stochastic_newton import observed_axes, refine
+from paris_jax._fitting.searches.tuning import particles_needed
 from scipy import linalg
 from tqdm.auto import tqdm
 
 import paris_jax as pj
 from paris_jax._data.reading import Reader
 from paris_jax._fitting.likelihoods import importance
-from paris_jax._fitting.likelihoods.deterministic import Likelihood, Value
-from paris_jax._fitting.likelihoods.exact import ExactLikelihood
 from paris_jax._fitting.likelihoods.joint_density import inverse_band
 from paris_jax._fitting.likelihoods.laplace import LaplaceLikelihood
 from paris_jax._fitting.likelihoods.particles import ParticleLikelihood
 from paris_jax._fitting.likelihoods.quadrature import QuadratureLikelihood
 from paris_jax._fitting.likelihoods.replicates import Sweep
 from paris_jax._fitting.progress import Progress
-from paris_jax._fitting.searches.bhhh import approach, bhhh, rays_from
-from paris_jax._fitting.searches.quasi_newton import quasi_newton
-from paris_jax._fitting.searches.scales import ray, search_scales
-from paris_jax._fitting.searches.stochastic_newton import observed_axes, refine
-from paris_jax._fitting.searches.tuning import particles_needed
 from paris_jax._modelling.coordinates import Coordinates
 from paris_jax._modelling.frozen import Frozen
 from paris_jax._modelling.probe import prepare_model

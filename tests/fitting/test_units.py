@@ -2,6 +2,7 @@
 
 import hypothesis
 import hypothesis.strategies as st
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -10,8 +11,8 @@ from scipy import optimize, stats
 from statsmodels.tools.numdiff import approx_hess
 
 import paris_jax as pj
-from paris_jax._fitting.searches.unit_information import Information
 from paris_jax._fitting.units import Units
+from paris_jax._search.evaluation import Space
 from paris_jax.distributions import Normal, Poisson, Simulator
 
 
@@ -113,8 +114,10 @@ def test_elimination_unit_by_unit_inverts_the_whole_information(count, own):
     blocks, scores = roots @ roots.mT, rng.normal(size=places.shape)
     whole, score = np.zeros((places.max() + 1,) * 2), np.bincount(places.ravel(), scores.ravel())
     np.add.at(whole, (places[:, :, None], places[:, None]), blocks)
-    information = Information.of(units, blocks, np.exp(0 * scores), 1e-9)
-    np.testing.assert_allclose(information.axes() @ information.axes().T, np.linalg.inv(whole))
-    np.testing.assert_allclose(
-        information.newton_step(scores), np.linalg.solve(whole, score)[places]
-    )
+    space = Space(tuple(own.tolist()), None, None, None)
+    with jax.enable_x64(True):
+        axes = space.axes(jnp.asarray(blocks))
+        step = space.newton_step(axes, scores)
+    dense = units.dense(np.asarray(axes), np.ones(places.shape, bool))
+    np.testing.assert_allclose(dense @ dense.T, np.linalg.inv(whole))
+    np.testing.assert_allclose(step, np.linalg.solve(whole, score)[places])

@@ -12,8 +12,9 @@ import numpy as np
 import scipy
 from jaxtyping import Float
 
-from paris_jax._fitting.likelihoods.checks import check_by_filters
-from paris_jax._fitting.maximum import TOLERANCE, Axes, Maximum, Point
+from paris_jax._fitting.likelihoods.checks import Check
+from paris_jax._fitting.likelihoods.likelihood import Likelihood
+from paris_jax._fitting.outcome import MOST_MISSED_A_STEP, TOLERANCE, Axes, Outcome, Point
 from paris_jax._fitting.problem import Unsuitable
 
 # In steps. Given the data, states so far apart hardly depend on each other, and longer blocks make
@@ -28,9 +29,6 @@ _NEAR = 0.01
 _WIDTH = 0.5
 # The Newton step counts as wrong by this share of its gain, and may change curvatures by so much.
 _DOUBTED_SHARE, _MOST_BENDING = 0.05, 0.3
-# Nats a step that Laplace's method may miss. Volatilities and counts stay under half of this. Heavy
-# tails and other modes, which the draws see only in part, give over twice as much.
-_MOST_A_STEP = 0.012
 
 
 class Correction(NamedTuple):
@@ -48,26 +46,40 @@ class Correction(NamedTuple):
     noise: float
 
 
-def corrected(likelihood: Any, found: Maximum) -> Maximum:
-    """One Newton step from the maximum of either Laplace likelihood, unless it misses too much."""
-    problem, axes = likelihood.problem, found.curvature.axes
-    problem.progress.begin("importance sampling")
-    missed = correction(likelihood, found.point, axes)
-    curvatures, value = 1 + missed.curvatures, found.log_likelihood + missed.log_likelihood
-    gain = float(np.sum(missed.scores**2 / curvatures) / 2)
-    error = missed.noise + _DOUBTED_SHARE * gain
-    slight = abs(missed.log_likelihood) < _MOST_A_STEP * problem.num_steps
-    if not (slight and error < TOLERANCE and np.all(np.abs(missed.curvatures) < _MOST_BENDING)):
-        raise Unsuitable("the states are far from Gaussian given the data, as with heavy tails")
-    check_by_filters(problem, found.point, value, missed.error)
-    return found._replace(
-        point=found.point + axes @ (missed.scores / curvatures),
-        log_likelihood=value + gain,
-        curvature=found.curvature._replace(axes=axes / np.sqrt(curvatures)),
-        error=error,
-        log_likelihood_error=float(np.hypot(missed.error, error)),
-        tolerance=TOLERANCE,
-    )
+class AroundTheMode(Likelihood):
+    """Either form of Laplace's method. It has `mode_at`, `draws` and `terms`."""
+
+    def describe(self) -> str:
+        return "Laplace's method and importance sampling"
+
+    def checked(self, found: Outcome) -> Outcome:
+        """One Newton step on the corrected likelihood, unless the correction is large."""
+        if not found.has_arrived:
+            return found
+        problem, maximum = self.problem, found.maximum
+        problem.progress.begin("importance sampling")
+        point, is_curved = maximum.at.point, maximum.is_curved[0]
+        missed = correction(self, point[0], axes := maximum.axes[0][:, is_curved])
+        curvatures, value = 1 + missed.curvatures, found.value + missed.log_likelihood
+        gain = float(np.sum(missed.scores**2 / curvatures) / 2)
+        error = missed.noise + _DOUBTED_SHARE * gain
+        slight = abs(missed.log_likelihood) < MOST_MISSED_A_STEP * problem.num_steps
+        if not (slight and error < TOLERANCE and np.all(np.abs(missed.curvatures) < _MOST_BENDING)):
+            reason = "the states are far from Gaussian given the data, as with heavy tails"
+            return found._replace(objection=reason)
+        check = Check.at(problem, point)
+        if objection := check.objection_to(value - problem.log_prior(point), missed.error):
+            return found._replace(objection=objection)
+        corrected = np.array(maximum.axes)
+        corrected[0][:, is_curved] = axes / np.sqrt(curvatures)
+        point = point + axes @ (missed.scores / curvatures)
+        return found.with_maximum(
+            point=point, value=value + gain, axes=corrected, error=error
+        )._replace(
+            smoother=check.smoother_that_serves(),
+            log_likelihood_error=float(np.hypot(missed.error, error)),
+            tolerance=TOLERANCE,
+        )
 
 
 def correction(likelihood: Any, point: Point, axes: Axes) -> Correction:

@@ -26,7 +26,7 @@ from paris_jax.distributions._any_law import masked_log_prob
 Rows = Float[Array, "T d"]
 
 
-class Smoothed(NamedTuple):
+class Shifts(NamedTuple):
     """The log of the integral over δ, and its mean. Step t's noise has the mean Q[t] pulls[t]."""
 
     log_integral: Float[Array, ""]
@@ -34,7 +34,7 @@ class Smoothed(NamedTuple):
     pulls: Rows
 
 
-class Quadratic(NamedTuple):
+class NearPath(NamedTuple):
     """The model near a path. `moves` are those of δ, and all is on a leading time axis."""
 
     moves: Linear
@@ -43,7 +43,7 @@ class Quadratic(NamedTuple):
     precisions: Float[Array, "T d d"]
 
     @classmethod
-    def near(cls, joint: JointDensity, point: Array, path: Float[Array, " n"]) -> "Quadratic":
+    def near(cls, joint: JointDensity, point: Array, path: Float[Array, " n"]) -> "NearPath":
         model = joint.coordinates.model_at_vector(point, joint.frame)
         like, rows = state_like(model, joint.inputs_at(0)), path.reshape(joint.num_steps, -1)
         is_first = jnp.zeros(len(rows), bool).at[joint.firsts].set(True)
@@ -73,7 +73,7 @@ class Quadratic(NamedTuple):
         moves, fits = trees.select(is_valid, (moves, fits), trees.zeros_like((moves, fits)))
         return cls(moves, *fits)
 
-    def smoothed(self) -> Smoothed:
+    def smoothed(self) -> Shifts:
         """The pass backward is Bryson and Frazier's (1962)."""
         identity = jnp.eye(self.gradients.shape[1], dtype=self.fits.dtype)
 
@@ -97,7 +97,7 @@ class Quadratic(NamedTuple):
 
         terms, *rows = jax.lax.scan(forward, (0 * identity[0], 0 * identity), self)[1]
         back = jax.lax.scan(backward, 0 * identity[0], (self.moves.slope, *rows), reverse=True)[1]
-        return Smoothed(jnp.sum(terms), *back)
+        return Shifts(jnp.sum(terms), *back)
 
     def centred_draw(self, normals: Float[Array, "2 T d"]) -> Rows:
         """δ less its mean, by the simulation smoother of Durbin and Koopman (2002)."""

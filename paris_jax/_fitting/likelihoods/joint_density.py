@@ -86,7 +86,7 @@ class JointDensity(NamedTuple):
         return jnp.where(is_valid, terms, jax.scipy.stats.norm.logpdf(given).sum(1))
 
 
-class Expansion(NamedTuple):
+class SecondOrder(NamedTuple):
     """To second order in the path. `precision` is minus the Hessian."""
 
     value: Any
@@ -103,7 +103,7 @@ def constant_path(joint: JointDensity, point: Any) -> Float[Array, " n"]:
 
 
 @eqx.filter_jit
-def expand(joint: JointDensity, point: Any, path: Any) -> Expansion:
+def expand(joint: JointDensity, point: Any, path: Any) -> SecondOrder:
     size, columns = len(path) // joint.num_steps, jnp.arange(len(path))
     with_gradient = jax.value_and_grad(lambda path: joint.terms(point, path).sum())
     colours = columns % (_PERIOD * size)
@@ -112,12 +112,12 @@ def expand(joint: JointDensity, point: Any, path: Any) -> Expansion:
     (value, gradient), (_, products) = along(seeds)
     rows = columns + jnp.arange(2 * size)[:, None]
     near = (rows // size <= columns // size + 1) & (rows < len(path))
-    return Expansion(value, gradient, jnp.where(near, -products[colours, rows], 0))
+    return SecondOrder(value, gradient, jnp.where(near, -products[colours, rows], 0))
 
 
 @eqx.filter_jit
 def pull_back(
-    joint: JointDensity, point: Any, path: Any, weights: Expansion
+    joint: JointDensity, point: Any, path: Any, weights: SecondOrder
 ) -> tuple[Array, Array]:
     """The gradients, in the point and in the path, of the expansion's sum with these weights."""
     return jax.vjp(lambda point, path: expand(joint, point, path), point, path)[1](weights)

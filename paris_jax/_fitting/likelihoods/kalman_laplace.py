@@ -4,34 +4,37 @@ It needs no density of the moves, so it serves trends and seasonals with a deter
 Gaussian emission it is exact, and the fastest way through many series of few states.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from paris_jax._core.lowering import compiled
-from paris_jax._fitting.likelihoods.deterministic import Likelihood, Value
-from paris_jax._fitting.likelihoods.information_filter import Quadratic
+from paris_jax._exact.exact import Exact
+from paris_jax._fitting.likelihoods.filtered import FilterLikelihood
+from paris_jax._fitting.likelihoods.importance import AroundTheMode
+from paris_jax._fitting.likelihoods.information_filter import NearPath
 from paris_jax._fitting.likelihoods.joint_density import JointDensity, constant_path, terms_of
 from paris_jax._fitting.likelihoods.laplace import (
     FOUND,
     MAX_HALVINGS,
     MAX_STEPS,
     QUADRATIC,
+    Mode,
     why_no_mode,
 )
-from paris_jax._fitting.maximum import Point
+from paris_jax._fitting.outcome import Outcome, Point
 from paris_jax._fitting.problem import FitProblem, Unsuitable
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.linearity import prior_of, why_not_gaussian, why_not_linear
 from paris_jax._modelling.probe import state_like
+from paris_jax._search.evaluation import Evaluation, Rows
 
 Path = Float[np.ndarray, " n"]
 
-
-class Mode(NamedTuple):
-    path: Path
+# In nats: how near two exact filters must be.
+_AGREEMENT = 1e-4
 
 
 def why_moves_are_not_linear(model: StateSpaceModel, u: PyTree) -> str | None:
@@ -39,7 +42,7 @@ def why_moves_are_not_linear(model: StateSpaceModel, u: PyTree) -> str | None:
     return why_not_gaussian("initial", law_of, None) or why_not_linear("transition", law_of, x)
 
 
-class KalmanLaplaceLikelihood(Likelihood):
+class KalmanLaplaceLikelihood(AroundTheMode):
     def __init__(self, problem: FitProblem, is_exact: bool = False):
         super().__init__(problem)
         model, u = problem.frame, problem.first_input
@@ -49,18 +52,31 @@ class KalmanLaplaceLikelihood(Likelihood):
         self.path = np.asarray(constant_path(self.joint, problem.start))
 
     def describe(self) -> str:
-        return "exact likelihood" if self.is_exact else "Laplace's method and importance sampling"
+        return "exact likelihood" if self.is_exact else super().describe()
 
-    def evaluate(self, point: Point, distant: bool) -> Value:
-        # An exact expansion holds at any path, and keeps the most digits near the mode.
-        if (mode := Mode(self.path) if self.is_exact else self.mode_at(point)) is None:
-            return self.failed(point, distant, "no likeliest path is found")
+    def checked(self, found: Outcome) -> Outcome:
+        """The information filter fails where a reading has no noise, so Kalman's must agree."""
+        if not self.is_exact:
+            return super().checked(found)
+        point = found.maximum.at.point
+        value, status = FilterLikelihood(self.problem, Exact()).status_at(point)
+        agrees = abs(value + self.problem.log_prior(point) - found.value) < _AGREEMENT
+        objection = None if agrees else "the information filter loses digits"
+        return found._replace(status=status, smoother=Exact(), objection=objection)
+
+    def evaluate(self, rows: Rows) -> Evaluation:
+        with self.problem.progress.sweep():
+            # An exact expansion holds at any path, and keeps the most digits near the mode.
+            point = rows[0]
+            mode = Mode(self.path) if self.is_exact else self.mode_at(point)
+        if mode is None:
+            return self.failed(rows, "no likeliest path is found")
         (value, path), score = jax.device_get(
             _with_score(self.joint, point, mode.path, self.is_exact)
         )
         if self.highest < value < np.inf:
             self.path = path
-        return Value(point, float(value), score)
+        return Evaluation.exact(rows, value, score)
 
     def mode_at(self, point: Point) -> Mode | None:
         return find_mode(self.joint, point, self.path)
@@ -109,8 +125,8 @@ def _squares(matrices: np.ndarray, rows: np.ndarray) -> float:
 
 
 @compiled
-def _newton_step(joint: JointDensity, point: Any, path: Any) -> tuple[Quadratic, Any]:
-    return (near := Quadratic.near(joint, point, path)), near.smoothed()
+def _newton_step(joint: JointDensity, point: Any, path: Any) -> tuple[NearPath, Any]:
+    return (near := NearPath.near(joint, point, path)), near.smoothed()
 
 
 @compiled
@@ -118,15 +134,15 @@ def _with_score(joint: JointDensity, point: Any, path: Any, is_exact: bool) -> t
     """A Newton step from the mode goes nowhere, but has the mode's derivative in the point."""
 
     def value(point: Array) -> tuple[Array, Array]:
-        found = Quadratic.near(joint, point, path).smoothed()
+        found = NearPath.near(joint, point, path).smoothed()
         mode = path + found.shifts.ravel()
-        return (found if is_exact else Quadratic.near(joint, point, mode).smoothed())[0], mode
+        return (found if is_exact else NearPath.near(joint, point, mode).smoothed())[0], mode
 
     return jax.value_and_grad(value, has_aux=True)(point)
 
 
 @compiled
 def _draws(joint: JointDensity, point: Any, path: Any, normals: Any) -> Float[Array, "count n"]:
-    near = Quadratic.near(joint, point, path)
+    near = NearPath.near(joint, point, path)
     each = jax.vmap(near.centred_draw)(normals.reshape(len(normals), 2, *near.gradients.shape))
     return each.reshape(len(normals), -1)

@@ -5,7 +5,7 @@
 Its score takes the band of H⁻¹ alone, as in TMB (Kristensen and others 2016).
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -13,21 +13,22 @@ import scipy
 from jaxtyping import Float
 
 from paris_jax._core import trees
-from paris_jax._fitting.likelihoods.deterministic import Likelihood, Value
+from paris_jax._fitting.likelihoods.importance import AroundTheMode
 from paris_jax._fitting.likelihoods.joint_density import (
-    Expansion,
     JointDensity,
+    SecondOrder,
     constant_path,
     expand,
     inverse_band,
     pull_back,
     terms_of,
 )
-from paris_jax._fitting.maximum import Point
+from paris_jax._fitting.outcome import Point
 from paris_jax._fitting.problem import FitProblem, Unsuitable
 from paris_jax._modelling.densities import jumps_with_state
 from paris_jax._modelling.linearity import prior_of, why_not_gaussian
 from paris_jax._modelling.probe import state_like
+from paris_jax._search.evaluation import Evaluation, Rows
 
 # In nats. The determinant changes with the path at first order, so the mode must be precise.
 FOUND = 1e-15
@@ -42,11 +43,11 @@ _MOST_PRODUCTS = 5e6
 
 
 class Mode(NamedTuple):
-    """`factor` is the Cholesky factor of the precision, and `log_likelihood` the approximation."""
+    """If the Hessian is a band, `factor` is its Cholesky factor, and gives the approximation."""
 
     path: Float[np.ndarray, " n"]
-    factor: Float[np.ndarray, "width n"]
-    log_likelihood: float
+    factor: Float[Any, "width n"] = None
+    log_likelihood: float = np.nan
 
 
 def why_no_mode(problem: FitProblem) -> str | None:
@@ -58,7 +59,7 @@ def why_no_mode(problem: FitProblem) -> str | None:
     return None
 
 
-class LaplaceLikelihood(Likelihood):
+class LaplaceLikelihood(AroundTheMode):
     """The moves must have a density."""
 
     def __init__(self, problem: FitProblem):
@@ -72,22 +73,21 @@ class LaplaceLikelihood(Likelihood):
         self.joint = JointDensity.of(problem)
         self.path = np.asarray(constant_path(self.joint, problem.start))
 
-    def describe(self) -> str:
-        return "Laplace's method and importance sampling"
-
-    def evaluate(self, point: Point, distant: bool) -> Value:
-        if (mode := self.mode_at(point)) is None:
-            return self.failed(point, distant, "no likeliest path is found")
+    def evaluate(self, rows: Rows) -> Evaluation:
+        with self.problem.progress.sweep():
+            mode = self.mode_at(point := rows[0])
+        if mode is None:
+            return self.failed(rows, "no likeliest path is found")
         # The determinant moves with the point, and with the path as that follows it.
         weights = -np.array(inverse_band(mode.factor))
         weights[0] /= 2
-        direct = Expansion(np.ones(()), np.zeros_like(mode.path), weights)
+        direct = SecondOrder(np.ones(()), np.zeros_like(mode.path), weights)
         pull = np.asarray(pull_back(self.joint, point, mode.path, direct)[1])
         whole = direct._replace(gradient=_solve(mode.factor, pull))
         if mode.log_likelihood > self.highest:
             self.path = mode.path
         score = np.asarray(pull_back(self.joint, point, mode.path, whole)[0])
-        return Value(point, mode.log_likelihood, score)
+        return Evaluation.exact(rows, mode.log_likelihood, score)
 
     def mode_at(self, point: Point) -> Mode | None:
         """From the path of the best point so far."""
@@ -123,7 +123,7 @@ def find_mode(joint: JointDensity, point: Point, path: np.ndarray) -> Mode | Non
     return None
 
 
-def _factor(here: Expansion) -> tuple[np.ndarray, float] | None:
+def _factor(here: SecondOrder) -> tuple[np.ndarray, float] | None:
     for damping in _DAMPINGS if all(np.all(np.isfinite(part)) for part in here) else ():
         band = np.array(here.precision)
         band[0] += damping * np.abs(band[0])

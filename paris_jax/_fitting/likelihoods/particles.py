@@ -1,6 +1,8 @@
 """Monte Carlo estimates of the log-likelihood and the score, by sweeps of a particle smoother."""
 
+import abc
 import dataclasses
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,16 +12,30 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from paris_jax._core import trees
 from paris_jax._data.series import Series
+from paris_jax._filtering.proposals import why_not_automatic
 from paris_jax._filtering.step import Step
-from paris_jax._fitting.likelihoods.replicates import Replicates, Sweep
-from paris_jax._fitting.maximum import Point
+from paris_jax._fitting.likelihoods.likelihood import Likelihood
+from paris_jax._fitting.likelihoods.replicates import (
+    Sweep,
+    error_and_status,
+    evaluation_of,
+    log_mean,
+    measured,
+)
+from paris_jax._fitting.outcome import LOOSE_TOLERANCE, TOLERANCE, Outcome
 from paris_jax._fitting.panel import keys_for, map_series, series_at_once
 from paris_jax._fitting.problem import FitProblem, Unsuitable
+from paris_jax._fitting.progress import SWEEPS_TO_MEASURE
 from paris_jax._modelling.coordinates import Coordinates
 from paris_jax._modelling.densities import is_simulated, why_no_score
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.parameters import working_dtype
+from paris_jax._modelling.probe import state_like
+from paris_jax._search.averaging import Mean, average, gain_and_noise, placed
+from paris_jax._search.evaluation import Evaluation, Rows, outer_product
+from paris_jax._search.maximum import climb
 from paris_jax._smoothing.choice import suits_quasi_random
 from paris_jax._smoothing.genealogy import Forgetful
 from paris_jax._smoothing.metropolis import Metropolis
@@ -31,30 +47,106 @@ from paris_jax._sweeping import driver
 from paris_jax._sweeping.engine import Engine
 from paris_jax._sweeping.score import ScoreSum
 from paris_jax._sweeping.state import State
-from paris_jax._sweeping.status import Status, require_density
+from paris_jax._sweeping.status import Status, lost_steps, require_density
+
+# In nats: where the first particles leave off. Their bias is about as large.
+_NEAR = 0.5
+# In the last stage: the nats that the noise of one evaluation should cost, and the variance of its
+# value, with which the score's bias grows.
+_NOISE, _VARIANCE = 0.02, 0.15
+# Bounds on the particles of that stage. Quasi-random ones have so little bias that fewer may do.
+_LEAST_PARTICLES, MOST_PARTICLES = 2_000, 16_000
+# Particles times steps times the squared size of the state, in a sweep of a few seconds.
+_SWEEP_BUDGET = 2.5e7
+# The steps in the mean, and the sweeps for the information: if sweeps are costly, or cheap.
+_MOST_AVERAGED, _MOST_DIFFERENCES = (12, 32), (16, 64)
+# In nats: the tolerance for each coordinate, which is a fifth of its standard error.
+_TOLERANCE_EACH = 0.02
+# A step with the automatic proposal costs about as much as one with so many times the particles.
+_MOST_WASTE = 5.0
+# The nats that forgetting may cost.
+_MOST_BIAS = 0.01
+# Sweeps at one point, enough to show their own noise.
+REPEATS = 6
 
 
-@dataclasses.dataclass
-class ParticleLikelihood:
-    """Each sweep has new random numbers. A search may `change` the smoother's `tunable` options.
+class NoisyLikelihood(Likelihood):
+    """Each sweep has new random numbers, and an evaluation is the mean of two.
 
-    A point may also be rows, one for each series.
+    A point is impossible if the filters lose more steps there than at the first. A simulator may
+    well miss an observation by chance, and is only charged for it.
     """
 
-    problem: FitProblem
-    smoother: Any
-    tunable: frozenset[str] = frozenset()
-    scored: bool = True
+    def __init__(self, problem: FitProblem, smoother: Any, is_simulator: bool = False):
+        super().__init__(problem)
+        self.smoother, self.is_simulator, self.most_lost = smoother, is_simulator, math.inf
 
-    def __call__(self, point: Point, distant: bool = False, count: int = 2) -> Replicates:
-        return Replicates(point, self.sweeps([point] * count))
+    @abc.abstractmethod
+    def sweeps(self, points: Sequence[Rows]) -> list[Sweep]:
+        """With the increments of the score."""
 
-    def extended(self, replicates: Replicates, count: int) -> Replicates:
-        more = self.sweeps([replicates.point] * count)
-        return Replicates(replicates.point, [*replicates.sweeps, *more])
+    @abc.abstractmethod
+    def refine(self, mean: Mean) -> float:
+        """Choose the smoother of the last stage. It returns the nats that its bias costs."""
 
-    def sweeps(self, points: Sequence[Point]) -> list[Sweep]:
-        return self.problem.each(self._sweep, points)
+    def filters(self, point: Rows, count: int) -> list[Sweep]:
+        """Sweeps whose likelihood is unbiased."""
+        return self.sweeps([point] * count)
+
+    def adapt(self, point: Rows) -> bool:
+        """Whether the smoother has changed to suit this point."""
+        return False
+
+    def evaluate(self, point: Rows) -> Evaluation:
+        sweeps = self.sweeps([point] * 2)
+        lost = min(
+            int(lost_steps(a.status) - self.is_simulator * a.status.impossible) for a in sweeps
+        )
+        self.most_lost = lost if self.most_lost == math.inf else self.most_lost
+        if lost > self.most_lost:
+            return self.impossible(point)
+        return evaluation_of(self.problem.units, point, *sweeps)
+
+    def own_scores(self, points: Any) -> list[Rows]:
+        return [self.problem.units.totals(a.increments) for a in self.sweeps(list(points))]
+
+    def measure(self, point: Rows) -> tuple[float, float]:
+        value, error = measured(self.filters(point, SWEEPS_TO_MEASURE))
+        return value + self.problem.log_prior(point), error
+
+    def maximum_from(self, start: Rows) -> Outcome:
+        problem, progress, units = self.problem, self.problem.progress, self.problem.units
+        tolerance = LOOSE_TOLERANCE if self.is_simulator else TOLERANCE
+        tolerance = max(
+            tolerance,
+            _TOLERANCE_EACH * (units.places.max() + 1) * (len(start) > 1 or self.is_simulator),
+        )
+
+        def report(point: Rows) -> None:
+            progress.estimate = units.point(point)
+
+        problem.reached(start, *self.measure(start))
+        progress.measure = lambda point: self.measure(point[units.places])
+        progress.begin("climbing")
+        self.adapt(start)
+        search = climb(self, start, _NEAR)
+        if self.adapt(search.here.point):
+            search = climb(self, search.here.point, _NEAR)
+        mean = average(self, search, math.inf, _NEAR, _MOST_AVERAGED[1], report)
+        progress.begin("choosing the particles")
+        bias = self.refine(mean)
+        progress.begin("averaging")
+        search = climb(self, mean.of.point, math.inf)
+        mean = average(
+            self, search, tolerance / 6, tolerance, self._affordable(*_MOST_AVERAGED), report
+        )
+        progress.begin("measuring the curvature")
+        maximum = placed(self, mean, problem.num_steps, self._affordable(*_MOST_DIFFERENCES))
+        sweeps = self.filters(point := maximum.at.point, REPEATS)
+        value = log_mean(np.array([a.log_likelihood for a in sweeps])) + problem.log_prior(point)
+        spread, status = error_and_status(sweeps)
+        found = Outcome(maximum, status, self.describe(), self.smoother, spread, tolerance)
+        return found.with_maximum(value=value, error=maximum.error + bias)
 
     def change(self, **options: Any) -> None:
         self.smoother = dataclasses.replace(self.smoother, **options)
@@ -64,22 +156,107 @@ class ParticleLikelihood:
         """It sets the cost of a sweep. A user's smoother need not say."""
         return getattr(self.smoother, "num_particles", PaRIS().num_particles)
 
-    def _sweep(self, number: Any, point: Point) -> Sweep:
-        problem, frame, coordinates = self.problem, self.problem.frame, self.problem.coordinates
-        engine = Engine(self.smoother, ScoreSum(coordinates) if self.scored else None)
-        points = np.atleast_2d(point).astype(working_dtype(frame))
-        at = problem.panel.of_each_stack(points), frame, coordinates
-        width = series_at_once(self.num_particles)
-        results = _sweep(engine, problem.key, number, at, problem.panel.stacks, width)
+    def particles_needed(self, mean: Mean, most: int) -> int:
+        """Both noises fall like 1 / N. Powers of two let later calls share the compiled sweep."""
+        noise = float(gain_and_noise(self.space, mean.of)[1])
+        factor = min(max(noise / _NOISE, mean.of.variance / _VARIANCE), self._cheapness())
+        is_even = getattr(self.smoother, "quasi_random", True) or self.is_simulator
+        least = self.num_particles if is_even else _LEAST_PARTICLES
+        return least * 2 ** round(
+            np.log2(np.clip(self.num_particles * factor, least, most) / least)
+        )
+
+    def _affordable(self, least: int, most: int) -> int:
+        return int(np.clip(least * self._cheapness(), least, most))
+
+    def _cheapness(self) -> float:
+        size = trees.num_elements(state_like(self.problem.frame, self.problem.first_input))
+        return _SWEEP_BUDGET / (self.num_particles * self.problem.num_steps * size**2)
+
+
+class ParticleLikelihood(NoisyLikelihood):
+    """It may change the smoother's `tunable` options. `last_size` is the user's `num_particles`."""
+
+    tunable: frozenset[str] = frozenset()
+    last_size: int | None = None
+
+    def describe(self) -> str:
+        return self.smoother.describe()
+
+    def sweeps(self, points: Sequence[Rows]) -> list[Sweep]:
+        return sweeps_at(self.problem, self.smoother, points, scored=True)
+
+    def adapt(self, point: Rows) -> bool:
+        """The automatic proposal, if the bootstrap filter wastes its particles here."""
+        before, problem = "proposal" in self.tunable and self.smoother.proposal, self.problem
+        if before not in ("bootstrap", "automatic") or why_not_automatic(
+            problem.frame, problem.first_input
+        ):
+            return False
+        self.change(proposal="bootstrap")
+        (sweep,) = self.sweeps([point])
+        if np.mean(self.num_particles / sweep.ess) > _MOST_WASTE or sweep.status.collapsed:
+            self.change(proposal="automatic")
+        return self.smoother.proposal != before
+
+    def refine(self, mean: Mean) -> float:
+        bias = self._lengthen_memory(mean) if "memory" in self.tunable else 0.0
+        if "num_particles" in self.tunable:
+            self.change(num_particles=self.last_size or self.particles_needed(mean, MOST_PARTICLES))
+        return bias
+
+    def _lengthen_memory(self, mean: Mean) -> float:
+        """Double the memory until forgetting costs little, and return those nats.
+
+        The bias falls like 1 / memory. So what remains after doubling is the change that this made
+        to the score, in sweeps with the same random numbers.
+        """
+        first_number = self.problem.next_number
+
+        def scores() -> np.ndarray:
+            self.problem.next_number = first_number
+            return np.array(self.own_scores([mean.of.point] * REPEATS))
+
+        shorter = scores()
+        while True:
+            self.change(memory=2 * self.smoother.memory)
+            left = (longer := scores()) - shorter
+            spread = sum(map(outer_product, left - left.mean(0))) / (REPEATS * (REPEATS - 1))
+            gain, noise = gain_and_noise(
+                self.space, mean.of._replace(score=left.mean(0), noise=spread)
+            )
+            # A lag's bias falls geometrically and its noise grows, so it must clearly be too short.
+            if isinstance(self.smoother, RaoBlackwellised) and gain < _MOST_BIAS + 4 * noise:
+                self.change(memory=self.smoother.memory / 2)
+                return 0.0
+            if not gain - noise > _MOST_BIAS:
+                return float(np.fmax(gain - noise, 0))
+            shorter = longer
+
+
+def sweeps_at(
+    problem: FitProblem, smoother: Any, points: Sequence[Rows], scored: bool, steps: Any = None
+) -> list[Sweep]:
+    """With `steps`, they end after so many of each series."""
+    frame, coordinates, panel = problem.frame, problem.coordinates, problem.panel
+    engine = Engine(smoother, ScoreSum(coordinates) if scored else None)
+    width = series_at_once(getattr(smoother, "num_particles", PaRIS().num_particles))
+    stacks = [a.cut_at(steps) for a in panel.stacks]
+
+    def one(number: Any, point: Rows) -> Sweep:
+        at = panel.of_each_stack(point.astype(working_dtype(frame))), frame, coordinates
+        results = _sweep(engine, problem.key, number, at, stacks, width)
         rows, statuses = zip(*jax.device_get(results), strict=True)
-        table = problem.panel.rows(rows).astype(float)
-        return Sweep(table[:, 0], problem.panel.status(statuses), table[:, 2:], table[:, 1])
+        table = panel.rows(rows).astype(float)
+        return Sweep(table[:, 0], panel.status(statuses), table[:, 2:], table[:, 1])
+
+    return problem.each(one, points)
 
 
 def likelihood_with_score(
-    problem: FitProblem, given: Smoother | None, start: Point
+    problem: FitProblem, given: Smoother | None, start: Rows, last_size: int | None = None
 ) -> ParticleLikelihood:
-    """With the smoother that is given, or else with one that a search may tune."""
+    """With the smoother that is given, or else with one that may be tuned."""
     model, chart, u = problem.frame, problem.chart, problem.first_input
     if given is None and (reason := why_no_score(*chart, u)):
         raise Unsuitable(f"the model has no score, as {reason}")
@@ -100,10 +277,11 @@ def likelihood_with_score(
             raise Unsuitable("the score cannot follow a threshold or rounding in the transition")
     forgets = likelihood.smoother is not first and np.isfinite(likelihood.smoother.memory)
     options = ["memory"] * bool(forgets) + ["proposal", "num_particles"] * (given is None)
-    return dataclasses.replace(likelihood, tunable=frozenset(options))
+    likelihood.tunable, likelihood.last_size = frozenset(options), last_size
+    return likelihood
 
 
-def rao_blackwellised(problem: FitProblem) -> ParticleLikelihood:
+def rao_blackwellised(problem: FitProblem, last_size: int | None) -> ParticleLikelihood:
     """If the data are seen through a linear part, which particles would then only add noise to."""
     model, chart, u = problem.frame, problem.chart, problem.first_input
     if (
@@ -113,9 +291,8 @@ def rao_blackwellised(problem: FitProblem) -> ParticleLikelihood:
     ):
         raise Unsuitable("the emission reads no linear part")
     problem.check_thresholds()
-    likelihood = ParticleLikelihood(
-        problem, RaoBlackwellised(), frozenset({"memory", "num_particles"})
-    )
+    likelihood = ParticleLikelihood(problem, RaoBlackwellised())
+    likelihood.tunable, likelihood.last_size = frozenset({"memory", "num_particles"}), last_size
     problem.progress.begin("compiling")
     return likelihood
 

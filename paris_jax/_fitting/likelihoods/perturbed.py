@@ -6,7 +6,6 @@ The filter selects among the offsets. With a persistence of 1, that is a pass of
 With less, they stay small, and the shift of their mean gives a score without any derivative.
 """
 
-import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -22,15 +21,17 @@ from paris_jax._core.keys import seed_from
 from paris_jax._core.linalg import apply, product
 from paris_jax._data.series import Series
 from paris_jax._filtering.step import Step
+from paris_jax._fitting.likelihoods.particles import NoisyLikelihood
 from paris_jax._fitting.likelihoods.replicates import Sweep
-from paris_jax._fitting.maximum import Matrix, Point
+from paris_jax._fitting.outcome import Matrix, Point
 from paris_jax._fitting.panel import keys_for, map_series, series_at_once
 from paris_jax._fitting.problem import FitProblem
-from paris_jax._fitting.units import Rows
 from paris_jax._modelling.coordinates import Coordinates
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.linearity import prior_of
 from paris_jax._modelling.parameters import working_dtype
+from paris_jax._search.averaging import Mean
+from paris_jax._search.evaluation import Rows
 from paris_jax._smoothing.genealogy import PathSpace
 from paris_jax._sweeping import driver
 from paris_jax._sweeping.engine import Engine
@@ -44,6 +45,8 @@ _PERSISTENCE = 0.95
 BIAS, _LARGEST = 0.4, 0.25
 # The weight of the latest pair of sweeps in the information.
 _LEARNING = 0.25
+# The last stage has at most so many times the particles of the first.
+_MOST_GROWTH = 4
 
 
 class RandomWalk(NamedTuple):
@@ -75,7 +78,7 @@ def run_passes(
     With `steps`, they end after so many of each series.
     """
     dtype, panel = working_dtype(problem.frame), problem.panel
-    stacks = [a._replace(num_valid=np.asarray(a.num_valid).clip(max=steps)) for a in panel.stacks]
+    stacks = [a.cut_at(steps) for a in panel.stacks]
 
     def one(number: Any, walk: RandomWalk) -> Pass:
         walk = jax.tree.map(lambda a: np.asarray(a, dtype), walk)
@@ -90,19 +93,32 @@ def run_passes(
     return problem.each(one, walks)
 
 
-@dataclasses.dataclass
-class PerturbedLikelihood:
+class PerturbedLikelihood(NoisyLikelihood):
     """The score as V⁻¹ times the shift of offsets with the covariance V (Ionides and others 2011).
 
     Large offsets bias it, and small ones drown in noise. So V is a small share of the inverse
     information of one step, which each pair of sweeps measures anew.
     """
 
-    problem: FitProblem
-    num_particles: int
-    scales: Point
-    acts_only_at_first: Bool[np.ndarray, " D"]
-    information: Any = None
+    def __init__(
+        self, problem: FitProblem, size: int, at_first: Bool[np.ndarray, " D"], may_grow: bool
+    ):
+        super().__init__(problem, PathSpace(size), is_simulator=True)
+        self.scales, self.acts_only_at_first, self.may_grow = scales_of(problem), at_first, may_grow
+        self.information: Any = None
+
+    def describe(self) -> str:
+        return f"{self.num_particles:,} particles"
+
+    def refine(self, mean: Mean) -> float:
+        if self.may_grow:
+            self.change(
+                num_particles=self.particles_needed(mean, _MOST_GROWTH * self.num_particles)
+            )
+        return BIAS**2 / 2
+
+    def filters(self, point: Rows, count: int) -> list[Sweep]:
+        return unperturbed(self.problem, self.num_particles, [point] * count)
 
     def sweeps(self, rows: Sequence[Rows]) -> list[Sweep]:
         precision, moving = self._precision(), ~self.acts_only_at_first
@@ -127,6 +143,17 @@ class PerturbedLikelihood:
         values, vectors = np.linalg.eigh(scaled * np.equal.outer(at_first, at_first))
         share = BIAS / np.sqrt(num_steps * len(scales))
         return (vectors * (1 + values.clip(0) / share)) @ vectors.T / np.outer(scales, scales)
+
+
+def scales_of(problem: FitProblem) -> Point:
+    """The coordinates' largest sensible standard deviations."""
+    sizes = np.abs(problem.start_rows).mean(0)
+    return np.where(problem.space.is_log | (sizes == 0), 1, sizes)
+
+
+def unperturbed(problem: FitProblem, size: int, rows: list[Rows]) -> list[Sweep]:
+    """Plain filters, by the program that is already compiled."""
+    return [each.sweep for each in run_passes(problem, size, list(map(RandomWalk.still, rows)))]
 
 
 class _Perturbed(StateSpaceModel):

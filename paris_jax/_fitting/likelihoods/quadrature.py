@@ -1,7 +1,7 @@
 """Quadrature for moves that are the same at every step, on one grid that follows the search.
 
 One matrix then serves the whole series, which is many times faster than `Grid`'s moving nodes.
-`trapezoid.py` integrates on one grid, and `grid.py` says where the next should be.
+`trapezoid.py` integrates on one grid, and `nodes.py` says where the next should be.
 """
 
 import equinox as eqx
@@ -10,13 +10,15 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from paris_jax._fitting.likelihoods.deterministic import Likelihood, Value
-from paris_jax._fitting.likelihoods.grid import Grid
+from paris_jax._fitting.likelihoods.likelihood import Likelihood
+from paris_jax._fitting.likelihoods.nodes import EvenNodes
 from paris_jax._fitting.likelihoods.trapezoid import Integral, integrate, moves_are_constant
-from paris_jax._fitting.maximum import Point
+from paris_jax._fitting.outcome import Outcome, Point
 from paris_jax._fitting.panel import StackedPanel
 from paris_jax._fitting.problem import FitProblem, Unsuitable
 from paris_jax._modelling.interface import StateSpaceModel
+from paris_jax._search.evaluation import Evaluation, Rows
+from paris_jax._structured.grid import Grid
 from paris_jax.distributions._any_law import draw
 
 # Each size is compiled.
@@ -47,24 +49,29 @@ class QuadratureLikelihood(Likelihood):
         if not self.sizes:
             raise Unsuitable("the series are too long to hold a grid for every step")
         low, high = map(float, _first_range(problem.frame, problem.first_input))
-        self.grid = Grid(low, high, self.sizes[0]).stretched(_FIRST_STRETCH)
+        self.grid = EvenNodes(low, high, self.sizes[0]).stretched(_FIRST_STRETCH)
 
     def describe(self) -> str:
         return f"quadrature on {self.grid.size} points"
 
-    def evaluate(self, point: Point, distant: bool) -> Value:
-        integral = self._integrate(point, self.grid)
-        is_lower = not integral.log_likelihood > self.highest - _CLEARLY_LOWER
-        if is_lower and not distant and self.highest > -np.inf:
-            return Value(point, float(integral.log_likelihood), integral.score)
-        # A mere try is not worth compiling another size.
-        found = self._place(point, self.grid, integral, [self.grid.size] if distant else self.sizes)
-        if found is None:
-            return self.failed(point, distant, "no grid resolves the state")
-        grid, integral = found
-        if integral.log_likelihood > self.highest:
-            self.grid = grid
-        return Value(point, float(integral.log_likelihood), integral.score)
+    def evaluate(self, point: Rows) -> Evaluation:
+        with self.problem.progress.sweep():
+            integral = self._integrate(point[0], self.grid)
+        if integral.log_likelihood > self.highest - _CLEARLY_LOWER or self.highest == -np.inf:
+            if (found := self._place(point[0], self.grid, integral, self.sizes)) is None:
+                return self.failed(point, "no grid resolves the state")
+            grid, integral = found
+            if integral.log_likelihood > self.highest:
+                self.grid = grid
+        return Evaluation.exact(point, integral.log_likelihood, integral.score)
+
+    def checked(self, found: Outcome) -> Outcome:
+        self.problem.progress.begin("checking the grid")
+        point = found.maximum.at.point
+        value = found.value - self.problem.log_prior(point)
+        agree = not found.has_arrived or self.other_grids_agree(point[0], value)
+        objection = None if agree else "other grids give another likelihood"
+        return found._replace(smoother=Grid(), objection=objection)
 
     def other_grids_agree(self, point: Point, log_likelihood: float) -> bool:
         """A wide one may find states that this one never saw."""
@@ -74,8 +81,8 @@ class QuadratureLikelihood(Likelihood):
         return all(abs(a.log_likelihood - log_likelihood) < GRIDS_AGREE for a in integrals)
 
     def _place(
-        self, point: Point, grid: Grid, integral: Integral, sizes: list[int]
-    ) -> tuple[Grid, Integral] | None:
+        self, point: Point, grid: EvenNodes, integral: Integral, sizes: list[int]
+    ) -> tuple[EvenNodes, Integral] | None:
         for _ in range(_MAX_MOVES):
             if not all(np.all(np.isfinite(part)) for part in integral):
                 return None
@@ -86,7 +93,7 @@ class QuadratureLikelihood(Likelihood):
             grid, integral = better, self._integrate(point, better)
         return None
 
-    def _integrate(self, point: Point, grid: Grid) -> Integral:
+    def _integrate(self, point: Point, grid: EvenNodes) -> Integral:
         frame, coordinates = self.problem.frame, self.problem.coordinates
         return jax.device_get(integrate(point, grid.nodes, frame, coordinates, self.panel.stacks))
 

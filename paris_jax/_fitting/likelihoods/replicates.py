@@ -10,21 +10,16 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from paris_jax._core.padding import coarse_length, padded
-from paris_jax._fitting.maximum import Point
+from paris_jax._fitting.units import Units
+from paris_jax._search.averaging import NOISE_KEPT
+from paris_jax._search.evaluation import Blocks, Evaluation, Rows, outer_product
 from paris_jax._sweeping.replicas import Gaps, error_from
-from paris_jax._sweeping.status import Status, lost_steps
+from paris_jax._sweeping.status import Status
 
-# Below this, a correlation matrix of float32 scores is singular.
-_RANK_TOLERANCE = 1e-8
-# Sweeps agree in a direction if they share more of their increments than so many standard errors of
-# chance would give. That limit stays between the two shares: a tenth is too little to use.
-_BY_CHANCE, _SHARES = 4.0, (0.1, 0.5)
-# A point is worse if it is lower by the first figure in nats, twice the spread of the sweeps, and
-# the second times the root of the steps: two sweeps may agree by chance.
-_SLACK, _SLACK_A_STEP = 2.0, 0.05
 # The nats that a search charges for an observation that no particle explains. The filter skips it,
 # and a model whose epidemic has died out must not profit from that.
 _IMPOSSIBLE = 40.0
+_BORROWED_STEPS = 3
 
 
 class Sweep(NamedTuple):
@@ -39,87 +34,36 @@ class Sweep(NamedTuple):
     def log_likelihood(self) -> float:
         return float(self.log_densities.sum())
 
-    @property
-    def score(self) -> Point:
-        return self.increments.sum(axis=0)
+
+def evaluation_of(units: Units, point: Rows, first: Sweep, second: Sweep) -> Evaluation:
+    """The product of two independent sweeps' increments holds no Monte Carlo noise."""
+    scores = [units.totals(sweep.increments) for sweep in (first, second)]
+    pieces = (np.split(sweep.increments, units.firsts[1:]) for sweep in (first, second))
+    pairs = [(a + b, a - b) for a, b in zip(*pieces, strict=True)]
+    both, noise = (np.array([a[k].T @ a[k] for a in pairs]) / 4 for k in (0, 1))
+    outer = both - noise
+    lengths = np.array([len(a) for a, _ in pairs])[:, None, None]
+    centred = outer - outer_product(score := np.mean(scores, 0)) / (lengths + 1)
+    # A unit's own steps may be too few for a matrix, so it borrows some of an average unit's.
+    borrowed = _BORROWED_STEPS * both.sum(0) / lengths.sum() * np.outer(units.own, units.own)
+    return Evaluation(
+        point,
+        penalized([first, second]).mean(),
+        score,
+        _positive_part(centred, both) + 2 * NOISE_KEPT * noise + borrowed,
+        outer,
+        noise_of([first, second]) ** 2 / 2,
+        outer_product((scores[0] - scores[1]) / 2),
+    )
 
 
-class Replicates(NamedTuple):
-    """Independent sweeps at one point."""
-
-    point: Point
-    sweeps: Sequence[Sweep]
-
-    def is_below(self, other: "Replicates") -> bool:
-        """By more than chance. A point that leaves out more steps is lower in any case."""
-        if self.lost_steps != other.lost_steps:
-            return self.lost_steps > other.lost_steps
-        steps = len(other.sweeps[0].log_densities)
-        slack = _SLACK + 2 * np.ptp(other.log_likelihoods) + _SLACK_A_STEP * np.sqrt(steps)
-        return not self.log_likelihood > other.log_likelihood - slack
-
-    @property
-    def log_likelihood(self) -> float:
-        return float(self.log_likelihoods.mean())
-
-    @property
-    def log_likelihoods(self) -> Float[np.ndarray, " sweeps"]:
-        return np.array([sweep.log_likelihood for sweep in self.sweeps])
-
-    @property
-    def scores(self) -> Float[np.ndarray, "sweeps D"]:
-        return np.array([sweep.score for sweep in self.sweeps])
-
-    @property
-    def score(self) -> Point:
-        return self.scores.mean(axis=0)
-
-    @property
-    def lost_steps(self) -> int:
-        return min(int(lost_steps(sweep.status)) for sweep in self.sweeps)
-
-    def axes(self) -> Float[np.ndarray, "D K"]:
-        """Directions of about one standard error each, by the outer product of the increments.
-
-        That product includes Monte Carlo noise, which damps the steps where it is large.
-        Directions that the score never touches are left out.
-        """
-        values, directions = self._spectrum()
-        kept = values > _RANK_TOLERANCE
-        return directions[:, kept] / np.sqrt(values[kept])
-
-    def complement(self, axes: Float[np.ndarray, "D K"]) -> Float[np.ndarray, "D D-K"]:
-        """The directions that `axes` leave out, as long as the outer product would have them."""
-        values, directions = self._spectrum()
-        whole = directions / np.sqrt(np.maximum(values, _RANK_TOLERANCE))
-        basis = np.linalg.qr(np.linalg.solve(whole, axes), mode="complete").Q
-        return whole @ basis[:, axes.shape[1] :]
-
-    def informed_axes(self) -> Float[np.ndarray, "D K"]:
-        """`axes`, less the directions in which independent sweeps do not agree.
-
-        There the increments are all noise: the likelihood is flat.
-        """
-        axes = self.axes()
-        white = np.array([e.increments @ axes for e in self.sweeps])
-        count, num_steps = white.shape[:2]
-        total = white.sum(axis=0)
-        agreement = (total.T @ total - count * np.eye(axes.shape[1])) / (count * (count - 1))
-        shares, vectors = np.linalg.eigh(agreement)
-        chance = _BY_CHANCE / np.sqrt(num_steps * count * (count - 1) / 2)
-        informed = shares > np.clip(chance, *_SHARES)
-        return axes @ vectors[:, informed] / np.sqrt(shares[informed])
-
-    def noise(self, axes: Float[np.ndarray, "D K"]) -> float:
-        """The nats that one sweep's Monte Carlo error costs a Newton step with these axes."""
-        return float(np.sum(np.var(self.scores @ axes, axis=0, ddof=1)) / 2)
-
-    def _spectrum(self) -> tuple[Point, Float[np.ndarray, "D D"]]:
-        """The eigenvalues of the increments' correlation, and its axes in the point's units."""
-        outer = np.mean([e.increments.T @ e.increments for e in self.sweeps], axis=0)
-        scales = np.sqrt(np.where(np.diag(outer) > 0, np.diag(outer), 1))
-        values, vectors = np.linalg.eigh(outer / np.outer(scales, scales))
-        return values, vectors / scales[:, None]
+def _positive_part(blocks: Blocks, like: Blocks) -> Blocks:
+    """In the units of the diagonal of `like`."""
+    scales = outer_product(np.sqrt(np.diagonal(like, axis1=1, axis2=2)))
+    values, vectors = np.linalg.eigh(
+        np.nan_to_num(blocks / np.where(scales > 0, scales, 1), posinf=0)
+    )
+    return scales * ((vectors * values.clip(0)[:, None]) @ vectors.mT)
 
 
 def log_mean(values: Float[np.ndarray, " sweeps"]) -> float:

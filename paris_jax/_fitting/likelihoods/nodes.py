@@ -18,7 +18,7 @@ _ZOOM = 0.6
 _RIM = 0.025
 
 
-class Grid(NamedTuple):
+class EvenNodes(NamedTuple):
     low: float
     high: float
     size: int
@@ -31,15 +31,15 @@ class Grid(NamedTuple):
     def spacing(self) -> float:
         return (self.high - self.low) / (self.size - 1)
 
-    def stretched(self, factor: float) -> "Grid":
+    def stretched(self, factor: float) -> "EvenNodes":
         extra = (factor - 1) * (self.high - self.low) / 2
-        return Grid(self.low - extra, self.high + extra, self.size)
+        return EvenNodes(self.low - extra, self.high + extra, self.size)
 
     def suffices(self, integral: Integral) -> bool:
         errors = *_beyond_ends(integral), integral.jumps, _aliasing(integral.curvatures)
         return bool(sum(errors) < _ALLOWED)
 
-    def refitted(self, integral: Integral, sizes: list[int]) -> "Grid | None":
+    def refitted(self, integral: Integral, sizes: list[int]) -> "EvenNodes | None":
         """A better grid with one of these sizes, or None if the largest is too small."""
         width, visited = self.high - self.low, self.nodes[integral.visits > _AIM]
         low, high = visited[0] - self.spacing, visited[-1] + self.spacing
@@ -47,12 +47,12 @@ class Grid(NamedTuple):
         if cut.any():
             # An end that holds much hides more, and one that holds little is nearly far enough.
             reach = np.where(integral.visits[[0, -1]] > 1, width, 2 * _MARGIN * width) * cut
-            return Grid(low - reach[0], high + reach[1], self.size)
-        tight = Grid(low, high, self.size).stretched(1 + 2 * _MARGIN)
+            return EvenNodes(low - reach[0], high + reach[1], self.size)
+        tight = EvenNodes(low, high, self.size).stretched(1 + 2 * _MARGIN)
         if tight.high - tight.low < _ZOOM * width:
             return tight
         for size in sizes:
-            for aim, grid in ((_AIM, tight), (_ALLOWED / 3, Grid(low, high, size))):
+            for aim, grid in ((_AIM, tight), (_ALLOWED / 3, EvenNodes(low, high, size))):
                 finer = grid._replace(size=size)
                 if _aliasing(integral.curvatures * (finer.spacing / self.spacing) ** 2) < aim:
                     return finer

@@ -14,11 +14,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from paris_jax._fitting.likelihoods.perturbed import Pass, RandomWalk, run_passes
-from paris_jax._fitting.likelihoods.replicates import Sweep, penalized
-from paris_jax._fitting.maximum import Matrix, Point
+from paris_jax._fitting.likelihoods.perturbed import Pass, RandomWalk, run_passes, scales_of
+from paris_jax._fitting.likelihoods.replicates import penalized
+from paris_jax._fitting.outcome import Matrix, Point
 from paris_jax._fitting.problem import FitProblem
-from paris_jax._fitting.units import Rows
+from paris_jax._search.evaluation import Rows
 
 # Chains, each on a core of its own, and their last passes, which are averaged.
 _NUM_CHAINS, _NUM_AVERAGED = 2, 3
@@ -68,12 +68,6 @@ def iterated_filtering(
     return list(np.mean(history[-_NUM_AVERAGED:], axis=0))
 
 
-def scales_of(problem: FitProblem) -> Point:
-    """The coordinates' largest sensible standard deviations."""
-    sizes = np.abs(problem.start_rows).mean(0)
-    return np.where(problem.is_log | (sizes == 0), 1, sizes)
-
-
 def acts_only_at_first(problem: FitProblem, size: int) -> Bool[np.ndarray, " D"]:
     """The coordinates whose later steps change nothing, in passes with the same random numbers."""
     still, probes = RandomWalk.still(problem.start_rows), np.diag(scales_of(problem) * _PROBE)
@@ -84,11 +78,6 @@ def acts_only_at_first(problem: FitProblem, size: int) -> Bool[np.ndarray, " D"]
             plain, *moved = (a.sweep for a in run_passes(problem, size, walks, True, steps))
             found[found] = [np.array_equal(plain.log_densities, a.log_densities) for a in moved]
     return found
-
-
-def unperturbed(problem: FitProblem, size: int, rows: list[Rows]) -> list[Sweep]:
-    """Plain filters, by the program that is already compiled."""
-    return [each.sweep for each in run_passes(problem, size, list(map(RandomWalk.still, rows)))]
 
 
 def _walk(problem: FitProblem, chain: Chain, added: Matrix, at_first: np.ndarray) -> RandomWalk:

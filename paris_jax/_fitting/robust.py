@@ -1,0 +1,49 @@
+"""From the outcome of a search to the covariance in coordinates, which may be the sandwich."""
+
+import jax
+import numpy as np
+
+from paris_jax._exact.exact import Exact, why_not_exact
+from paris_jax._fitting.likelihoods.filtered import FilterLikelihood, sweep
+from paris_jax._fitting.likelihoods.particles import REPEATS, likelihood_with_score
+from paris_jax._fitting.outcome import Outcome
+from paris_jax._fitting.precision import precisely
+from paris_jax._fitting.problem import FitProblem
+from paris_jax._fitting.uncertainty import Surroundings
+from paris_jax._search.evaluation import Blocks
+from paris_jax._search.information import sandwiched
+from paris_jax._smoothing.paris import PaRIS
+
+
+def with_smoother(problem: FitProblem, found: Outcome) -> Outcome:
+    if found.smoother is not None:
+        return found
+    is_exact = not why_not_exact(problem.frame, problem.first_input)
+    return found._replace(
+        smoother=Exact() if is_exact else PaRIS(ess_threshold=0.5, proposal="adaptive")
+    )
+
+
+def surroundings_of(problem: FitProblem, found: Outcome, robust: bool) -> Surroundings:
+    units, maximum = problem.units, found.maximum
+    axes = units.dense(maximum.axes, maximum.is_curved)
+    flat = units.dense(maximum.axes, ~maximum.is_curved & (not found.interruption))
+    if robust and axes.size:
+        axes = sandwiched(axes, units.summed(_outer_product(problem, found)))
+    return Surroundings(units.point(maximum.at.point), axes, flat, units.point(maximum.outward))
+
+
+def _outer_product(problem: FitProblem, found: Outcome) -> Blocks:
+    """Some likelihoods have no score for each step, but the smoother that stands for them has."""
+    at, smoother = found.maximum.at, found.smoother
+    if np.any(at.outer != problem.with_prior(at._replace(outer=0 * at.outer)).outer):
+        return at.outer
+    problem.progress.begin("measuring the scores")
+    if smoother and smoother.deterministic:
+        with precisely(problem) as precise:
+            each = jax.device_get(
+                sweep(FilterLikelihood(precise, smoother).sweeper, at.point, True)
+            )
+            return precise.with_prior(each[0]).outer
+    likelihood = likelihood_with_score(problem, smoother, at.point)
+    return np.mean([likelihood(at.point).outer for _ in range(REPEATS)], 0)

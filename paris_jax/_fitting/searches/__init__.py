@@ -1,1 +1,0 @@
-"""The ways to maximise a likelihood. None of them judges the result."""

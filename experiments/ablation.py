@@ -1,4 +1,4 @@
-"""What each speed-up in `_core` is worth: the time of a step without it, over that with it.
+"""What each speed-up in `_lowering` is worth: the time of a step without it, over that with it.
 
 With `--launches yes`, it counts those of an A100 instead, as launches.py does.
 """
@@ -20,8 +20,10 @@ import numpy as np
 from common import Experiment, panels, show
 
 import paris_jax as pj
-from paris_jax._core import fusion, gather, kernels, keys, scatter, sharing, tiny
-from paris_jax._core.rewriting import Rewrite
+from paris_jax._analysis import sharing
+from paris_jax._lowering import fusion, gather, kernels, scatter, tiny
+from paris_jax._lowering.rewriting import Rewrite
+from paris_jax._numerics import keys
 from paris_jax._smoothing import draw_means
 
 # The object that does each, and the plain one that takes its place.

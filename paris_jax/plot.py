@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any, Protocol
 import numpy as np
 from jaxtyping import ArrayLike
 
-from paris_jax._core.arguments import check_choice, check_count, normal_reach
 from paris_jax._data.conversion import as_numbers
 from paris_jax._fitting.profile import Profile
 from paris_jax._fitting.result import Fit
@@ -20,6 +19,7 @@ from paris_jax._inference.prediction import Prediction
 from paris_jax._inference.states import SmoothedStates
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.parameters import describe_leaves
+from paris_jax._numerics.arguments import check_choice, check_count, normal_reach
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

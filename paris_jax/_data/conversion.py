@@ -8,7 +8,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array
 
-from paris_jax._core import trees
+from paris_jax._numerics import trees
 
 
 def as_array(name: str, data: Any) -> Array | np.ndarray:

@@ -7,9 +7,9 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import PyTree
 
-from paris_jax._core import trees
 from paris_jax._data.conversion import as_numbers, first_row
 from paris_jax._modelling.trial import CAUSES
+from paris_jax._numerics import trees
 
 # Rounding spoils a column if it changes over a tenth of its steps by over a quarter each. Steps
 # below a thousandth of the mean one, as of a decay that has died out, do not count.

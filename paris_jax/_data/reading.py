@@ -9,7 +9,6 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from paris_jax._core import trees
 from paris_jax._data.conversion import as_array, as_numbers, first_row
 from paris_jax._data.inputs import cast_inputs, cast_like_earlier
 from paris_jax._data.panels import along_first_axis, by_unit, each_input
@@ -29,6 +28,7 @@ from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.parameters import working_dtype
 from paris_jax._modelling.probe import observation_like
 from paris_jax._modelling.trial import Functional, Trial
+from paris_jax._numerics import trees
 
 # A live step has no time to look for labels on these, or to check a number below this size.
 _UNLABELLED, _SAFE = (float, np.ndarray, np.generic, jax.Array), 1e38

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int, PyTree
 
-from paris_jax._core import trees
-from paris_jax._core.padding import padded
+from paris_jax._numerics import trees
+from paris_jax._numerics.padding import padded
 
 Names = tuple[str, ...]
 
@@ -54,7 +54,7 @@ class Series(NamedTuple):
 
     def cut_at(self, num_steps: int | None) -> "Series":
         """With any later steps as padding. None leaves it as it is."""
-        return self._replace(num_valid=np.asarray(self.num_steps).clip(max=num_steps))
+        return self._replace(num_valid=np.minimum(self.num_steps, num_steps or self.num_steps))
 
     def at(self, t: Any) -> tuple[PyTree, PyTree]:
         return jax.tree.map(lambda leaf: leaf[t], (self.ys, self.us))

@@ -6,8 +6,8 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, PyTree
 
-from paris_jax._core import trees
 from paris_jax._data.times import Times, summer_clocks
+from paris_jax._numerics import trees
 
 Steps = Bool[np.ndarray, " T-1"]
 

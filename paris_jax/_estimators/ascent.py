@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import equinox as eqx
 from jaxtyping import Array, Int, PyTree
 
-from paris_jax._core import trees
-from paris_jax._core.accumulators import Total, count_up, zero_count
 from paris_jax._filtering.step import Step
 from paris_jax._modelling.frozen import is_valid
+from paris_jax._numerics import trees
+from paris_jax._numerics.accumulators import Total, count_up, zero_count
 from paris_jax._smoothing.sums import Scores
 from paris_jax._sweeping.rule import Update
 from paris_jax._sweeping.score import ScoreRule

@@ -7,11 +7,6 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from paris_jax._core import trees
-from paris_jax._core.accumulators import MAX_COUNT
-from paris_jax._core.arguments import check_count
-from paris_jax._core.debugging import with_usual_settings
-from paris_jax._core.meshes import eagerly
 from paris_jax._estimators.estimator import Estimator
 from paris_jax._estimators.m_step import check_m_step
 from paris_jax._estimators.newton import Newton
@@ -25,6 +20,11 @@ from paris_jax._modelling.coordinates import Coordinates
 from paris_jax._modelling.frozen import Frozen, check_frozen, with_structural_zeros
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.probe import prepare_model
+from paris_jax._numerics import trees
+from paris_jax._numerics.accumulators import MAX_COUNT
+from paris_jax._numerics.arguments import check_count
+from paris_jax._numerics.debugging import with_usual_settings
+from paris_jax._numerics.meshes import eagerly
 from paris_jax._smoothing.paris import PaRIS
 from paris_jax._smoothing.smoother import Smoother
 

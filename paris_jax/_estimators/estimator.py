@@ -6,16 +6,16 @@ from typing import Any, Generic, TypeVar
 
 from jaxtyping import PRNGKeyArray
 
-from paris_jax._core.accumulators import MAX_COUNT
-from paris_jax._core.arguments import check_count
-from paris_jax._core.debugging import with_usual_settings
-from paris_jax._core.keys import check_key
 from paris_jax._estimators.live import LiveStep
 from paris_jax._estimators.plan import EstimationPlan, Plan
 from paris_jax._estimators.result import Result
 from paris_jax._modelling.frozen import check_frozen
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.probe import prepare_model
+from paris_jax._numerics.accumulators import MAX_COUNT
+from paris_jax._numerics.arguments import check_count
+from paris_jax._numerics.debugging import with_usual_settings
+from paris_jax._numerics.keys import check_key
 from paris_jax._smoothing.paris import PaRIS
 from paris_jax._smoothing.smoother import Smoother
 from paris_jax._sweeping import driver

@@ -12,13 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from paris_jax._core import trees
-from paris_jax._core.lowering import for_the_device
-from paris_jax._core.meshes import eagerly
-from paris_jax._core.trees import Packed
 from paris_jax._data.reading import Reader
 from paris_jax._data.series import Series
 from paris_jax._estimators.plan import Plan, check_layout
+from paris_jax._lowering.device import for_the_device
+from paris_jax._numerics import trees
+from paris_jax._numerics.meshes import eagerly
+from paris_jax._numerics.trees import Packed
 from paris_jax._sweeping import driver
 from paris_jax._sweeping.state import State, StepInfo, check_state
 from paris_jax._sweeping.status import is_void, report

@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
-from paris_jax._core import trees
-from paris_jax._core.derivatives import in_either_mode
-from paris_jax._core.linalg import matmul
+from paris_jax._analysis.derivatives import in_either_mode
 from paris_jax._modelling.coordinates import Coordinates
 from paris_jax._modelling.frozen import Frozen, restore_frozen, with_structural_zeros
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.parameters import working_dtype
+from paris_jax._numerics import trees
+from paris_jax._numerics.linalg import matmul
 
 # From the last estimate one or two steps do. This bounds the first M-step, from a far start.
 _MAX_NEWTON_STEPS = 25

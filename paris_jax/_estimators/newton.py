@@ -14,11 +14,11 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Int, PyTree
 
-from paris_jax._core import linalg, trees
-from paris_jax._core.accumulators import count_up, zero_count
 from paris_jax._estimators.ascent import Ascent, AscentMemory
 from paris_jax._estimators.schedules import evaluate
 from paris_jax._filtering.step import Step
+from paris_jax._numerics import linalg, trees
+from paris_jax._numerics.accumulators import count_up, zero_count
 from paris_jax._smoothing.sums import Scores
 
 # With more parameters, a solve would outweigh the particles, and F is only a diagonal.

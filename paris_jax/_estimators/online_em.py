@@ -17,14 +17,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
-from paris_jax._core import trees
-from paris_jax._core.accumulators import Total, count_up, zero_count
 from paris_jax._estimators.m_step import m_step, statistics_of, zero_statistics
 from paris_jax._estimators.schedules import Schedule, evaluate
 from paris_jax._filtering.step import Step
 from paris_jax._modelling.frozen import Frozen
 from paris_jax._modelling.interface import StateSpaceModel, Statistics
 from paris_jax._modelling.parameters import working_dtype
+from paris_jax._numerics import trees
+from paris_jax._numerics.accumulators import Total, count_up, zero_count
 from paris_jax._sweeping.rule import Rule, Update
 
 

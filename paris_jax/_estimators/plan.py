@@ -8,12 +8,6 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from paris_jax._core import trees
-from paris_jax._core.accumulators import zero_count
-from paris_jax._core.arguments import check_count, warn
-from paris_jax._core.lowering import compiled
-from paris_jax._core.padding import coarse_length, first_rows
-from paris_jax._core.trees import Packed
 from paris_jax._data.reading import Reader
 from paris_jax._data.series import Series
 from paris_jax._estimators import verdict
@@ -22,10 +16,16 @@ from paris_jax._estimators.renewable.rule import Renewable
 from paris_jax._estimators.result import Result
 from paris_jax._estimators.schedules import Schedule, check_schedule
 from paris_jax._filtering.step import Step
+from paris_jax._lowering.device import compiled
 from paris_jax._modelling.feedback import own_input
 from paris_jax._modelling.frozen import Frozen
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.trial import Functional
+from paris_jax._numerics import trees
+from paris_jax._numerics.accumulators import zero_count
+from paris_jax._numerics.arguments import check_count, warn
+from paris_jax._numerics.padding import coarse_length, first_rows
+from paris_jax._numerics.trees import Packed
 from paris_jax._smoothing.smoother import Smoother
 from paris_jax._sweeping import driver
 from paris_jax._sweeping.averaging import Averaged, averages_in

@@ -4,8 +4,6 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from paris_jax._core.arguments import check_count
-from paris_jax._core.debugging import with_usual_settings
 from paris_jax._estimators.estimator import Estimator
 from paris_jax._estimators.newton import LARGEST_FULL_MATRIX, Newton, slow_decay
 from paris_jax._estimators.optax_ascent import OptaxAscent, check_optimizer
@@ -18,6 +16,8 @@ from paris_jax._modelling.coordinates import Coordinates
 from paris_jax._modelling.frozen import check_frozen, with_structural_zeros
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.probe import prepare_model
+from paris_jax._numerics.arguments import check_count
+from paris_jax._numerics.debugging import with_usual_settings
 from paris_jax._smoothing.smoother import Smoother
 from paris_jax._structured.default import Default
 from paris_jax._sweeping.rule import Rule

@@ -5,11 +5,11 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from paris_jax._core import trees
-from paris_jax._core.trees import Packed
 from paris_jax._estimators.verdict import DOUBTS
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.table import Column, show_error, show_value, table
+from paris_jax._numerics import trees
+from paris_jax._numerics.trees import Packed
 from paris_jax._sweeping.state import State
 from paris_jax._sweeping.status import Status
 

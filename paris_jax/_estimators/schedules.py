@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from paris_jax._core import trees
-from paris_jax._core.meshes import eagerly
+from paris_jax._numerics import trees
+from paris_jax._numerics.meshes import eagerly
 
 Schedule = Callable[[Int[Array, ""]], ArrayLike] | ArrayLike
 

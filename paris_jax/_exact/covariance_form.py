@@ -11,12 +11,12 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float
 
-from paris_jax._core import trees
-from paris_jax._core.elimination import factorize, whiten
-from paris_jax._core.linalg import matmul, restrict
 from paris_jax._filtering.gaussian import Gaussian
 from paris_jax._filtering.kalman_update import Backward, Updated
 from paris_jax._modelling.linearity import Linear
+from paris_jax._numerics import trees
+from paris_jax._numerics.elimination import factorize, whiten
+from paris_jax._numerics.linalg import matmul, restrict
 from paris_jax.distributions._protocol import LEAST_SPACINGS, LOG_ROOT_TWO_PI, rounding_hides
 
 

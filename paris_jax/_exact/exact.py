@@ -5,11 +5,11 @@ from typing import ClassVar
 import jax
 from jaxtyping import PyTree
 
-from paris_jax._core import trees
 from paris_jax._exact.finite import Enumeration, why_not_finite
 from paris_jax._exact.kalman import Kalman, is_linear_but_for_turns, why_not_kalman
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.probe import state_like
+from paris_jax._numerics import trees
 from paris_jax._smoothing.smoother import Smoother
 
 

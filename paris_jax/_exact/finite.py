@@ -12,9 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from paris_jax._core import trees
-from paris_jax._core.keys import Seed, fast_key
-from paris_jax._core.polynomials import if_constant
+from paris_jax._analysis.polynomials import if_constant
 from paris_jax._filtering.causes import causes
 from paris_jax._filtering.particles import PointMasses
 from paris_jax._filtering.reweighting import log_sum, reweight
@@ -22,6 +20,8 @@ from paris_jax._filtering.step import Filtered, Step
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.parameters import working_dtype
 from paris_jax._modelling.probe import state_like
+from paris_jax._numerics import trees
+from paris_jax._numerics.keys import Seed, fast_key
 from paris_jax._smoothing.backward_law import BackwardLaw, log_backward_kernel, log_pairs
 from paris_jax._smoothing.forward_smoothing import mean_over_all
 from paris_jax._smoothing.kernel import BackwardCounts

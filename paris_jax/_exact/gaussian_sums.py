@@ -8,14 +8,14 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
-from paris_jax._core import trees
-from paris_jax._core.derivatives import in_forward_mode
-from paris_jax._core.elimination import factorize
-from paris_jax._core.linalg import product
-from paris_jax._core.polynomials import why_not_polynomial
+from paris_jax._analysis.derivatives import in_forward_mode
+from paris_jax._analysis.polynomials import why_not_polynomial
 from paris_jax._filtering.gaussian import Gaussian
 from paris_jax._filtering.kalman_update import Backward
 from paris_jax._modelling.interface import StateSpaceModel
+from paris_jax._numerics import trees
+from paris_jax._numerics.elimination import factorize
+from paris_jax._numerics.linalg import product
 from paris_jax._smoothing.kernel import BackwardCounts
 from paris_jax._smoothing.sums import AdditiveFunctional, Parametrization, Scores, Sums
 

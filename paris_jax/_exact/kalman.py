@@ -12,10 +12,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from paris_jax._core import trees
-from paris_jax._core.elimination import Triangle
-from paris_jax._core.linalg import product
-from paris_jax._core.polynomials import if_constant
+from paris_jax._analysis.polynomials import if_constant
 from paris_jax._exact.gaussian_sums import add_quadratic, add_score, check_quadratic
 from paris_jax._filtering.causes import causes
 from paris_jax._filtering.diffuse import start_of, update_from
@@ -26,6 +23,9 @@ from paris_jax._filtering.step import Filtered, Flag, Step
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.linearity import LawOf, Linear, as_gaussian, why_not_linear
 from paris_jax._modelling.probe import state_like
+from paris_jax._numerics import trees
+from paris_jax._numerics.elimination import Triangle
+from paris_jax._numerics.linalg import product
 from paris_jax._smoothing.kernel import BackwardCounts
 from paris_jax._smoothing.smoother import History, Smoother
 from paris_jax._smoothing.sums import AdditiveFunctional, Sums

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from paris_jax._core import trees
 from paris_jax._filtering.particles import Particles
 from paris_jax._filtering.step import Step
+from paris_jax._numerics import trees
 from paris_jax.distributions._nearly_gaussian import periods_of
 from paris_jax.distributions._wrapped import whole_turns
 

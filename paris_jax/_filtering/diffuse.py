@@ -12,12 +12,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from paris_jax._core.elimination import Triangle, whiten
-from paris_jax._core.linalg import product
 from paris_jax._filtering.gaussian import Gaussian
 from paris_jax._filtering.kalman_update import Factored, Updated, update
 from paris_jax._filtering.step import Step
 from paris_jax._modelling.linearity import Linear
+from paris_jax._numerics.elimination import Triangle, whiten
+from paris_jax._numerics.linalg import product
 from paris_jax.distributions._any_law import diffuse_part
 from paris_jax.distributions._protocol import Diffuse
 

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
-from paris_jax._core import trees
 from paris_jax._filtering.causes import causes
 from paris_jax._filtering.diffuse import is_still_diffuse, start_of, update_from
 from paris_jax._filtering.gaussian import nothing_before
@@ -20,6 +19,7 @@ from paris_jax._filtering.particles import Particles
 from paris_jax._filtering.proposals import sharpness
 from paris_jax._filtering.step import Filtered, Flag, Step
 from paris_jax._modelling.linearity import Linear
+from paris_jax._numerics import trees
 
 
 def begun_exactly(step: Step, blind: Filtered, least_sharpness: float) -> Filtered:

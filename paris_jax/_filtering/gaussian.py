@@ -8,17 +8,17 @@ from jax.flatten_util import ravel_pytree
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, PyTree
 
-from paris_jax._core import trees
-from paris_jax._core.debugging import with_usual_settings
-from paris_jax._core.derivatives import in_forward_mode
-from paris_jax._core.elimination import factorize
-from paris_jax._core.keys import Seed, fast_key
-from paris_jax._core.linalg import matmul, product
-from paris_jax._core.polynomials import why_not_polynomial
+from paris_jax._analysis.derivatives import in_forward_mode
+from paris_jax._analysis.polynomials import why_not_polynomial
 from paris_jax._filtering.particles import Belief
 from paris_jax._filtering.step import Step
 from paris_jax._modelling.linearity import LawOf, Linear, as_gaussian
 from paris_jax._modelling.probe import state_like
+from paris_jax._numerics import trees
+from paris_jax._numerics.debugging import with_usual_settings
+from paris_jax._numerics.elimination import factorize
+from paris_jax._numerics.keys import Seed, fast_key
+from paris_jax._numerics.linalg import matmul, product
 from paris_jax.distributions._nearly_gaussian import periods_of
 from paris_jax.distributions._protocol import normal_marginals
 from paris_jax.distributions._wrapped import whole_turns

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from paris_jax._core import trees
-from paris_jax._core.gather import IN_BOUNDS
+from paris_jax._lowering.gather import IN_BOUNDS
+from paris_jax._numerics import trees
 
 # Up to so many, a GPU adds or compares all pairs in less time than further launches would take.
 _MOST_PAIRED = 1024

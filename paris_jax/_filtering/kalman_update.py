@@ -15,8 +15,10 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float
 
-from paris_jax._core import trees
-from paris_jax._core.elimination import (
+from paris_jax._filtering.gaussian import Gaussian
+from paris_jax._modelling.linearity import Linear
+from paris_jax._numerics import trees
+from paris_jax._numerics.elimination import (
     Triangle,
     checked,
     factorize,
@@ -24,9 +26,7 @@ from paris_jax._core.elimination import (
     triangulate,
     whiten,
 )
-from paris_jax._core.linalg import block_diagonal, product, restrict
-from paris_jax._filtering.gaussian import Gaussian
-from paris_jax._modelling.linearity import Linear
+from paris_jax._numerics.linalg import block_diagonal, product, restrict
 from paris_jax.distributions._protocol import LEAST_SPACINGS, LOG_ROOT_TWO_PI, rounding_hides
 
 # Taking one row out of another may cost it two digits. A worse pair is left correlated.

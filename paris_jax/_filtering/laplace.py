@@ -16,17 +16,17 @@ from jax.flatten_util import ravel_pytree
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from paris_jax._core import trees
-from paris_jax._core.bits import random_bits
-from paris_jax._core.derivatives import in_either_mode
-from paris_jax._core.elimination import checked, factorize
-from paris_jax._core.fusion import materialize
-from paris_jax._core.linalg import apply, total
+from paris_jax._analysis.derivatives import in_either_mode
 from paris_jax._filtering.noise import Noise
+from paris_jax._lowering.fusion import materialize
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.linearity import prior_of, why_not_linear
 from paris_jax._modelling.parameters import working_dtype
 from paris_jax._modelling.probe import state_like
+from paris_jax._numerics import trees
+from paris_jax._numerics.bits import random_bits
+from paris_jax._numerics.elimination import checked, factorize
+from paris_jax._numerics.linalg import apply, total
 from paris_jax.distributions._any_law import gaussian_form, observed_log_prob
 
 # Newton's method stops with so many nats left, or after so many trials. From a rate that is too

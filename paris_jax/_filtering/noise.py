@@ -9,10 +9,10 @@ from jax.scipy.special import ndtri
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PyTree
 
-from paris_jax._core import trees
-from paris_jax._core.bits import open_uniform, random_bits, shuffled
-from paris_jax._core.fusion import materialize
-from paris_jax._core.keys import Seed, particle_keys
+from paris_jax._lowering.fusion import materialize
+from paris_jax._numerics import trees
+from paris_jax._numerics.bits import open_uniform, random_bits, shuffled
+from paris_jax._numerics.keys import Seed, particle_keys
 from paris_jax.distributions._any_law import draw
 
 # From a parent, which is None at the first step, to the law of its child.

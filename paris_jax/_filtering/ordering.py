@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from paris_jax._core import trees
-from paris_jax._core.fusion import materialize, materialize_on_cpu
 from paris_jax._filtering.indexing import order_of
 from paris_jax._filtering.particles import Particles
+from paris_jax._lowering.fusion import materialize, materialize_on_cpu
+from paris_jax._numerics import trees
 
 # The order ignores further coordinates. A curve through more would keep few neighbours together.
 MOST_ORDERED = 3

@@ -22,9 +22,6 @@ import numpy as np
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float, Int, PyTree
 
-from paris_jax._core import trees
-from paris_jax._core.arguments import check_choice, check_count
-from paris_jax._core.fusion import materialize, materialize_on_cpu, when
 from paris_jax._filtering.angles import on_one_turn
 from paris_jax._filtering.causes import causes
 from paris_jax._filtering.first_step import begun_exactly
@@ -36,8 +33,11 @@ from paris_jax._filtering.quasi_random import Lattice, log_tilt
 from paris_jax._filtering.resampling import Resampling, check_resampling, resample
 from paris_jax._filtering.resolution import noise_is_unresolved
 from paris_jax._filtering.step import Filtered, Flag, Step
+from paris_jax._lowering.fusion import materialize, materialize_on_cpu, when
 from paris_jax._modelling.linearity import prior_of
 from paris_jax._modelling.parameters import working_dtype
+from paris_jax._numerics import trees
+from paris_jax._numerics.arguments import check_choice, check_count
 from paris_jax.distributions._any_law import observed_log_prob
 
 MAX_PARTICLES = 2**22

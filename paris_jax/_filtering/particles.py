@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from paris_jax._core import trees
-from paris_jax._core.debugging import with_usual_settings
-from paris_jax._core.keys import Seed, particle_keys
 from paris_jax._filtering.resampling import draw_by_weight
 from paris_jax._modelling.linearity import LawOf
+from paris_jax._numerics import trees
+from paris_jax._numerics.debugging import with_usual_settings
+from paris_jax._numerics.keys import Seed, particle_keys
 from paris_jax.distributions._any_law import marginals
 
 # Fewer states are repeated up to this number, for the laws whose moments come from draws.

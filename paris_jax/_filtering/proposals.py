@@ -11,8 +11,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
-from paris_jax._core import trees
-from paris_jax._core.linalg import product
 from paris_jax._filtering.laplace import Laplace
 from paris_jax._filtering.noise import Noise
 from paris_jax._filtering.particles import Particles
@@ -20,6 +18,8 @@ from paris_jax._filtering.step import Step
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.linearity import Linear, prior_of, why_not_gaussian, why_not_linear
 from paris_jax._modelling.probe import state_like
+from paris_jax._numerics import trees
+from paris_jax._numerics.linalg import product
 from paris_jax.distributions._any_law import gaussian_form, state_log_prob
 
 # What each kind of filter needs of the model.

@@ -21,10 +21,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from paris_jax._core import trees
-from paris_jax._core.bits import open_uniform, random_bits, shuffled
-from paris_jax._core.fusion import materialize
 from paris_jax._filtering.noise import LawOf, Noise
+from paris_jax._lowering.fusion import materialize
+from paris_jax._numerics import trees
+from paris_jax._numerics.bits import open_uniform, random_bits, shuffled
 from paris_jax.distributions._quantiles import NoQuantiles, from_uniforms, normal_quantile
 
 # A parent's chance is multiplied by exp(z² / 3), which triples the variance of a bell-shaped cloud

@@ -7,11 +7,6 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from paris_jax._core import trees
-from paris_jax._core.arguments import check_choice
-from paris_jax._core.bits import index_below, open_uniform, random_bits
-from paris_jax._core.fusion import materialize
-from paris_jax._core.keys import Seed, user_key
 from paris_jax._filtering.indexing import (
     check_indices,
     have_weight,
@@ -20,6 +15,11 @@ from paris_jax._filtering.indexing import (
     running_sum,
     search,
 )
+from paris_jax._lowering.fusion import materialize
+from paris_jax._numerics import trees
+from paris_jax._numerics.arguments import check_choice
+from paris_jax._numerics.bits import index_below, open_uniform, random_bits
+from paris_jax._numerics.keys import Seed, user_key
 
 Weights = Float[Array, " N"]
 Ancestors = Int[Array, " N"]

@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from paris_jax._core import trees
 from paris_jax._filtering.causes import causes
 from paris_jax._filtering.particles import Particles
 from paris_jax._filtering.step import Filtered, Step
+from paris_jax._numerics import trees
 from paris_jax.distributions._any_law import is_unresolved, observed_log_prob
 
 # Predicted weights that sum to 1 on average stay within this many logs of it.

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from paris_jax._core.keys import Seed, split_seed, user_key
 from paris_jax._modelling.interface import StateSpaceModel
+from paris_jax._numerics.keys import Seed, split_seed, user_key
 
 Flag = Bool[Array, ""] | bool
 

@@ -12,8 +12,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from paris_jax._core import trees
-from paris_jax._core.arguments import check_choice, check_count
 from paris_jax._exact.exact import Exact, why_not_exact
 from paris_jax._exact.kalman import why_not_all
 from paris_jax._filtering.particle_filter import MAX_PARTICLES
@@ -38,6 +36,8 @@ from paris_jax._modelling.custom_rules import calls_solver
 from paris_jax._modelling.densities import has_kinks, is_simulated, lacks_density
 from paris_jax._modelling.linearity import why_noise_varies
 from paris_jax._modelling.probe import state_like
+from paris_jax._numerics import trees
+from paris_jax._numerics.arguments import check_choice, check_count
 from paris_jax._search.evaluation import Rows
 from paris_jax._smoothing.smoother import Smoother
 from paris_jax._structured.grid import Grid, why_no_grid

@@ -15,12 +15,12 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Float, PyTree
 
-from paris_jax._core.arguments import normal_reach, warn
-from paris_jax._core.debugging import with_usual_settings
 from paris_jax._fitting.outcome import Axes
 from paris_jax._fitting.problem import in_float64, model_at
 from paris_jax._fitting.uncertainty import FLAT_SHARE, bent, entries_of, powers_at, with_entries
 from paris_jax._modelling.interface import StateSpaceModel
+from paris_jax._numerics.arguments import normal_reach, warn
+from paris_jax._numerics.debugging import with_usual_settings
 
 Values = Float[np.ndarray, "... entries"]
 

@@ -11,11 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from paris_jax._core import trees
-from paris_jax._core.arguments import check_count, warn
-from paris_jax._core.debugging import with_usual_settings
-from paris_jax._core.keys import check_key
-from paris_jax._core.progress import progress_bar
 from paris_jax._data.reading import Data, Reader
 from paris_jax._fitting.choice import InTurn, chosen_method
 from paris_jax._fitting.outcome import Outcome
@@ -35,6 +30,11 @@ from paris_jax._modelling.frozen import check_frozen, read_names, with_structura
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.parameters import describe_leaves
 from paris_jax._modelling.probe import prepare_model
+from paris_jax._numerics import trees
+from paris_jax._numerics.arguments import check_count, warn
+from paris_jax._numerics.debugging import with_usual_settings
+from paris_jax._numerics.keys import check_key
+from paris_jax._numerics.progress import progress_bar
 from paris_jax._smoothing.smoother import Smoother, check_smoother
 from paris_jax._sweeping.status import StatusWarning
 

@@ -11,16 +11,16 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from paris_jax._core import trees
-from paris_jax._core.arguments import warn
-from paris_jax._core.keys import check_key, seed_from
-from paris_jax._core.padding import coarse_length
 from paris_jax._data.series import Series
 from paris_jax._exact.exact import Exact, why_not_exact
 from paris_jax._fitting.panel import map_series
 from paris_jax._fitting.uncertainty import bent, powers_at
 from paris_jax._inference.simulation import checked_draws, draw_future, read_future
 from paris_jax._modelling.coordinates import Coordinates
+from paris_jax._numerics import trees
+from paris_jax._numerics.arguments import warn
+from paris_jax._numerics.keys import check_key, seed_from
+from paris_jax._numerics.padding import coarse_length
 from paris_jax._smoothing.paris import PaRIS
 from paris_jax._sweeping import driver
 from paris_jax._sweeping.engine import Engine

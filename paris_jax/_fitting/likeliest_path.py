@@ -12,12 +12,6 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from paris_jax._core import trees
-from paris_jax._core.debugging import with_usual_settings
-from paris_jax._core.keys import fast_key
-from paris_jax._core.lowering import compiled
-from paris_jax._core.padding import fine_length, first_rows
-from paris_jax._core.progress import progress_bar
 from paris_jax._data.reading import Data, Reader
 from paris_jax._data.series import Series
 from paris_jax._exact.exact import Exact, why_not_exact
@@ -32,12 +26,18 @@ from paris_jax._fitting.precision import precisely
 from paris_jax._fitting.problem import FitProblem, Unsuitable
 from paris_jax._fitting.progress import Progress
 from paris_jax._inference.states import go_forward, smooth_states
+from paris_jax._lowering.device import compiled
 from paris_jax._modelling.coordinates import Coordinates
 from paris_jax._modelling.densities import lacks_density
 from paris_jax._modelling.frozen import Frozen
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.linearity import why_not_gaussian
 from paris_jax._modelling.probe import prepare_model, state_like
+from paris_jax._numerics import trees
+from paris_jax._numerics.debugging import with_usual_settings
+from paris_jax._numerics.keys import fast_key
+from paris_jax._numerics.padding import fine_length, first_rows
+from paris_jax._numerics.progress import progress_bar
 from paris_jax._smoothing.backward_law import BackwardLaw, log_pairs
 from paris_jax._smoothing.paris import PaRIS
 from paris_jax._structured.nonlinear_kalman import ExtendedKalman

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
-from paris_jax._core import trees
-from paris_jax._core.padding import fine_length
 from paris_jax._data.series import Series
+from paris_jax._numerics import trees
+from paris_jax._numerics.padding import fine_length
 from paris_jax._sweeping.status import Status, clean_status
 
 # Series share a stack, and so a compiled loop, while padding does not multiply its steps by more

@@ -10,7 +10,7 @@ import equinox as eqx
 import jax
 from jax.extend.core import check_jaxpr
 
-from paris_jax._core.walking import operations
+from paris_jax._analysis.walking import operations
 from paris_jax._fitting.problem import FitProblem, Unsuitable
 from paris_jax._modelling.densities import arrays_of_laws
 from paris_jax._modelling.probe import state_like

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from paris_jax._core.derivatives import in_either_mode
+from paris_jax._analysis.derivatives import in_either_mode
 from paris_jax._fitting.units import Units
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.parameters import working_dtype

@@ -13,8 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float, PRNGKeyArray, PyTree
 
-from paris_jax._core import trees
-from paris_jax._core.threads import on_all_cores
 from paris_jax._data.reading import Data, Reader
 from paris_jax._data.series import Series
 from paris_jax._fitting.outcome import Outcome, Point
@@ -30,6 +28,8 @@ from paris_jax._modelling.feedback import own_input
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.parameters import describe_leaves
 from paris_jax._modelling.probe import likely_start
+from paris_jax._numerics import trees
+from paris_jax._numerics.threads import on_all_cores
 from paris_jax._search.evaluation import Evaluation, Rows, Space
 from paris_jax._search.maximum import maximum_given
 from paris_jax._sweeping.audit import telling_rows, visited

@@ -10,7 +10,6 @@ import numpy as np
 import scipy
 from jaxtyping import Float
 
-from paris_jax._core.arguments import check_choice, normal_reach, warn
 from paris_jax._data.series import Series
 from paris_jax._fitting.outcome import Outcome, Point
 from paris_jax._fitting.problem import in_float64, vector_of
@@ -27,6 +26,7 @@ from paris_jax._fitting.uncertainty import (
 )
 from paris_jax._modelling.coordinates import Coordinates
 from paris_jax._modelling.interface import StateSpaceModel
+from paris_jax._numerics.arguments import check_choice, normal_reach, warn
 
 # In standard errors: the default values, which reach past a 95% interval that is lopsided.
 _STEPS = np.array([-3, -2, -1, 1, 2, 3.0])

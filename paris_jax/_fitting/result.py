@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike, Float, PRNGKeyArray, PyTree
 
-from paris_jax._core.debugging import with_usual_settings
 from paris_jax._fitting.derived import Estimate, estimate_of
 from paris_jax._fitting.forecast import forecast_from
 from paris_jax._fitting.profile import Profile, Refit, intervals_of, profile_of
 from paris_jax._fitting.uncertainty import entries_of, with_entries
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.table import Column, entry_names, show_error, show_value, table
+from paris_jax._numerics.debugging import with_usual_settings
 from paris_jax._smoothing.smoother import Smoother
 from paris_jax._sweeping.status import Status
 

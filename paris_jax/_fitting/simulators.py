@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from paris_jax._core.arguments import check_choice, check_count
 from paris_jax._filtering.particle_filter import MAX_PARTICLES
 from paris_jax._fitting.likelihoods.particles import ParticleLikelihood, likelihood_with_score
 from paris_jax._fitting.likelihoods.perturbed import PerturbedLikelihood, scales_of, unperturbed
@@ -22,6 +21,7 @@ from paris_jax._fitting.progress import SWEEPS_TO_MEASURE
 from paris_jax._fitting.swarms import Schedule, acts_only_at_first, iterated_filtering
 from paris_jax._fitting.uncertainty import jacobian_at
 from paris_jax._modelling.table import entry_names
+from paris_jax._numerics.arguments import check_choice, check_count
 from paris_jax._search.averaging import informed_share
 from paris_jax._search.evaluation import Rows
 

@@ -8,9 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from paris_jax._core import trees
-from paris_jax._core.derivatives import held_constant, without_derivative
-from paris_jax._core.lowering import compiled
+from paris_jax._analysis.derivatives import held_constant, without_derivative
 from paris_jax._fitting.likelihoods.filtered import Sweeper, is_forward, plain_sweep, sweep
 from paris_jax._fitting.likelihoods.likelihood import aim_for
 from paris_jax._fitting.outcome import EXACT_TOLERANCE
@@ -18,7 +16,9 @@ from paris_jax._fitting.panel import StackedPanel
 from paris_jax._fitting.prior import check_prior, plus, prior_at
 from paris_jax._fitting.problem import FitProblem
 from paris_jax._fitting.uncertainty import Surroundings, uncertainty_at, with_entries
+from paris_jax._lowering.device import compiled
 from paris_jax._modelling.interface import StateSpaceModel
+from paris_jax._numerics import trees
 from paris_jax._search.evaluation import Evaluation, Rows, Space
 from paris_jax._search.information import sandwiched
 from paris_jax._search.maximum import Objective, maximize

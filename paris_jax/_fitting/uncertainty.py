@@ -13,12 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from paris_jax._core import trees
 from paris_jax._fitting.outcome import Axes, Point
 from paris_jax._fitting.problem import in_float64, model_at
 from paris_jax._modelling.coordinates import Coordinates
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.parameters import Leaf, describe_leaves, with_leaves
+from paris_jax._numerics import trees
 
 Entries = Float[np.ndarray, " entries"]
 
@@ -62,7 +62,7 @@ def uncertainty_at(
     leaves, arrays = parameters_of(like), trees.library_of(near)
     with contextlib.nullcontext() if arrays is jnp else jax.enable_x64(True):
         frame = like if arrays is jnp else in_float64(like)
-        found = _slopes_and_edges(coordinates, *map(jnp.asarray, (near.point, near.outward)), frame)
+        found = _slopes_and_edges(coordinates, near.point, near.outward, frame)
     jacobian, edge = map(arrays.asarray, found)
     held = joined([coordinates.frozen.held(leaf) for leaf in leaves])
     along = [~held[:, None] * (jacobian @ axes) for axes in (near.axes, near.flat)]
@@ -169,7 +169,7 @@ def with_entries(model: StateSpaceModel, entries: Float[Any, " entries"]) -> Sta
 
 @eqx.filter_jit
 def _slopes_and_edges(
-    coordinates: Coordinates, point: Array, outward: Array, frame: StateSpaceModel
+    coordinates: Coordinates, point: Any, outward: Any, frame: StateSpaceModel
 ) -> tuple[Float[Array, "entries D"], Bool[Array, " entries"]]:
     blocks = [a.reshape(-1, len(point)) for a in coordinates.jacobians(point, frame)]
     before, after = (coordinates.rooms(point + t * outward, frame) for t in (0, _OUTWARD))

@@ -12,13 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from paris_jax._core.arguments import check_choice
 from paris_jax._fitting.outcome import Axes, Matrix, Point
 from paris_jax._modelling.constraints import Covariance
 from paris_jax._modelling.coordinates import Coordinates
 from paris_jax._modelling.frozen import Frozen
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.parameters import Leaf, describe_leaves, with_leaves
+from paris_jax._numerics.arguments import check_choice
 from paris_jax._search.evaluation import Blocks, Rows
 
 

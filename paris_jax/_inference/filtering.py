@@ -5,8 +5,6 @@ from typing import Any
 
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from paris_jax._core.arguments import check_count
-from paris_jax._core.debugging import with_usual_settings
 from paris_jax._estimators.estimator import Estimator
 from paris_jax._estimators.plan import Rows
 from paris_jax._filtering.resampling import Resampling
@@ -15,6 +13,8 @@ from paris_jax._inference.settings import chosen_smoother
 from paris_jax._inference.summaries import StateFunction, Summary
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.probe import prepare_model
+from paris_jax._numerics.arguments import check_count
+from paris_jax._numerics.debugging import with_usual_settings
 from paris_jax._smoothing.smoother import Smoother
 from paris_jax._sweeping.engine import Engine
 from paris_jax._sweeping.state import State

@@ -5,9 +5,9 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from paris_jax._core import trees
-from paris_jax._core.keys import raw_words
 from paris_jax._estimators.plan import Plan
+from paris_jax._numerics import trees
+from paris_jax._numerics.keys import raw_words
 from paris_jax._sweeping.state import State
 from paris_jax._sweeping.status import Status
 

@@ -8,19 +8,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from paris_jax._core import trees
-from paris_jax._core.debugging import with_usual_settings
-from paris_jax._core.keys import check_key
-from paris_jax._core.lowering import compiled
-from paris_jax._core.padding import coarse_length, fine_length
 from paris_jax._data.reading import Reader
 from paris_jax._data.series import Series
 from paris_jax._exact.exact import Exact
+from paris_jax._lowering.device import compiled
 from paris_jax._modelling.coordinates import Coordinates
 from paris_jax._modelling.frozen import Frozen
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.parameters import describe_leaves
 from paris_jax._modelling.probe import prepare_model
+from paris_jax._numerics import trees
+from paris_jax._numerics.debugging import with_usual_settings
+from paris_jax._numerics.keys import check_key
+from paris_jax._numerics.padding import coarse_length, fine_length
 from paris_jax._smoothing.smoother import Smoother, check_smoother
 from paris_jax._structured.default import Default
 from paris_jax._structured.nonlinear_kalman import ExtendedKalman

@@ -8,15 +8,15 @@ import jax.numpy as jnp
 from jax.scipy import special
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from paris_jax._core import trees
-from paris_jax._core.bits import open_uniform, random_bits
-from paris_jax._core.debugging import with_usual_settings
-from paris_jax._core.padding import coarse_length, first_rows
 from paris_jax._filtering.resampling import Resampling
 from paris_jax._filtering.step import Step
 from paris_jax._inference.settings import chosen_smoother, prepare_sweep
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.trial import FILLED
+from paris_jax._numerics import trees
+from paris_jax._numerics.bits import open_uniform, random_bits
+from paris_jax._numerics.debugging import with_usual_settings
+from paris_jax._numerics.padding import coarse_length, first_rows
 from paris_jax._smoothing.smoother import Smoother
 from paris_jax._sweeping import driver
 from paris_jax._sweeping.state import State

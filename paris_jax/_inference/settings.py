@@ -4,11 +4,11 @@ from typing import Any
 
 from jaxtyping import PRNGKeyArray
 
-from paris_jax._core.keys import check_key
 from paris_jax._data.reading import Reader
 from paris_jax._data.series import Series
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.probe import prepare_model
+from paris_jax._numerics.keys import check_key
 from paris_jax._smoothing.paris import PaRIS
 from paris_jax._smoothing.smoother import Smoother
 from paris_jax._structured.default import Default

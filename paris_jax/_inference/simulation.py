@@ -8,19 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
-from paris_jax._core import trees
-from paris_jax._core.arguments import check_count, check_storage, warn
-from paris_jax._core.debugging import with_usual_settings
-from paris_jax._core.derivatives import without_derivative
-from paris_jax._core.keys import check_key, fast_key, seed_from
-from paris_jax._core.linalg import apply
-from paris_jax._core.padding import fine_length, first_rows, padded
+from paris_jax._analysis.derivatives import without_derivative
 from paris_jax._data.reading import Reader, check_lengths
 from paris_jax._modelling.feedback import Lagged, first_lagged
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.linearity import prior_of
 from paris_jax._modelling.parameters import working_dtype
 from paris_jax._modelling.probe import observation_like, prepare_model
+from paris_jax._numerics import trees
+from paris_jax._numerics.arguments import check_count, check_storage, warn
+from paris_jax._numerics.debugging import with_usual_settings
+from paris_jax._numerics.keys import check_key, fast_key, seed_from
+from paris_jax._numerics.linalg import apply
+from paris_jax._numerics.padding import fine_length, first_rows, padded
 from paris_jax._sweeping.state import State, check_state
 from paris_jax.distributions._any_law import diffuse_part, draw, parts_of
 from paris_jax.distributions._counts import NO_PATHWISE_DERIVATIVE, TOO_MANY

@@ -7,15 +7,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray, PyTree
 
-from paris_jax._core import trees
-from paris_jax._core.accumulators import MAX_COUNT, Total
-from paris_jax._core.debugging import with_usual_settings
 from paris_jax._estimators.estimator import Estimator
 from paris_jax._estimators.plan import Rows
 from paris_jax._filtering.step import Step
 from paris_jax._inference.fixed import FixedPlan, FixedResult
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.probe import prepare_model
+from paris_jax._numerics import trees
+from paris_jax._numerics.accumulators import MAX_COUNT, Total
+from paris_jax._numerics.debugging import with_usual_settings
 from paris_jax._smoothing.smoother import Smoother
 from paris_jax._structured.default import Default
 from paris_jax._sweeping.engine import Engine

@@ -8,13 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray, PyTree
 
-from paris_jax._core import trees
-from paris_jax._core.arguments import check_count, check_storage
-from paris_jax._core.debugging import with_usual_settings
-from paris_jax._core.derivatives import held_constant
-from paris_jax._core.keys import seed_from
-from paris_jax._core.lowering import compiled
-from paris_jax._core.padding import fine_length, first_rows
+from paris_jax._analysis.derivatives import held_constant
 from paris_jax._data.series import Series
 from paris_jax._filtering.particle_filter import MAX_PARTICLES
 from paris_jax._filtering.particles import Belief
@@ -22,7 +16,13 @@ from paris_jax._filtering.resampling import Resampling
 from paris_jax._filtering.step import Step
 from paris_jax._inference.settings import chosen_smoother, prepare_sweep
 from paris_jax._inference.summaries import StateFunction, Summary
+from paris_jax._lowering.device import compiled
 from paris_jax._modelling.interface import StateSpaceModel
+from paris_jax._numerics import trees
+from paris_jax._numerics.arguments import check_count, check_storage
+from paris_jax._numerics.debugging import with_usual_settings
+from paris_jax._numerics.keys import seed_from
+from paris_jax._numerics.padding import fine_length, first_rows
 from paris_jax._smoothing.kernel import BackwardCounts, BackwardKernel
 from paris_jax._smoothing.smoother import History, Smoother
 from paris_jax._sweeping import driver

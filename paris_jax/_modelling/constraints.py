@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from paris_jax._core import linalg
-from paris_jax._core.elimination import factorize
+from paris_jax._numerics import linalg
+from paris_jax._numerics.elimination import factorize
 
 Mask = Bool[np.ndarray, "..."]
 

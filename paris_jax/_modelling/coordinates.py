@@ -9,11 +9,11 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, PyTree
 
-from paris_jax._core.meshes import eagerly
 from paris_jax._modelling.constraints import Constraint, Interval, Persistence
 from paris_jax._modelling.frozen import Frozen
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.parameters import Leaf, describe_leaves, with_leaves
+from paris_jax._numerics.meshes import eagerly
 
 
 class Coordinates(eqx.Module):

@@ -12,14 +12,14 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, PyTree
 
-from paris_jax._core import trees
-from paris_jax._core.derivatives import with_safe_roots
-from paris_jax._core.spot_checks import ordinary
-from paris_jax._core.walking import CUSTOM_RULES, holds, is_solver, operations
+from paris_jax._analysis.derivatives import with_safe_roots
+from paris_jax._analysis.spot_checks import ordinary
+from paris_jax._analysis.walking import CUSTOM_RULES, holds, is_solver, operations
 from paris_jax._modelling.densities import arrays_of
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.parameters import working_dtype
 from paris_jax._modelling.probe import state_like
+from paris_jax._numerics import trees
 from paris_jax.distributions import Diffusion
 from paris_jax.distributions._any_law import draw, parts_of
 from paris_jax.distributions._protocol import BuiltIn

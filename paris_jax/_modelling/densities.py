@@ -8,17 +8,17 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from paris_jax._core import trees
-from paris_jax._core.continuity import why_not_pathwise
-from paris_jax._core.elimination import factorize
-from paris_jax._core.jumps import has_moving_jump, may_jump
-from paris_jax._core.meshes import eagerly
-from paris_jax._core.spot_checks import ordinary
-from paris_jax._core.walking import Reading, depends_on, read
+from paris_jax._analysis.continuity import why_not_pathwise
+from paris_jax._analysis.jumps import has_moving_jump, may_jump
+from paris_jax._analysis.spot_checks import ordinary
+from paris_jax._analysis.walking import Reading, depends_on, read
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.linearity import prior_of
 from paris_jax._modelling.parameters import Leaf, describe_leaves, with_leaves
 from paris_jax._modelling.probe import state_like
+from paris_jax._numerics import trees
+from paris_jax._numerics.elimination import factorize
+from paris_jax._numerics.meshes import eagerly
 from paris_jax.distributions._any_law import draw, gaussian_form, has_log_prob, parts_of
 from paris_jax.distributions._protocol import BuiltIn, is_law
 from paris_jax.distributions._support import support_edges

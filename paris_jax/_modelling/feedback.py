@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, PyTree
 
-from paris_jax._core import trees
-from paris_jax._core.walking import depends_on
+from paris_jax._analysis.walking import depends_on
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.parameters import working_dtype
+from paris_jax._numerics import trees
 
 
 class FeedbackModel(StateSpaceModel):

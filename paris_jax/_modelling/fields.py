@@ -8,8 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from paris_jax._core import trees
-from paris_jax._core.meshes import eagerly
 from paris_jax._modelling.constraints import (
     Constraint,
     Covariance,
@@ -17,6 +15,8 @@ from paris_jax._modelling.constraints import (
     Persistence,
     Probabilities,
 )
+from paris_jax._numerics import trees
+from paris_jax._numerics.meshes import eagerly
 
 METADATA_KEY = "paris_jax.constraint"
 

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from paris_jax._core import trees
-from paris_jax._core.arguments import check_choice, warn
 from paris_jax._modelling.constraints import Mask, Probabilities
 from paris_jax._modelling.parameters import Leaf, Module, describe_leaves, with_leaves
+from paris_jax._numerics import trees
+from paris_jax._numerics.arguments import check_choice, warn
 
 _ENTRY = re.compile(r"(.+)\[(-?\d+(?:,-?\d+)*)\]")
 

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
-from paris_jax._core import trees
-from paris_jax._core.derivatives import with_safe_roots
-from paris_jax._core.linalg import product
-from paris_jax._core.polynomials import why_not_polynomial
-from paris_jax._core.walking import depends_on
+from paris_jax._analysis.derivatives import with_safe_roots
+from paris_jax._analysis.polynomials import why_not_polynomial
+from paris_jax._analysis.walking import depends_on
 from paris_jax._modelling.interface import StateSpaceModel
+from paris_jax._numerics import trees
+from paris_jax._numerics.linalg import product
 from paris_jax.distributions._any_law import gaussian_form
 from paris_jax.distributions._nearly_gaussian import nearly_gaussian
 

@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from paris_jax._core import trees
-from paris_jax._core.meshes import eagerly
 from paris_jax._modelling.constraints import Constraint
 from paris_jax._modelling.fields import METADATA_KEY, as_parameter
+from paris_jax._numerics import trees
+from paris_jax._numerics.meshes import eagerly
 
 Module = TypeVar("Module", bound=eqx.Module)
 

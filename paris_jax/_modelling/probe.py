@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from paris_jax._core import trees
-from paris_jax._core.debugging import if_debugging, with_usual_settings
 from paris_jax._modelling.feedback import first_lagged
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.parameters import check_values, with_float_parameters, working_dtype
+from paris_jax._numerics import trees
+from paris_jax._numerics.debugging import if_debugging, with_usual_settings
 from paris_jax.distributions._any_law import (
     draw,
     gaussian_form,

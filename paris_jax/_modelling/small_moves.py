@@ -18,10 +18,10 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, PyTree
 
-from paris_jax._core import trees
-from paris_jax._core.rewriting import ALL_NESTED, Rewrite, as_function, rewritten
-from paris_jax._core.walking import is_solver
+from paris_jax._analysis.walking import is_solver
+from paris_jax._lowering.rewriting import ALL_NESTED, Rewrite, as_function, rewritten
 from paris_jax._modelling.interface import StateSpaceModel
+from paris_jax._numerics import trees
 from paris_jax.distributions._any_law import draw, gaussian_form, parts_of
 
 # In units of the noise. So large a bias costs 0.1 nats in a thousand steps.

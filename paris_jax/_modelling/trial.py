@@ -16,18 +16,19 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from paris_jax._core import integers, trees
-from paris_jax._core.derivatives import held_constant
-from paris_jax._core.lowering import compiled_quickly
-from paris_jax._core.padding import coarse_length, first_rows, padded
-from paris_jax._core.rewriting import ALL_NESTED, Rewrite, rewritten
-from paris_jax._core.walking import Reading, is_solver, read
+from paris_jax._analysis import integers
+from paris_jax._analysis.derivatives import held_constant
+from paris_jax._analysis.walking import Reading, is_solver, read
+from paris_jax._lowering.device import compiled_quickly
+from paris_jax._lowering.rewriting import ALL_NESTED, Rewrite, rewritten
 from paris_jax._modelling.constraints import Constraint
 from paris_jax._modelling.densities import arrays_of
 from paris_jax._modelling.feedback import Lagged, first_lagged, own_input
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.parameters import describe_leaves, with_leaves, working_dtype
 from paris_jax._modelling.probe import state_like
+from paris_jax._numerics import trees
+from paris_jax._numerics.padding import coarse_length, first_rows, padded
 from paris_jax.distributions._any_law import draw, has_log_prob, masked_log_prob
 
 Functional = Callable[[PyTree, PyTree, PyTree, PyTree], PyTree] | None

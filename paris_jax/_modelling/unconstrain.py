@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float
 
-from paris_jax._core.debugging import with_usual_settings
 from paris_jax._modelling.constraints import Covariance
 from paris_jax._modelling.coordinates import Coordinates
 from paris_jax._modelling.frozen import check_frozen, with_structural_zeros
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.parameters import Leaf, describe_leaves, with_leaves
 from paris_jax._modelling.probe import prepare_model
+from paris_jax._numerics.debugging import with_usual_settings
 
 Model = TypeVar("Model", bound=StateSpaceModel)
 

@@ -11,11 +11,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from paris_jax._core.accumulators import Total
-from paris_jax._core.keys import raw_words
 from paris_jax._estimators.renewable.rule import RenewableMemory
 from paris_jax._filtering.gaussian import Gaussian
 from paris_jax._filtering.particles import Particles, PointMasses
+from paris_jax._numerics.accumulators import Total
+from paris_jax._numerics.keys import raw_words
 from paris_jax._smoothing.tangents import SumsWithTangents
 from paris_jax._sweeping.averaging import Averages, averages_in
 from paris_jax._sweeping.replicas import Gaps, Replicas

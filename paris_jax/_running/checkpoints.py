@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from paris_jax._core import trees
-from paris_jax._core.keys import as_key, key_kind
 from paris_jax._data.series import ColumnNames
+from paris_jax._numerics import trees
+from paris_jax._numerics.keys import as_key, key_kind
 from paris_jax._running.atomic import write_atomically
 from paris_jax._running.checkpoint_format import (
     VERSION,

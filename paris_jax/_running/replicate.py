@@ -10,17 +10,17 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import PRNGKeyArray, PyTree
 
-from paris_jax._core import trees
-from paris_jax._core.arguments import check_count, check_storage
-from paris_jax._core.debugging import with_usual_settings
-from paris_jax._core.keys import check_key
-from paris_jax._core.meshes import call_apart, laid_out
-from paris_jax._core.padding import is_eager
-from paris_jax._core.threads import num_cores, on_all_cores
 from paris_jax._data.panels import Panel
 from paris_jax._data.reading import Data, for_any_model
 from paris_jax._estimators.estimator import Estimator
+from paris_jax._lowering.device import is_eager
 from paris_jax._modelling.feedback import own_input
+from paris_jax._numerics import trees
+from paris_jax._numerics.arguments import check_count, check_storage
+from paris_jax._numerics.debugging import with_usual_settings
+from paris_jax._numerics.keys import check_key
+from paris_jax._numerics.meshes import call_apart, laid_out
+from paris_jax._numerics.threads import num_cores, on_all_cores
 from paris_jax._sweeping.status import report
 
 _MAX_RUNS = 2**20

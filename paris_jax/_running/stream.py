@@ -15,16 +15,16 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
-from paris_jax._core.arguments import check_count, warn
-from paris_jax._core.debugging import with_usual_settings
-from paris_jax._core.keys import check_key
-from paris_jax._core.progress import progress_bar
 from paris_jax._data.series import Series
 from paris_jax._data.spacing import Timeline
 from paris_jax._data.tables import is_column
 from paris_jax._estimators.estimator import Estimator, Outcome
 from paris_jax._estimators.plan import Rows
 from paris_jax._modelling.feedback import own_input
+from paris_jax._numerics.arguments import check_count, warn
+from paris_jax._numerics.debugging import with_usual_settings
+from paris_jax._numerics.keys import check_key
+from paris_jax._numerics.progress import progress_bar
 from paris_jax._running import checkpoints
 from paris_jax._sweeping.state import State
 from paris_jax._sweeping.status import report

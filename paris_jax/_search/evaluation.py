@@ -16,9 +16,9 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
-from paris_jax._core import trees
-from paris_jax._core.linalg import matmul
-from paris_jax._core.lowering import compiled_quickly
+from paris_jax._lowering.device import compiled_quickly
+from paris_jax._numerics import trees
+from paris_jax._numerics.linalg import matmul
 
 Rows = Float[Any, "units D"]
 Blocks = Float[Any, "units D D"]

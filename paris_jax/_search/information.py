@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from paris_jax._core.linalg import matmul
+from paris_jax._numerics.linalg import matmul
 from paris_jax._search.evaluation import Blocks, Rows, Space, in_either_place, outer_product
 
 # With less curvature along its logarithm, an entry may be at an end of its range.

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from paris_jax._core import trees
+from paris_jax._numerics import trees
 from paris_jax._search.evaluation import Blocks, Evaluation, Rows, Space, in_either_place
 from paris_jax._search.information import (
     differenced,

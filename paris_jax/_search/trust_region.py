@@ -2,13 +2,13 @@
 
     step = (curvature + caution · its diagonal + damping)⁻¹ score
 
-The caution is Marquardt's (1963). It falls with each step that gains, and rises with each that does
-not. The damping is the least that keeps the step inside a region, which grows while steps gain what
-the quadratic promised. That holds back the coordinates of which the data say little so far.
+The caution is Marquardt's (1963). It falls with each step that gains, and rises with each that
+does not. The damping is the least that keeps the step inside a region, which grows while steps gain
+what the quadratic promised. That holds back the coordinates of which the data say little so far.
 
 Far from the maximum the curvature is the evaluation's rough information, and near it secant updates
-correct that. Noise, whether from particles or from rounding, is allowed for in one way: a step fails
-only if it fails clearly.
+correct that. Noise, whether from particles or from rounding, is allowed for in one way: a step
+fails only if it fails clearly.
 
 The search is a pure function of its state. Evaluate `search.trial`, pass that to `advance`, and
 repeat until `search.is_done`.
@@ -20,7 +20,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from paris_jax._core import trees
+from paris_jax._numerics import trees
 from paris_jax._search.evaluation import (
     Blocks,
     Evaluation,

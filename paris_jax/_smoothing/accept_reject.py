@@ -13,10 +13,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from paris_jax._core import trees
-from paris_jax._core.arguments import check_count
-from paris_jax._core.bits import open_uniform, random_bits
-from paris_jax._core.keys import Seed
+from paris_jax._numerics import trees
+from paris_jax._numerics.arguments import check_count
+from paris_jax._numerics.bits import open_uniform, random_bits
+from paris_jax._numerics.keys import Seed
 from paris_jax._smoothing.backward_law import BackwardLaw, lacks_density
 from paris_jax._smoothing.draw_queue import PENDING
 from paris_jax._smoothing.kernel import BackwardCounts, CountingKernel, Draws

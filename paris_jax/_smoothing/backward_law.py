@@ -9,14 +9,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree, UInt32
 
-from paris_jax._core import trees
-from paris_jax._core.bits import open_uniform, random_bits
-from paris_jax._core.fusion import materialize
-from paris_jax._core.keys import Seed
 from paris_jax._filtering.particles import Particles
 from paris_jax._filtering.reweighting import log_sum
 from paris_jax._filtering.step import Step
+from paris_jax._lowering.fusion import materialize
 from paris_jax._modelling.interface import StateSpaceModel
+from paris_jax._numerics import trees
+from paris_jax._numerics.bits import open_uniform, random_bits
+from paris_jax._numerics.keys import Seed
 from paris_jax.distributions._any_law import has_log_prob, state_log_prob
 
 NO_DENSITY = (

@@ -4,12 +4,12 @@ from typing import Any
 
 from jaxtyping import PyTree
 
-from paris_jax._core import trees
 from paris_jax._filtering.ordering import MOST_ORDERED
 from paris_jax._filtering.quasi_random import num_uniforms
 from paris_jax._modelling.densities import lacks_density
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.probe import state_like
+from paris_jax._numerics import trees
 from paris_jax.distributions._any_law import parts_of
 from paris_jax.distributions._quantiles import NoQuantiles
 

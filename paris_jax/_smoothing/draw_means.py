@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
-from paris_jax._core import trees
-from paris_jax._core.columns import Columns
-from paris_jax._core.fusion import materialize_on_cpu
+from paris_jax._lowering.columns import Columns
+from paris_jax._lowering.fusion import materialize_on_cpu
+from paris_jax._numerics import trees
 from paris_jax._smoothing.backward_law import BackwardLaw
 from paris_jax._smoothing.sums import AdditiveFunctional
 

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from paris_jax._core import trees
-from paris_jax._core.fusion import materialize
 from paris_jax._filtering.indexing import running_sum
+from paris_jax._lowering.fusion import materialize
+from paris_jax._numerics import trees
 
 PENDING = -1
 

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from paris_jax._core.keys import Seed
+from paris_jax._numerics.keys import Seed
 from paris_jax._smoothing.backward_law import BackwardLaw, backward_masses, lacks_density
 from paris_jax._smoothing.forward_smoothing import mean_over_all
 from paris_jax._smoothing.kernel import BackwardCounts

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
-from paris_jax._core import trees
+from paris_jax._numerics import trees
 from paris_jax._smoothing.backward_law import BackwardLaw
 from paris_jax._smoothing.sums import AdditiveFunctional
 

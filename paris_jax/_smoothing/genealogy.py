@@ -11,13 +11,13 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Int, PyTree
 
-from paris_jax._core import trees
-from paris_jax._core.keys import Seed
 from paris_jax._filtering.causes import causes
 from paris_jax._filtering.particles import Belief
 from paris_jax._filtering.step import Step
 from paris_jax._modelling.densities import jumps_with_state, lacks_density
 from paris_jax._modelling.interface import StateSpaceModel
+from paris_jax._numerics import trees
+from paris_jax._numerics.keys import Seed
 from paris_jax._smoothing.backward_law import BackwardLaw
 from paris_jax._smoothing.draw_means import Predecessors, has_many_entries, mean_as_table
 from paris_jax._smoothing.kernel import BackwardCounts

@@ -7,10 +7,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
-from paris_jax._core.accumulators import zero_count
-from paris_jax._core.fusion import materialize
-from paris_jax._core.keys import Seed, seed_from, user_key
 from paris_jax._filtering.indexing import check_indices, have_weight
+from paris_jax._lowering.fusion import materialize
+from paris_jax._numerics.accumulators import zero_count
+from paris_jax._numerics.keys import Seed, seed_from, user_key
 from paris_jax._smoothing.backward_law import BackwardLaw, lacks_density
 
 Draws = Int[Array, "num_draws M"]

@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, UInt32
 
-from paris_jax._core import trees
-from paris_jax._core.bits import index_below, open_uniform, random_bits
-from paris_jax._core.fusion import materialize_on_cpu
-from paris_jax._core.keys import Seed
+from paris_jax._lowering.fusion import materialize_on_cpu
+from paris_jax._numerics import trees
+from paris_jax._numerics.bits import index_below, open_uniform, random_bits
+from paris_jax._numerics.keys import Seed
 from paris_jax._smoothing.backward_law import BackwardLaw, lacks_density
 from paris_jax._smoothing.kernel import BackwardCounts, CountingKernel, Draws
 from paris_jax._smoothing.slot_table import SlotTable

@@ -14,8 +14,8 @@ import functools
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from paris_jax._core import trees
-from paris_jax._core.fusion import materialize_on_cpu
+from paris_jax._lowering.fusion import materialize_on_cpu
+from paris_jax._numerics import trees
 from paris_jax._smoothing.backward_law import BackwardLaw, lacks_density
 from paris_jax._smoothing.draw_means import Predecessors
 from paris_jax._smoothing.kernel import BackwardCounts

@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PyTree
 
-from paris_jax._core import trees
-from paris_jax._core.columns import Columns
-from paris_jax._core.keys import Seed
 from paris_jax._filtering.particle_filter import ParticleFilter
 from paris_jax._filtering.particles import Belief, Particles
 from paris_jax._filtering.proposals import check_offered
 from paris_jax._filtering.step import Step
+from paris_jax._lowering.columns import Columns
 from paris_jax._modelling.interface import StateSpaceModel
+from paris_jax._numerics import trees
+from paris_jax._numerics.keys import Seed
 from paris_jax._smoothing.accept_reject import AcceptReject
 from paris_jax._smoothing.backward_law import BackwardLaw, lacks_density, law_of, stands_still
 from paris_jax._smoothing.draw_means import has_many_entries

@@ -14,12 +14,12 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, Int, PyTree
 
-from paris_jax._core import trees
-from paris_jax._core.arguments import check_count, warn
-from paris_jax._core.keys import Seed
 from paris_jax._filtering.particle_filter import MAX_PARTICLES
 from paris_jax._modelling.densities import lacks_density
 from paris_jax._modelling.interface import StateSpaceModel
+from paris_jax._numerics import trees
+from paris_jax._numerics.arguments import check_count, warn
+from paris_jax._numerics.keys import Seed
 from paris_jax._smoothing.backward_law import BackwardLaw
 from paris_jax._smoothing.draw_means import Predecessors, has_many_entries, mean_as_table
 from paris_jax._smoothing.genealogy import Forgetful

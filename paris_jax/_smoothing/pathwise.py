@@ -11,11 +11,11 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
-from paris_jax._core import trees
-from paris_jax._core.derivatives import with_safe_roots
-from paris_jax._core.keys import particle_keys
+from paris_jax._analysis.derivatives import with_safe_roots
 from paris_jax._filtering.step import Step
 from paris_jax._modelling.linearity import prior_of
+from paris_jax._numerics import trees
+from paris_jax._numerics.keys import particle_keys
 from paris_jax._smoothing.sums import Parametrization
 from paris_jax.distributions._any_law import draw, observed_log_prob
 from paris_jax.distributions._noise import floats_of, shifted

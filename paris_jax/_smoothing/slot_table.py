@@ -9,10 +9,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, UInt32
 
-from paris_jax._core import trees
-from paris_jax._core.bits import index_below
-from paris_jax._core.fusion import materialize_on_cpu
 from paris_jax._filtering.indexing import owners, running_sum
+from paris_jax._lowering.fusion import materialize_on_cpu
+from paris_jax._numerics import trees
+from paris_jax._numerics.bits import index_below
 
 
 class SlotTable(NamedTuple):

@@ -12,8 +12,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PyTree
 
-from paris_jax._core import trees
-from paris_jax._core.keys import Seed
 from paris_jax._filtering.particles import Belief, Particles, PointMasses
 from paris_jax._filtering.resampling import draw_by_weight
 from paris_jax._filtering.reweighting import log_sum, reweight
@@ -21,6 +19,8 @@ from paris_jax._filtering.step import Filtered, Step
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.parameters import working_dtype
 from paris_jax._modelling.probe import state_like
+from paris_jax._numerics import trees
+from paris_jax._numerics.keys import Seed
 from paris_jax._smoothing.backward_law import (
     BackwardLaw,
     backward_masses,

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
-from paris_jax._core import trees
-from paris_jax._core.columns import Columns, unpacked
-from paris_jax._core.fusion import materialize
 from paris_jax._filtering.particles import Particles
 from paris_jax._filtering.step import Flag
+from paris_jax._lowering.columns import Columns, unpacked
+from paris_jax._lowering.fusion import materialize
 from paris_jax._modelling.interface import StateSpaceModel
+from paris_jax._numerics import trees
 from paris_jax._smoothing.kernel import BackwardCounts
 
 

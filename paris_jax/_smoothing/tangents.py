@@ -17,13 +17,13 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, PyTree
 
-from paris_jax._core import trees
-from paris_jax._core.derivatives import in_forward_mode, with_safe_roots
-from paris_jax._core.elimination import whiten
-from paris_jax._core.linalg import apply, product, total
+from paris_jax._analysis.derivatives import in_forward_mode, with_safe_roots
 from paris_jax._filtering.step import Step
 from paris_jax._modelling.densities import is_smooth_in_state
 from paris_jax._modelling.linearity import prior_of
+from paris_jax._numerics import trees
+from paris_jax._numerics.elimination import whiten
+from paris_jax._numerics.linalg import apply, product, total
 from paris_jax._smoothing.sums import Parametrization, Scores
 from paris_jax.distributions._any_law import observed_log_prob
 from paris_jax.distributions._noise import NoiseForm, floats_of, noise_form, shifted

@@ -18,13 +18,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from paris_jax._core import trees
-from paris_jax._core.accumulators import MAX_COUNT, count_up
-from paris_jax._core.bits import random_bits
-from paris_jax._core.fusion import materialize
-from paris_jax._core.gather import IN_BOUNDS
-from paris_jax._core.keys import Seed
 from paris_jax._filtering.indexing import running_sum, search_by_pairs
+from paris_jax._lowering.fusion import materialize
+from paris_jax._lowering.gather import IN_BOUNDS
+from paris_jax._numerics import trees
+from paris_jax._numerics.accumulators import MAX_COUNT, count_up
+from paris_jax._numerics.bits import random_bits
+from paris_jax._numerics.keys import Seed
 from paris_jax._smoothing.backward_law import BackwardLaw, exact_draws, gumbel_draws, restricted
 from paris_jax._smoothing.draw_queue import PENDING, DrawQueue
 

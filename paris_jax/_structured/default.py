@@ -8,8 +8,7 @@ import equinox as eqx
 import jax
 from jaxtyping import PyTree
 
-from paris_jax._core import trees
-from paris_jax._core.polynomials import why_not_polynomial
+from paris_jax._analysis.polynomials import why_not_polynomial
 from paris_jax._exact.exact import Exact, is_continuous, why_not_exact
 from paris_jax._filtering.particles import Belief, Particles
 from paris_jax._modelling.densities import lacks_density
@@ -17,6 +16,7 @@ from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.parameters import working_dtype
 from paris_jax._modelling.probe import emitted_like, state_like
 from paris_jax._modelling.trial import Functional
+from paris_jax._numerics import trees
 from paris_jax._smoothing.choice import suits_quasi_random
 from paris_jax._smoothing.genealogy import Forgetful
 from paris_jax._smoothing.paris import PaRIS

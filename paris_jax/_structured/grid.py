@@ -15,9 +15,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, PyTree
 
-from paris_jax._core import trees
-from paris_jax._core.arguments import check_count
-from paris_jax._core.derivatives import held_constant
+from paris_jax._analysis.derivatives import held_constant
 from paris_jax._filtering.causes import causes
 from paris_jax._filtering.particles import PointMasses
 from paris_jax._filtering.reweighting import log_sum, reweight
@@ -26,6 +24,8 @@ from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.linearity import prior_of
 from paris_jax._modelling.parameters import working_dtype
 from paris_jax._modelling.probe import state_like
+from paris_jax._numerics import trees
+from paris_jax._numerics.arguments import check_count
 from paris_jax._smoothing.backward_law import log_pairs
 from paris_jax._smoothing.smoother import Smoother
 from paris_jax.distributions import StudentT

@@ -11,14 +11,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from paris_jax._core import trees
-from paris_jax._core.fusion import materialize
-from paris_jax._core.polynomials import matches_polynomial, why_not_polynomial
+from paris_jax._analysis.polynomials import matches_polynomial, why_not_polynomial
 from paris_jax._exact.gaussian_sums import add_quadratic, add_score
 from paris_jax._exact.kalman import laws_of
 from paris_jax._filtering.gaussian import Gaussian
 from paris_jax._filtering.step import Step
+from paris_jax._lowering.fusion import materialize
 from paris_jax._modelling.interface import StateSpaceModel
+from paris_jax._numerics import trees
 from paris_jax._smoothing.kernel import BackwardCounts
 from paris_jax._smoothing.sums import AdditiveFunctional, Sums, mean_and_deviations
 from paris_jax._structured.linear_part import moves_smoothly

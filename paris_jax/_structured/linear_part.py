@@ -15,15 +15,15 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, PyTree
 
-from paris_jax._core import trees
-from paris_jax._core.derivatives import with_safe_roots
-from paris_jax._core.linalg import block_diagonal
-from paris_jax._core.polynomials import excess_degree
-from paris_jax._core.spot_checks import ordinary, spot_check
-from paris_jax._core.walking import depends_on
+from paris_jax._analysis.derivatives import with_safe_roots
+from paris_jax._analysis.polynomials import excess_degree
+from paris_jax._analysis.spot_checks import ordinary, spot_check
+from paris_jax._analysis.walking import depends_on
 from paris_jax._modelling.densities import is_smooth_in_state
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.probe import state_like
+from paris_jax._numerics import trees
+from paris_jax._numerics.linalg import block_diagonal
 from paris_jax.distributions._any_law import draw, gaussian_form, parts_of
 from paris_jax.distributions._support import support_edges
 

@@ -15,18 +15,18 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, PyTree
 
-from paris_jax._core import trees
-from paris_jax._core.bits import random_bits
-from paris_jax._core.derivatives import with_safe_roots
-from paris_jax._core.elimination import factorize
-from paris_jax._core.keys import Seed, fast_key
-from paris_jax._core.linalg import matmul
+from paris_jax._analysis.derivatives import with_safe_roots
 from paris_jax._exact.covariance_form import Regression
 from paris_jax._filtering.gaussian import Gaussian
 from paris_jax._filtering.kalman_update import Backward
 from paris_jax._filtering.particles import Particles
 from paris_jax._filtering.resampling import draw_by_weight
 from paris_jax._modelling.linearity import LawOf, why_not_gaussian
+from paris_jax._numerics import trees
+from paris_jax._numerics.bits import random_bits
+from paris_jax._numerics.elimination import factorize
+from paris_jax._numerics.keys import Seed, fast_key
+from paris_jax._numerics.linalg import matmul
 from paris_jax._structured.linear_part import SplitLaw
 from paris_jax.distributions import Normal
 from paris_jax.distributions._any_law import has_log_prob, masked_log_prob, state_log_prob

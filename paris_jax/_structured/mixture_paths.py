@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from paris_jax._core import trees
-from paris_jax._core.bits import open_uniform, random_bits
-from paris_jax._core.keys import fast_key
 from paris_jax._filtering.gaussian import Gaussian
 from paris_jax._filtering.resampling import draw_by_weight
 from paris_jax._modelling.linearity import prior_of
+from paris_jax._numerics import trees
+from paris_jax._numerics.bits import open_uniform, random_bits
+from paris_jax._numerics.keys import fast_key
 from paris_jax._smoothing.smoother import History
 from paris_jax._structured.mixture import Move, state_from
 

@@ -12,12 +12,9 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
-from paris_jax._core import trees
-from paris_jax._core.derivatives import held_constant, safe_root, with_safe_roots
-from paris_jax._core.elimination import Triangle, factorize
-from paris_jax._core.jumps import may_jump
-from paris_jax._core.linalg import product
-from paris_jax._core.walking import Reading, read
+from paris_jax._analysis.derivatives import held_constant, with_safe_roots
+from paris_jax._analysis.jumps import may_jump
+from paris_jax._analysis.walking import Reading, read
 from paris_jax._exact import covariance_form
 from paris_jax._exact.kalman import (
     GaussianFilter,
@@ -33,6 +30,9 @@ from paris_jax._filtering.kalman_update import Factored, Updated
 from paris_jax._filtering.step import Filtered, Flag, Step
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.linearity import LawOf, Linear, as_gaussian, why_not_gaussian
+from paris_jax._numerics import trees
+from paris_jax._numerics.elimination import Triangle, factorize
+from paris_jax._numerics.linalg import product, safe_root
 from paris_jax._smoothing.smoother import Smoother
 from paris_jax._smoothing.sums import AdditiveFunctional, Sums
 from paris_jax.distributions._any_law import gaussian_form

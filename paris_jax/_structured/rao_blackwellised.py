@@ -18,11 +18,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from paris_jax._core import trees
-from paris_jax._core.arguments import check_count
-from paris_jax._core.bits import random_bits
-from paris_jax._core.fusion import materialize
-from paris_jax._core.keys import particle_keys
 from paris_jax._exact.kalman import laws_of
 from paris_jax._filtering.causes import causes
 from paris_jax._filtering.gaussian import Gaussian
@@ -34,10 +29,15 @@ from paris_jax._filtering.resampling import systematic
 from paris_jax._filtering.resolution import noise_is_unresolved
 from paris_jax._filtering.reweighting import log_sum
 from paris_jax._filtering.step import Filtered, Step
+from paris_jax._lowering.fusion import materialize
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.linearity import prior_of
 from paris_jax._modelling.parameters import working_dtype
 from paris_jax._modelling.probe import state_like
+from paris_jax._numerics import trees
+from paris_jax._numerics.arguments import check_count
+from paris_jax._numerics.bits import random_bits
+from paris_jax._numerics.keys import particle_keys
 from paris_jax._smoothing.choice import has_known_quantiles
 from paris_jax._smoothing.genealogy import as_memory
 from paris_jax._smoothing.kernel import BackwardCounts

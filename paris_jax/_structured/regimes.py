@@ -15,9 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from paris_jax._core import trees
-from paris_jax._core.fusion import materialize
 from paris_jax._filtering.gaussian import Gaussian
+from paris_jax._lowering.fusion import materialize
+from paris_jax._numerics import trees
 from paris_jax._structured.mixture import Conditioned
 from paris_jax.distributions import Deterministic
 from paris_jax.distributions._any_law import draw, log_masses, parts_of

@@ -11,18 +11,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PyTree
 
-from paris_jax._core import trees
-from paris_jax._core.derivatives import held_constant
-from paris_jax._core.fusion import when
+from paris_jax._analysis.derivatives import held_constant
 from paris_jax._data.series import Series
 from paris_jax._filtering.causes import causes
 from paris_jax._filtering.gaussian import Gaussian
+from paris_jax._lowering.fusion import when
 from paris_jax._modelling.custom_rules import has_custom_rules, rules_miss
 from paris_jax._modelling.feedback import own_input
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.probe import state_like
 from paris_jax._modelling.small_moves import loses_moves
 from paris_jax._modelling.trial import CAUSES
+from paris_jax._numerics import trees
 from paris_jax._structured.nonlinear_kalman import ExtendedKalman
 from paris_jax._sweeping.engine import Engine
 from paris_jax._sweeping.state import State

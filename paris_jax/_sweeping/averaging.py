@@ -12,12 +12,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from paris_jax._core import trees
-from paris_jax._core.accumulators import Total, count_up, zero_count
-from paris_jax._core.trees import Packed
 from paris_jax._filtering.step import Step
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.parameters import working_dtype
+from paris_jax._numerics import trees
+from paris_jax._numerics.accumulators import Total, count_up, zero_count
+from paris_jax._numerics.trees import Packed
 from paris_jax._sweeping.drift import Drift
 from paris_jax._sweeping.misfit import Misfit
 from paris_jax._sweeping.rule import Update, Wrapper, memory_with

@@ -5,10 +5,10 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from paris_jax._core import trees
 from paris_jax._filtering.causes import causes, has_cause
 from paris_jax._filtering.step import Filtered, Flag, Step
 from paris_jax._modelling.feedback import reads_a_gap
+from paris_jax._numerics import trees
 from paris_jax._smoothing.kernel import BackwardCounts
 from paris_jax._smoothing.sums import Sums
 from paris_jax._sweeping.averaging import averages_in

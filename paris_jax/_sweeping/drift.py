@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from paris_jax._core.linalg import matmul, outer_like
+from paris_jax._numerics.linalg import matmul, outer_like
 
 # With more parameters, the correlations of their moves are not tracked.
 _LARGEST_FULL_MATRIX = 64

@@ -10,15 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from paris_jax._core import trees
-from paris_jax._core.arguments import check_storage
-from paris_jax._core.columns import Columns, unpacked
-from paris_jax._core.derivatives import held_constant, without_derivative
-from paris_jax._core.lowering import for_the_device
-from paris_jax._core.meshes import call_apart
+from paris_jax._analysis.derivatives import held_constant, without_derivative
 from paris_jax._data.series import Series
 from paris_jax._filtering.step import Step
+from paris_jax._lowering.columns import Columns, unpacked
+from paris_jax._lowering.device import for_the_device
 from paris_jax._modelling.interface import StateSpaceModel
+from paris_jax._numerics import trees
+from paris_jax._numerics.arguments import check_storage
+from paris_jax._numerics.meshes import call_apart
 from paris_jax._sweeping.audit import audited, audited_now_and_then, with_flaws
 from paris_jax._sweeping.diagnostics import step_info
 from paris_jax._sweeping.engine import Engine

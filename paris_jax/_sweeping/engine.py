@@ -18,16 +18,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray, PyTree
 
-from paris_jax._core import trees
-from paris_jax._core.accumulators import Total, count_up, zero_count
-from paris_jax._core.arguments import check_storage
-from paris_jax._core.keys import seed_from
-from paris_jax._core.trees import Packed
 from paris_jax._filtering.causes import causes
 from paris_jax._filtering.step import Seeds, Step, with_filtered
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.parameters import working_dtype
 from paris_jax._modelling.probe import needs_no_inputs
+from paris_jax._numerics import trees
+from paris_jax._numerics.accumulators import Total, count_up, zero_count
+from paris_jax._numerics.arguments import check_storage
+from paris_jax._numerics.keys import seed_from
+from paris_jax._numerics.trees import Packed
 from paris_jax._smoothing.smoother import Smoother, check_smoother
 from paris_jax._sweeping.diagnostics import with_diagnostics
 from paris_jax._sweeping.replicas import Replicas, advance_replicas

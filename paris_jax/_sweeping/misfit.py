@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
-from paris_jax._core import trees
 from paris_jax._filtering.step import Step
+from paris_jax._numerics import trees
 
 # An observation is held against about this many before it.
 _RECENT = 20

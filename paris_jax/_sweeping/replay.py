@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from paris_jax._core import trees
-from paris_jax._core.accumulators import zero_count
 from paris_jax._filtering.particles import Belief
+from paris_jax._numerics import trees
+from paris_jax._numerics.accumulators import zero_count
 from paris_jax._sweeping.engine import Engine
 from paris_jax._sweeping.state import State
 from paris_jax._sweeping.status import clean_status

@@ -16,10 +16,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from paris_jax._core.accumulators import Total
-from paris_jax._core.bits import random_bits
 from paris_jax._filtering.particles import Belief
 from paris_jax._filtering.step import Filtered, Step
+from paris_jax._numerics.accumulators import Total
+from paris_jax._numerics.bits import random_bits
 
 _NUM_REPLICAS = 2  # four cover no better
 # Gaps up to some twenty steps apart count as correlated.

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from paris_jax._core import trees
 from paris_jax._filtering.step import Flag, Step
 from paris_jax._modelling.frozen import Frozen, is_valid, restore_frozen
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.parameters import working_dtype
+from paris_jax._numerics import trees
 from paris_jax._smoothing.sums import AdditiveFunctional
 
 

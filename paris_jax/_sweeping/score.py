@@ -12,9 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from paris_jax._core import trees
-from paris_jax._core.accumulators import Total
-from paris_jax._core.sharing import value_and_shared_grad
+from paris_jax._analysis.sharing import value_and_shared_grad
 from paris_jax._filtering.step import Flag, Step
 from paris_jax._modelling.coordinates import Coordinates
 from paris_jax._modelling.densities import (
@@ -24,6 +22,8 @@ from paris_jax._modelling.densities import (
     why_no_score,
 )
 from paris_jax._modelling.linearity import prior_of
+from paris_jax._numerics import trees
+from paris_jax._numerics.accumulators import Total
 from paris_jax._smoothing.sums import AdditiveFunctional, Parametrization, Scores
 from paris_jax._sweeping.rule import Rule
 from paris_jax.distributions._any_law import observed_log_prob, state_log_prob

@@ -8,12 +8,12 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
-from paris_jax._core.accumulators import Total
-from paris_jax._core.keys import Seed
-from paris_jax._core.trees import Packed
 from paris_jax._data.series import ColumnNames
 from paris_jax._filtering.particles import Belief
 from paris_jax._modelling.interface import StateSpaceModel
+from paris_jax._numerics.accumulators import Total
+from paris_jax._numerics.keys import Seed
+from paris_jax._numerics.trees import Packed
 from paris_jax._sweeping.averaging import averages_in
 from paris_jax._sweeping.replicas import Replicas
 from paris_jax._sweeping.rule import memory_with

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Int
 
-from paris_jax._core import trees
-from paris_jax._core.accumulators import count_up, zero_count
-from paris_jax._core.arguments import warn
-from paris_jax._core.meshes import eagerly
 from paris_jax._filtering.causes import ADVICE, has_cause
 from paris_jax._modelling.custom_rules import WRONG_RULE
 from paris_jax._modelling.trial import CAUSES
+from paris_jax._numerics import trees
+from paris_jax._numerics.accumulators import count_up, zero_count
+from paris_jax._numerics.arguments import warn
+from paris_jax._numerics.meshes import eagerly
 from paris_jax._smoothing.backward_law import NO_DENSITY
 
 Count = Int[Array, ""]

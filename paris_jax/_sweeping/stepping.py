@@ -8,13 +8,13 @@ from typing import Any
 import jax
 from jaxtyping import Array, PyTree
 
-from paris_jax._core import trees
-from paris_jax._core.accumulators import zero_count
-from paris_jax._core.columns import unpacked
-from paris_jax._core.derivatives import EITHER_MODE
-from paris_jax._core.fusion import long_loop
-from paris_jax._core.rewriting import rewritten
+from paris_jax._analysis.derivatives import EITHER_MODE
 from paris_jax._filtering.step import Step
+from paris_jax._lowering.columns import unpacked
+from paris_jax._lowering.fusion import long_loop
+from paris_jax._lowering.rewriting import rewritten
+from paris_jax._numerics import trees
+from paris_jax._numerics.accumulators import zero_count
 from paris_jax._sweeping.engine import Engine
 from paris_jax._sweeping.state import State
 

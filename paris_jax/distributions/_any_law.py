@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
-from paris_jax._core import trees
-from paris_jax._core.keys import portable_key
+from paris_jax._numerics import trees
+from paris_jax._numerics.keys import portable_key
 from paris_jax.distributions._protocol import (
     LEAST_SPACINGS,
     BuiltIn,

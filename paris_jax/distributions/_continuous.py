@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax.scipy import special
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
-from paris_jax._core.keys import portable_key, standard_normal
+from paris_jax._numerics.keys import portable_key, standard_normal
 from paris_jax.distributions._coordinatewise import Coordinatewise
 from paris_jax.distributions._protocol import (
     LOG_ROOT_TWO_PI,

@@ -7,8 +7,8 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from paris_jax._core import trees
-from paris_jax._core.derivatives import without_derivative
+from paris_jax._analysis.derivatives import without_derivative
+from paris_jax._numerics import trees
 from paris_jax.distributions._coordinatewise import Coordinatewise
 from paris_jax.distributions._protocol import Marginals, as_floats, rounding_hides
 from paris_jax.distributions._samplers import draw_gamma, draw_poisson

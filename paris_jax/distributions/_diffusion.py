@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
-from paris_jax._core.arguments import check_count
-from paris_jax._core.keys import seed_from
+from paris_jax._numerics.arguments import check_count
+from paris_jax._numerics.keys import seed_from
 from paris_jax.distributions._integration import Equation
 from paris_jax.distributions._protocol import A_TIME, GaussianForm, as_floats, not_negative
 from paris_jax.distributions._without_density import Simulator

@@ -7,7 +7,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from paris_jax._core import trees
+from paris_jax._numerics import trees
 from paris_jax.distributions._coordinatewise import Coordinatewise
 from paris_jax.distributions._counts import Counts, as_counts, check_dtype, is_count
 from paris_jax.distributions._protocol import Marginals, as_floats, rounding_hides

@@ -12,13 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from paris_jax._core import trees
-from paris_jax._core.bits import as_normal, uniforms
-from paris_jax._core.derivatives import held_constant, with_safe_roots
-from paris_jax._core.jumps import CONTINUOUS_SCOPE
-from paris_jax._core.keys import Seed
-from paris_jax._core.linalg import apply, product
-from paris_jax._core.walking import depends_on
+from paris_jax._analysis.derivatives import held_constant, with_safe_roots
+from paris_jax._analysis.walking import depends_on
+from paris_jax._numerics import trees
+from paris_jax._numerics.bits import as_normal, uniforms
+from paris_jax._numerics.keys import Seed
+from paris_jax._numerics.linalg import CONTINUOUS_SCOPE, apply, product
 
 Vector = Float[Array, " d"]
 Field = Callable[[Vector, Float[Array, ""]], Array]

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
-from paris_jax._core import trees
-from paris_jax._core.linalg import block_diagonal
+from paris_jax._numerics import trees
+from paris_jax._numerics.linalg import block_diagonal
 from paris_jax.distributions._any_law import (
     draw,
     gaussian_form,

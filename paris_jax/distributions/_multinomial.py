@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, Shaped
 
-from paris_jax._core import trees
-from paris_jax._core.derivatives import without_derivative
+from paris_jax._analysis.derivatives import without_derivative
+from paris_jax._numerics import trees
 from paris_jax.distributions._counts import NO_PATHWISE_DERIVATIVE, Counts, Poisson, is_count
 from paris_jax.distributions._finite import Binomial
 from paris_jax.distributions._protocol import (

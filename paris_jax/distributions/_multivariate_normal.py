@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax.scipy import linalg as jax_linalg
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
-from paris_jax._core import linalg
-from paris_jax._core.elimination import checked, factorize
-from paris_jax._core.keys import standard_normal
+from paris_jax._numerics import linalg
+from paris_jax._numerics.elimination import checked, factorize
+from paris_jax._numerics.keys import standard_normal
 from paris_jax.distributions._protocol import (
     LOG_ROOT_TWO_PI,
     BuiltIn,

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
-from paris_jax._core import trees
+from paris_jax._numerics import trees
 from paris_jax.distributions._any_law import draw, parts_of
 from paris_jax.distributions._diffusion import Diffusion
 from paris_jax.distributions._joint import Joint

@@ -9,9 +9,9 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PyTree
 
-from paris_jax._core import trees
-from paris_jax._core.elimination import factorize
-from paris_jax._core.linalg import block_diagonal, total
+from paris_jax._numerics import trees
+from paris_jax._numerics.elimination import factorize
+from paris_jax._numerics.linalg import block_diagonal, total
 from paris_jax.distributions._any_law import gaussian_form, state_log_prob
 from paris_jax.distributions._continuous import StudentT
 from paris_jax.distributions._joint import Joint

@@ -11,8 +11,8 @@ import numpy as np
 from jax.scipy import special
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
-from paris_jax._core import trees
-from paris_jax._core.debugging import with_usual_settings
+from paris_jax._numerics import trees
+from paris_jax._numerics.debugging import with_usual_settings
 
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 # Noise must span this many gaps between floats. Rounding then costs a step about 0.03 nats at most.

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from paris_jax._core import linalg, trees
-from paris_jax._core.elimination import checked, factorize
+from paris_jax._numerics import linalg, trees
+from paris_jax._numerics.elimination import checked, factorize
 from paris_jax.distributions._any_law import draw, gaussian_form
 from paris_jax.distributions._continuous import NORMAL_DF, Normal, StudentT
 from paris_jax.distributions._finite import Bernoulli, Categorical

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from paris_jax._core.bits import as_normal, uniforms
-from paris_jax._core.keys import Seed, seed_from
+from paris_jax._numerics.bits import as_normal, uniforms
+from paris_jax._numerics.keys import Seed, seed_from
 from paris_jax.distributions._special import deviance, log_poisson_peak_of_count
 
 Values = Float[Array, "..."]

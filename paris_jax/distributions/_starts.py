@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from paris_jax._core.linalg import apply, matmul
+from paris_jax._numerics.linalg import apply, matmul
 from paris_jax.distributions._continuous import Normal
 from paris_jax.distributions._multivariate_normal import MultivariateNormal
 from paris_jax.distributions._protocol import Diffuse, as_floats

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
-from paris_jax._core import trees
+from paris_jax._numerics import trees
 from paris_jax.distributions._protocol import BuiltIn, GaussianForm, Marginals, check_shape
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
-from paris_jax._core import trees
+from paris_jax._numerics import trees
 from paris_jax.distributions._any_law import (
     draw,
     gaussian_form,

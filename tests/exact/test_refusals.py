@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import paris_jax as pj
-from paris_jax._core.polynomials import excess_degree
+from paris_jax._analysis.polynomials import excess_degree
 from paris_jax.distributions import Normal, StudentT
 
 

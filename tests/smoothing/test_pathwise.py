@@ -9,7 +9,7 @@ from helpers import KEY, assert_unbiased, flat, moving, over_keys, series
 from scipy import stats
 
 import paris_jax as pj
-from paris_jax._core import continuity
+from paris_jax._analysis import continuity
 from paris_jax.distributions import Diffusion, GammaNoise, Normal, Poisson, Simulator
 
 

@@ -9,7 +9,7 @@ import pytest
 from helpers import KEY, LG, SV, flat, series
 
 import paris_jax as pj
-from paris_jax._core.fusion import long_loop
+from paris_jax._lowering.fusion import long_loop
 
 EXACT, YS, SMALL = pj.Exact(), series(LG, 60), pj.PaRIS(50, backward=pj.Metropolis())
 EM = pj.online_em(LG, SMALL, burn_in=5, record_every=7)

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import scipy
 from jaxtyping import Array, Bool, Float, Int
 
-from paris_jax._core.linalg import matmul
 from paris_jax._estimators.renewable.expansion import Expansion, inverse_root
+from paris_jax._numerics.linalg import matmul
 
 # The chance of an alarm in one test, were the statistic χ². Every few dozen steps have a test.
 _FALSE_ALARM = 1e-7

@@ -6,12 +6,12 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from paris_jax._core.linalg import matmul
 from paris_jax._estimators.renewable.expansion import Expansion, inverse_root
 from paris_jax._estimators.renewable.rule import Renewable
 from paris_jax._estimators.renewable.steps import Space
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.parameters import describe_leaves, with_leaves
+from paris_jax._numerics.linalg import matmul
 from paris_jax._sweeping.rule import memory_with
 from paris_jax._sweeping.state import State
 

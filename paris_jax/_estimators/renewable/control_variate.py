@@ -16,13 +16,13 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from paris_jax._core import trees
-from paris_jax._core.derivatives import in_either_mode
+from paris_jax._analysis.derivatives import in_either_mode
 from paris_jax._filtering.proposals import why_not_automatic
 from paris_jax._filtering.step import Step
 from paris_jax._modelling.densities import jumps_with_state
 from paris_jax._modelling.linearity import Linear, why_not_linear
 from paris_jax._modelling.probe import state_like
+from paris_jax._numerics import trees
 from paris_jax._smoothing.sums import Parametrization
 from paris_jax.distributions._any_law import gaussian_form, observed_log_prob, state_log_prob
 

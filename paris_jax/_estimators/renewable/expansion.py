@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from paris_jax._core.linalg import matmul
 from paris_jax._estimators.renewable.scales import Kinds, distance
+from paris_jax._numerics.linalg import matmul
 
 Vector = Float[Array, " D"]
 Matrix = Float[Array, "D D"]

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from paris_jax._core import trees
 from paris_jax._estimators.renewable.expansion import (
     Expansion,
     Vector,
@@ -18,6 +17,7 @@ from paris_jax._estimators.renewable.expansion import (
 )
 from paris_jax._estimators.renewable.measuring import signal_ratio
 from paris_jax._estimators.renewable.search import Problem, Replayed, Search
+from paris_jax._numerics import trees
 
 # A step that should gain under so many nats a parameter is short enough to be taken unseen: without
 # particles, and with their noise.

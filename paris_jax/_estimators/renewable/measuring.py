@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from paris_jax._core.linalg import matmul
 from paris_jax._estimators.renewable.expansion import (
     Matrix,
     Table,
@@ -18,6 +17,7 @@ from paris_jax._estimators.renewable.expansion import (
 )
 from paris_jax._estimators.renewable.search import Problem, Replayed, Search
 from paris_jax._estimators.renewable.steps import Space
+from paris_jax._numerics.linalg import matmul
 
 # With particles, a full block's score is the mean over so many more replays.
 _NUM_REPEATS = 3

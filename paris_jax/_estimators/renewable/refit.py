@@ -7,9 +7,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from paris_jax._core import trees
-from paris_jax._core.accumulators import MAX_COUNT
-from paris_jax._core.keys import Seed, split_seed
 from paris_jax._estimators.renewable.expansion import (
     Matrix,
 )
@@ -21,6 +18,9 @@ from paris_jax._estimators.renewable.measuring import (
     next_measurement,
 )
 from paris_jax._estimators.renewable.search import Problem, Replayed, Search
+from paris_jax._numerics import trees
+from paris_jax._numerics.accumulators import MAX_COUNT
+from paris_jax._numerics.keys import Seed, split_seed
 
 
 def refit(

@@ -8,12 +8,6 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, PyTree
 
-from paris_jax._core import trees
-from paris_jax._core.accumulators import MAX_COUNT, zero_count
-from paris_jax._core.bits import random_bits
-from paris_jax._core.fusion import when
-from paris_jax._core.keys import Seed
-from paris_jax._core.linalg import matmul
 from paris_jax._estimators.renewable.blocks import Block, Blocks
 from paris_jax._estimators.renewable.change import disagreement
 from paris_jax._estimators.renewable.expansion import Expansion, Vector
@@ -22,6 +16,12 @@ from paris_jax._estimators.renewable.scorers import Scorer, Scoring, as_last_row
 from paris_jax._estimators.renewable.search import EARLY, Problem, Replayed
 from paris_jax._estimators.renewable.steps import Space
 from paris_jax._filtering.step import Step
+from paris_jax._lowering.fusion import when
+from paris_jax._numerics import trees
+from paris_jax._numerics.accumulators import MAX_COUNT, zero_count
+from paris_jax._numerics.bits import random_bits
+from paris_jax._numerics.keys import Seed
+from paris_jax._numerics.linalg import matmul
 from paris_jax._sweeping.engine import Engine
 from paris_jax._sweeping.replay import KEPT_STEPS, Kept, replay
 from paris_jax._sweeping.state import State

@@ -18,10 +18,6 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Int, PyTree
 
-from paris_jax._core import linalg, trees
-from paris_jax._core.accumulators import Total, count_up
-from paris_jax._core.arguments import check_choice
-from paris_jax._core.fusion import when
 from paris_jax._estimators.ascent import AscentMemory
 from paris_jax._estimators.newton import Newton
 from paris_jax._estimators.renewable.blocks import Blocks
@@ -29,7 +25,11 @@ from paris_jax._estimators.renewable.review import Review
 from paris_jax._estimators.renewable.scorers import Scorer, Scoring, as_last_row, score_of
 from paris_jax._estimators.renewable.steps import Space
 from paris_jax._filtering.step import Step
+from paris_jax._lowering.fusion import when
 from paris_jax._modelling.frozen import is_valid
+from paris_jax._numerics import linalg, trees
+from paris_jax._numerics.accumulators import Total, count_up
+from paris_jax._numerics.arguments import check_choice
 from paris_jax._smoothing.sums import Scores
 from paris_jax._sweeping.engine import Engine
 from paris_jax._sweeping.replay import KEPT_STEPS, Kept

@@ -17,9 +17,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
-from paris_jax._core import linalg, trees
-from paris_jax._core.derivatives import in_either_mode
-from paris_jax._core.keys import seed_from
+from paris_jax._analysis.derivatives import in_either_mode
 from paris_jax._estimators.m_step import m_step_coordinates, statistics_of, zero_statistics
 from paris_jax._estimators.renewable.control_variate import control_variate, has_control_variate
 from paris_jax._estimators.renewable.expansion import Vector, inverse_root, outer
@@ -28,6 +26,8 @@ from paris_jax._filtering.step import Flag, Step
 from paris_jax._modelling.coordinates import Coordinates
 from paris_jax._modelling.frozen import Frozen
 from paris_jax._modelling.interface import StateSpaceModel, Statistics
+from paris_jax._numerics import linalg, trees
+from paris_jax._numerics.keys import seed_from
 from paris_jax._smoothing.sums import AdditiveFunctional, Scores
 from paris_jax._sweeping.rule import Rule
 from paris_jax._sweeping.score import ScoreRule

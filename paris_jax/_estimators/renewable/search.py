@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from paris_jax._core.keys import Seed
 from paris_jax._estimators.renewable.expansion import (
     Expansion,
     Matrix,
@@ -14,6 +13,7 @@ from paris_jax._estimators.renewable.expansion import (
 )
 from paris_jax._estimators.renewable.scorers import Scorer
 from paris_jax._estimators.renewable.steps import Space
+from paris_jax._numerics.keys import Seed
 
 # With fewer observations than this, a search that has run into an edge begins again at the start.
 EARLY = 300

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from paris_jax._core.linalg import matmul
 from paris_jax._estimators.renewable.expansion import (
     Expansion,
     Matrix,
@@ -21,6 +20,7 @@ from paris_jax._estimators.renewable.scales import Kinds, kind_of
 from paris_jax._modelling.coordinates import Coordinates
 from paris_jax._modelling.frozen import is_valid
 from paris_jax._modelling.interface import StateSpaceModel
+from paris_jax._numerics.linalg import matmul
 
 # Near an edge, as of a variance near zero, a logarithm has next to no information, and Newton's
 # step would be huge. This much is added, unless the score points back inside by so many deviations.

@@ -17,16 +17,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from paris_jax._core.linalg import matmul
-from paris_jax._core.lowering import compiled
 from paris_jax._data.series import Series
 from paris_jax._exact.exact import Exact, is_continuous
 from paris_jax._fitting.likelihoods.likelihood import Likelihood, aim_for
 from paris_jax._fitting.outcome import Outcome
 from paris_jax._fitting.panel import StackedPanel, map_series
 from paris_jax._fitting.problem import FitProblem
+from paris_jax._lowering.device import compiled
 from paris_jax._modelling.coordinates import Coordinates
 from paris_jax._modelling.interface import StateSpaceModel
+from paris_jax._numerics.linalg import matmul
 from paris_jax._search.evaluation import Evaluation, Rows
 from paris_jax._search.maximum import Maximum, climb, maximize
 from paris_jax._search.trust_region import FAR

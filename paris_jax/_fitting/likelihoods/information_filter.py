@@ -14,13 +14,13 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
-from paris_jax._core import trees
-from paris_jax._core.derivatives import in_either_mode
-from paris_jax._core.elimination import checked, factorize
-from paris_jax._core.linalg import product
+from paris_jax._analysis.derivatives import in_either_mode
 from paris_jax._fitting.likelihoods.joint_density import JointDensity
 from paris_jax._modelling.linearity import Linear, prior_of
 from paris_jax._modelling.probe import state_like
+from paris_jax._numerics import trees
+from paris_jax._numerics.elimination import checked, factorize
+from paris_jax._numerics.linalg import product
 from paris_jax.distributions._any_law import masked_log_prob
 
 Rows = Float[Array, "T d"]

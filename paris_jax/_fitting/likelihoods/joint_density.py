@@ -13,13 +13,13 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Int, PyTree
 
-from paris_jax._core import trees
-from paris_jax._core.derivatives import in_either_mode
-from paris_jax._core.padding import fine_length, padded
+from paris_jax._analysis.derivatives import in_either_mode
 from paris_jax._fitting.problem import FitProblem
 from paris_jax._modelling.coordinates import Coordinates
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.probe import state_like
+from paris_jax._numerics import trees
+from paris_jax._numerics.padding import fine_length, padded
 from paris_jax.distributions._any_law import gaussian_form, masked_log_prob, state_log_prob
 
 # Steps so far apart share no neighbour, and so can share a product with the Hessian.

@@ -10,7 +10,6 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from paris_jax._core.lowering import compiled
 from paris_jax._exact.exact import Exact
 from paris_jax._fitting.likelihoods.filtered import FilterLikelihood
 from paris_jax._fitting.likelihoods.importance import AroundTheMode
@@ -26,6 +25,7 @@ from paris_jax._fitting.likelihoods.laplace import (
 )
 from paris_jax._fitting.outcome import Outcome, Point
 from paris_jax._fitting.problem import FitProblem, Unsuitable
+from paris_jax._lowering.device import compiled
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.linearity import prior_of, why_not_gaussian, why_not_linear
 from paris_jax._modelling.probe import state_like

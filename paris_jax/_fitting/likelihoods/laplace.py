@@ -12,7 +12,6 @@ import numpy as np
 import scipy
 from jaxtyping import Float
 
-from paris_jax._core import trees
 from paris_jax._fitting.likelihoods.importance import AroundTheMode
 from paris_jax._fitting.likelihoods.joint_density import (
     JointDensity,
@@ -28,6 +27,7 @@ from paris_jax._fitting.problem import FitProblem, Unsuitable
 from paris_jax._modelling.densities import jumps_with_state
 from paris_jax._modelling.linearity import prior_of, why_not_gaussian
 from paris_jax._modelling.probe import state_like
+from paris_jax._numerics import trees
 from paris_jax._search.evaluation import Evaluation, Rows
 
 # In nats. The determinant changes with the path at first order, so the mode must be precise.

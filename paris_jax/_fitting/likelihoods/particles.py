@@ -12,7 +12,6 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from paris_jax._core import trees
 from paris_jax._data.series import Series
 from paris_jax._filtering.proposals import why_not_automatic
 from paris_jax._filtering.step import Step
@@ -33,6 +32,7 @@ from paris_jax._modelling.densities import is_simulated, why_no_score
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.parameters import working_dtype
 from paris_jax._modelling.probe import state_like
+from paris_jax._numerics import trees
 from paris_jax._search.averaging import Mean, average, gain_and_noise, placed
 from paris_jax._search.evaluation import Evaluation, Rows, outer_product
 from paris_jax._search.maximum import climb

@@ -15,10 +15,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
-from paris_jax._core import trees
-from paris_jax._core.bits import as_normal, uniforms
-from paris_jax._core.keys import seed_from
-from paris_jax._core.linalg import apply, product
 from paris_jax._data.series import Series
 from paris_jax._filtering.step import Step
 from paris_jax._fitting.likelihoods.particles import NoisyLikelihood
@@ -30,6 +26,10 @@ from paris_jax._modelling.coordinates import Coordinates
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.linearity import prior_of
 from paris_jax._modelling.parameters import working_dtype
+from paris_jax._numerics import trees
+from paris_jax._numerics.bits import as_normal, uniforms
+from paris_jax._numerics.keys import seed_from
+from paris_jax._numerics.linalg import apply, product
 from paris_jax._search.averaging import Mean
 from paris_jax._search.evaluation import Rows
 from paris_jax._smoothing.genealogy import PathSpace

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from paris_jax._core.padding import coarse_length, padded
 from paris_jax._fitting.units import Units
+from paris_jax._numerics.padding import coarse_length, padded
 from paris_jax._search.averaging import NOISE_KEPT
 from paris_jax._search.evaluation import Blocks, Evaluation, Rows, outer_product
 from paris_jax._sweeping.replicas import Gaps, error_from

@@ -16,11 +16,11 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
-from paris_jax._core.derivatives import in_either_mode
-from paris_jax._core.lowering import compiled
-from paris_jax._core.polynomials import if_constant
+from paris_jax._analysis.derivatives import in_either_mode
+from paris_jax._analysis.polynomials import if_constant
 from paris_jax._data.series import Series
 from paris_jax._fitting.panel import map_series
+from paris_jax._lowering.device import compiled
 from paris_jax._modelling.coordinates import Coordinates
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.probe import state_like

@@ -1,0 +1,1 @@
+"""What can be read from a function's operations, and the derivatives that rest on that."""

@@ -1,0 +1,1 @@
+"""What only makes a step faster. The package gives the same answers without it."""

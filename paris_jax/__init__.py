@@ -16,6 +16,7 @@ from paris_jax._fitting.problem import FitMethod, FitProblem
 from paris_jax._fitting.profile import Profile
 from paris_jax._fitting.result import Fit
 from paris_jax._fitting.simulators import IteratedFiltering
+from paris_jax._fitting.traced import TracedFit
 from paris_jax._inference.filtering import FilterResult, filter, online_filter
 from paris_jax._inference.likelihood import log_likelihood
 from paris_jax._inference.prediction import Prediction, predict
@@ -94,6 +95,7 @@ __all__ = [
     "StatusWarning",
     "Step",
     "StepInfo",
+    "TracedFit",
     "UnscentedKalman",
     "Update",
     "batch_em",

@@ -58,7 +58,6 @@ def _root_of_first(x: Array, *exponent: Array) -> Array:
     return safe_root(x)
 
 
-@jax.jit
 def _with_forward_mode(equation: Any) -> Flat | None:
     if name_of(equation) == _DIFFRAX:
         return in_forward_mode(jaxpr_as_fun(_PLAIN_LOOPS.of(equation.params["jaxpr"])))

@@ -1,5 +1,5 @@
 """Maximum likelihood for finite series: `fit`.
 
-A method (`methods.py`) pairs one of `likelihoods/` with one of `searches/`. `verdict.py` judges the
-`Maximum` that it returns, in one way for all methods.
+`choice.py` tries the `likelihoods/` in turn, and the search of `_search/` maximises each. Then
+`verdict.py` judges the outcome. docs/architecture.md follows one call from end to end.
 """

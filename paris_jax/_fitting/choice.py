@@ -16,13 +16,12 @@ from paris_jax._exact.exact import Exact, why_not_exact
 from paris_jax._exact.kalman import why_not_all
 from paris_jax._filtering.particle_filter import MAX_PARTICLES
 from paris_jax._fitting.likelihoods.approximate_filters import GridLikelihood, LinearisedLikelihood
-from paris_jax._fitting.likelihoods.checks import Check
-from paris_jax._fitting.likelihoods.filtered import STRETCH, FilterLikelihood
+from paris_jax._fitting.likelihoods.checks import why_particles_fail
+from paris_jax._fitting.likelihoods.filtered import FilterLikelihood
 from paris_jax._fitting.likelihoods.kalman_laplace import KalmanLaplaceLikelihood
 from paris_jax._fitting.likelihoods.laplace import LaplaceLikelihood
 from paris_jax._fitting.likelihoods.likelihood import Likelihood
 from paris_jax._fitting.likelihoods.particles import (
-    MOST_PARTICLES,
     likelihood_with_score,
     rao_blackwellised,
 )
@@ -210,17 +209,11 @@ def _start_after(last: Outcome | None, likelihood: Likelihood) -> Rows:
 
 
 def _why_no_particles(problem: FitProblem, best: Outcome) -> str | None:
-    """Noise would lose a Kalman filter's maximum. The first steps show how much there is."""
-    if not (isinstance(best.smoother, Linearising) and np.isfinite(best.value)):
+    """Noise would lose a Kalman filter's maximum."""
+    if not isinstance(best.smoother, Linearising):
         return None
-    check = Check.at(problem, point := best.maximum.at.point, STRETCH)
-    share = np.minimum(problem.panel.lengths, STRETCH).sum() / problem.num_steps
-    value = (best.value - problem.log_prior(point)) * share
-    if check.particles_needed / share > MOST_PARTICLES and check.value < value + 2 * check.spread:
-        return (
-            f"they are too noisy to do better, by {check.spread / share**0.5:.0f} nats in a sweep"
-        )
-    return None
+    point = best.maximum.at.point
+    return why_particles_fail(problem, point, best.value - problem.log_prior(point))
 
 
 def _rounding_loss(problem: FitProblem, found: Outcome) -> float:

@@ -14,7 +14,7 @@ from jaxtyping import PRNGKeyArray
 from paris_jax._data.reading import Data, Reader
 from paris_jax._fitting.choice import InTurn, chosen_method
 from paris_jax._fitting.outcome import Outcome
-from paris_jax._fitting.prior import Prior, check_prior
+from paris_jax._fitting.prior import Prior, check_start, is_traced_prior
 from paris_jax._fitting.problem import FitMethod, FitProblem, Unsuitable
 from paris_jax._fitting.profile import Refit
 from paris_jax._fitting.progress import Progress, Stopped
@@ -100,7 +100,7 @@ def fit(
         smoother: One whose likelihood to maximise, as it is.
         num_particles: Use particles, unless the model is exact. The last stage has this many.
         prior: A function from the model to a log density, up to a constant. The estimate is then
-            the mode.
+            the mode. It must be smooth. An earlier `Fit` keeps its own, and its `robust`.
         robust: Take the covariance as the sandwich, which allows for a model that is wrong.
         max_sweeps: Stop after so many passes over the data from each start.
         progress: Show a progress bar.
@@ -125,8 +125,15 @@ def fit(
 
     plans = [_plan(start, names, own, smoother, read) for start in starts]
     chosen = chosen_method(method, smoother, num_particles, bool(plans[0].per_unit))
-    if prior is not None and not isinstance(chosen, InTurn | IteratedFiltering):
-        raise ValueError("Your own `method` cannot see `prior`. Add it to what that maximises.")
+    if not isinstance(robust, bool | np.bool_):
+        raise TypeError(f"`robust` is {robust!r}. Pass True or False.")
+    if earlier := next((a.internals for a in starts if isinstance(a, Fit)), None):
+        prior, robust = earlier.prior if prior is None else prior, robust or earlier.is_robust
+    if prior is not None:
+        is_traced |= is_traced_prior(prior, None if plans[0].per_unit else plans[0].unit)
+        prior = functools.partial(prior)  # traced anew, as what it closes over may have changed
+        if not isinstance(chosen, InTurn | IteratedFiltering):
+            raise ValueError("Your own `method` cannot see `prior`. Add it to what that maximises.")
     if is_traced:
         if not (smoother and smoother.deterministic) or len(plans) > 1 or plans[0].per_unit:
             raise TypeError(
@@ -191,8 +198,8 @@ def _fit_from(
         progress = Progress(bar, max_sweeps, only_evaluates)
         given = request.data, progress, plan.per_unit, plan.start, request.prior
         problem = FitProblem(request.key, plan.unit, plan.coordinates, *given)
-        if request.prior is not None:
-            check_prior(request.prior, problem.units, problem.start_rows)
+        if request.prior is not None and not only_evaluates:
+            check_start(request.prior, problem.units, problem.start_rows)
         try:
             found = request.method.maximize(problem)
             if not isinstance(found, Outcome):
@@ -212,7 +219,15 @@ def _fit_from(
     if found.interruption:
         near = surroundings_of(problem, found := with_smoother(problem, found), robust=False)
     holding = functools.partial(_fit_holding, request, plan)
-    kept = plan.frozen, holding, problem.data, plan.per_unit, progress.visits
+    kept = (
+        plan.frozen,
+        holding,
+        problem.data,
+        plan.per_unit,
+        progress.visits,
+        request.prior,
+        request.robust,
+    )
     return judged(problem, Refit(problem.units.coordinates, found, near, *kept)), interrupted
 
 

@@ -1,5 +1,6 @@
 """A log prior as one more term of an evaluation."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -13,6 +14,7 @@ from paris_jax._analysis.derivatives import in_either_mode
 from paris_jax._fitting.units import Units
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.parameters import working_dtype
+from paris_jax._numerics import trees
 from paris_jax._search.evaluation import Evaluation, Rows, Space
 from paris_jax._search.information import differenced, offsets_along
 
@@ -36,14 +38,31 @@ def prior_at(prior: Prior, units: Units, space: Space, point: Rows) -> Evaluatio
     return Evaluation.exact(point, value, score, rough, curvature)
 
 
-def check_prior(prior: Any, units: Units, point: Rows) -> None:
+def is_traced_prior(prior: Any, model: StateSpaceModel | None) -> bool:
+    """It is if it closes over an argument of `vmap`."""
     if not callable(prior):
         raise TypeError(f"`prior` is {prior!r}. Pass a function from the model to its log density.")
-    value = eqx.filter_eval_shape(prior, units.model)
+    with contextlib.suppress(jax.errors.JAXTypeError):  # `check_start` explains those
+        return model is not None and trees.is_traced(prior(model))
+    return False
+
+
+def check_start(prior: Prior, units: Units, point: Rows) -> None:
+    try:
+        value = eqx.filter_eval_shape(prior, units.model)
+    except jax.errors.JAXTypeError as error:
+        raise TypeError(
+            "JAX cannot trace `prior`. Write it with jax.numpy and jax.scipy.stats, and with "
+            "jnp.where in place of `if`."
+        ) from error
     if np.shape(value) != () or value is None:
         raise ValueError(
-            f"`prior` returns {value}. Return one number, the sum of the log densities, and write "
-            "it with jax.numpy or jax.scipy.stats."
+            f"`prior` returns {value}. Return one number, the sum of the log densities."
+        )
+    if not trees.is_traced(value := prior(units.model)) and not np.isfinite(value):
+        raise ValueError(
+            f"`prior` is {value} at the start. Start where its density is positive, and declare "
+            "the limits of a field with pj.bounded, not in the prior."
         )
     if len(point) > 1 and _ties_units(prior, units, point):
         raise ValueError(

@@ -20,6 +20,7 @@ from paris_jax._fitting.panel import StackedPanel, untroubled
 from paris_jax._fitting.prior import Prior, plus, prior_at
 from paris_jax._fitting.progress import Progress
 from paris_jax._fitting.units import Units
+from paris_jax._lowering.device import compiled_quickly
 from paris_jax._modelling.constraints import Covariance, Interval, Probabilities
 from paris_jax._modelling.coordinates import Coordinates
 from paris_jax._modelling.custom_rules import has_custom_rules, rules_miss
@@ -39,7 +40,8 @@ Result = TypeVar("Result")
 # A filter stops at the end of its own series, so its padding costs memory alone.
 _FREE_PADDING = 2_000_000
 
-vector_of: Any = eqx.filter_jit(Coordinates.vector_of)
+vector_of: Any = compiled_quickly(Coordinates.vector_of)
+_free_part = compiled_quickly(Coordinates.of)
 model_at: Any = eqx.filter_jit(Coordinates.model_at_vector)
 
 
@@ -192,11 +194,11 @@ class FitProblem:
             frame, start = in_float64((self.frame, self.start_of_units))
             return dataclasses.replace(self, frame=frame, start_of_units=start, is_a_copy=True)
 
-    @property
+    @functools.cached_property
     def chart(self) -> tuple[ModelAt, PyTree]:
         """The map from coordinates, as a tree, to a model; and those of the start."""
         model_at = functools.partial(self.coordinates.model_at, frame=self.frame)
-        return model_at, self.coordinates.of(self.frame)
+        return model_at, _free_part(self.coordinates, self.frame)
 
     @functools.cached_property
     def _has_wrong_rule(self) -> bool:

@@ -30,8 +30,8 @@ from paris_jax._numerics.arguments import check_choice, normal_reach, warn
 
 # In standard errors: the default values, which reach past a 95% interval that is lopsided.
 _STEPS = np.array([-3, -2, -1, 1, 2, 3.0])
-# In standard errors: a gap between two values, across which interpolation is a guess.
-_WIDEST_GAP = 3.0
+# In standard errors: gaps between two values, across which interpolation is good, and a guess.
+_CLOSE_GAP, _WIDEST_GAP = 0.6, 3.0
 # A bracket for a value doubles so often: from a standard error to far past any range.
 _MAX_DOUBLINGS = 60
 # Values added on each side. The first step off an edge, as a share of the estimate, and the factor
@@ -97,17 +97,19 @@ class Refit(NamedTuple):
     data: list[Series]
     per_unit: tuple[str, ...]
     visits: list[Visit]
+    prior: Any
+    is_robust: bool
 
 
 def intervals_of(fit: Any, level: float) -> tuple[Entries, ...]:
     """Near an end of its range no scale makes an entry's likelihood quadratic, so it is profiled.
 
-    With particles, or for each unit of a panel, that would take too long.
+    With particles, or for each unit of a panel, that would take too long. Nor is a profile robust.
     """
     values, errors = entries_of(fit.model), np.sqrt(np.diag(fit.covariance))
-    ranges = ranges_of(fit.internals.coordinates, fit.model)
+    ranges = ranges_of((refit := fit.internals).coordinates, fit.model)
     low, high = intervals(values, errors, normal_reach(level), *ranges)
-    if fit.smoother.deterministic and not fit.internals.outcome.interruption:
+    if fit.smoother.deterministic and not (refit.outcome.interruption or refit.is_robust):
         for k in np.flatnonzero(nearness(values, errors, *ranges)):
             name = fit.names[k]
             if (np.isfinite(errors[k]) or name in fit.edge) and not _is_own(fit, name):
@@ -185,7 +187,8 @@ def _next_value(fits: dict[float, Any], estimate: float, end: float, level: Any)
     roots = np.sqrt(2 * np.maximum(drops, 0))
     if len(beyond := np.flatnonzero(roots > normal_reach(level))):
         first = beyond[0]
-        is_close = roots[first] - roots[first - 1] < _WIDEST_GAP / 2
+        is_noisy = not fits[estimate].smoother.deterministic  # each fit is then costly, and rough
+        is_close = roots[first] - roots[first - 1] < (_WIDEST_GAP / 2 if is_noisy else _CLOSE_GAP)
         return None if is_close else (side[first - 1] + side[first]) / 2
     room, gone = abs(end - side[-1]), abs(side[-1] - estimate)
     step = max(gone, _FIRST_STEP * (abs(estimate) or 1)) * (_GROWTH if roots[-1] < 0.1 else 1)

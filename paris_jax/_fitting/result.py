@@ -152,6 +152,8 @@ class Fit:
         is_noisy = 0 < self.log_likelihood_error < math.inf
         error = f" ± {self.log_likelihood_error:.2f}" if is_noisy else ""
         title = f"{type(self.model).__name__}, {self.num_observations:,} observations"
+        title += ", with a prior" * (self.internals.prior is not None)
+        title += ", robust errors" * self.internals.is_robust
         criteria = f"AIC {self.aic:.1f}   BIC {self.bic:.1f}"
         lines.append(f"log-likelihood {self.log_likelihood:.2f}{error}   {criteria}")
         lines += [f"gave up {reason}" for reason in self.tried]

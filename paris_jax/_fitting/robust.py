@@ -1,9 +1,12 @@
 """From the outcome of a search to the covariance in coordinates, which may be the sandwich."""
 
+import dataclasses
+
 import jax
 import numpy as np
 
 from paris_jax._exact.exact import Exact, why_not_exact
+from paris_jax._filtering.proposals import why_not_automatic
 from paris_jax._fitting.likelihoods.filtered import FilterLikelihood, sweep
 from paris_jax._fitting.likelihoods.particles import REPEATS, likelihood_with_score
 from paris_jax._fitting.outcome import Outcome
@@ -45,5 +48,8 @@ def _outer_product(problem: FitProblem, found: Outcome) -> Blocks:
                 sweep(FilterLikelihood(precise, smoother).sweeper, at.point, True)
             )
             return precise.with_prior(each[0]).outer
+    # The steps that weigh most are outliers, which a bootstrap filter follows badly.
+    if isinstance(smoother, PaRIS) and not why_not_automatic(problem.frame, problem.first_input):
+        smoother = dataclasses.replace(smoother, proposal="automatic")
     likelihood = likelihood_with_score(problem, smoother, at.point)
     return np.mean([likelihood(at.point).outer for _ in range(REPEATS)], 0)

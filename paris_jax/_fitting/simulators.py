@@ -1,7 +1,7 @@
 """The method of `fit` for any model.
 
 Iterated filtering comes from the start to the region of a maximum. The search goes on from there,
-on the score through the draws or else on that of small perturbations.
+on the score through the draws, or else on that of differences or of small perturbations.
 """
 
 import dataclasses
@@ -12,9 +12,14 @@ from typing import Any
 import numpy as np
 
 from paris_jax._filtering.particle_filter import MAX_PARTICLES
-from paris_jax._fitting.likelihoods.particles import ParticleLikelihood, likelihood_with_score
+from paris_jax._fitting.likelihoods.differenced import DifferencedLikelihood, can_be_differenced
+from paris_jax._fitting.likelihoods.particles import (
+    REPEATS,
+    ParticleLikelihood,
+    likelihood_with_score,
+)
 from paris_jax._fitting.likelihoods.perturbed import PerturbedLikelihood, scales_of, unperturbed
-from paris_jax._fitting.likelihoods.replicates import Sweep, evaluation_of, measured
+from paris_jax._fitting.likelihoods.replicates import Sweep, evaluation_of, measured, noise_of
 from paris_jax._fitting.outcome import Outcome
 from paris_jax._fitting.problem import FitMethod, FitProblem, Unsuitable
 from paris_jax._fitting.progress import SWEEPS_TO_MEASURE
@@ -98,7 +103,10 @@ class IteratedFiltering(FitMethod):
         try:
             likelihood: Any = _usable_score(problem, best, self.num_particles)
         except Unsuitable:
-            likelihood = PerturbedLikelihood(problem, size, at_first, self.num_particles is None)
+            if can_be_differenced(problem, noise_of(unperturbed(problem, size, [best] * REPEATS))):
+                likelihood = DifferencedLikelihood(problem, size, best)
+            else:
+                likelihood = PerturbedLikelihood(problem, size, at_first, not self.num_particles)
         outcome = likelihood.maximum_from(best)
         method = f"iterated filtering, then {outcome.method}"
         return outcome._replace(method=method, may_be_ridge=True)

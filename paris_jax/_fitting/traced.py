@@ -13,7 +13,7 @@ from paris_jax._fitting.likelihoods.filtered import Sweeper, is_forward, plain_s
 from paris_jax._fitting.likelihoods.likelihood import aim_for
 from paris_jax._fitting.outcome import EXACT_TOLERANCE
 from paris_jax._fitting.panel import StackedPanel
-from paris_jax._fitting.prior import check_prior, plus, prior_at
+from paris_jax._fitting.prior import check_start, plus, prior_at
 from paris_jax._fitting.problem import FitProblem
 from paris_jax._fitting.uncertainty import Surroundings, uncertainty_at, with_entries
 from paris_jax._lowering.device import compiled
@@ -31,7 +31,13 @@ _NO_DERIVATIVE = (
 
 
 class TracedFit(eqx.Module):
-    """What `fit` returns inside `jit` or `vmap`. The attributes are those of `Fit`, as arrays."""
+    """What `fit` returns inside `jit` or `vmap`. The attributes are those of `Fit`, as arrays.
+
+    Example:
+        >>> each = jax.vmap(lambda ys: pj.fit(key, model, ys, smoother=pj.Exact()))
+        >>> each(ys.reshape(2, 100)).model.a.shape
+        (2,)
+    """
 
     model: StateSpaceModel
     standard_errors: StateSpaceModel
@@ -69,7 +75,7 @@ def traced_fit(problem: FitProblem, smoother: Smoother, robust: bool) -> TracedF
     if problem.progress.max_sweeps < jnp.inf:
         raise ValueError("`max_sweeps` cannot stop pj.fit inside jit or vmap. Leave it out.")
     if problem.prior is not None:
-        check_prior(problem.prior, problem.units, problem.units.places)
+        check_start(problem.prior, problem.units, problem.units.places)
     sweeper = Sweeper.of(smoother, problem, StackedPanel(problem.data, problem.num_steps))
     flaws = sum(jnp.sum(a.flaws > 0) for a in problem.data if a.flaws is not None)
     given = problem.space, sweeper, problem.prior, problem.units

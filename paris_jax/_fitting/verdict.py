@@ -15,8 +15,8 @@ from paris_jax._search.evaluation import Evaluation
 from paris_jax._search.maximum import Maximum
 
 _FLAT = (
-    "The likelihood is flat along {}. Try another start, in which no two regimes or components are "
-    "alike; or freeze one of them, or simplify the model."
+    "The likelihood is flat along {}. Freeze one of them, or simplify the model. If it has regimes "
+    "or components, try a start in which no two are alike."
 )
 _FLAT_OR_NOISY = (
     "The likelihood is flat, to within Monte Carlo noise, along {}: it has a ridge there, or is "
@@ -28,13 +28,18 @@ _ON_A_RIDGE = (
     "standard errors, freeze one of them."
 )
 _NOT_FINITE = (
-    "The likelihood or its gradient is not finite at the start. Check the model's methods for a "
-    "root or log of zero, even in a branch of jnp.where that is not taken."
+    "The likelihood or its gradient is not finite at the start. Start where the dynamics are "
+    "stable. Check the model's methods for a root or log of zero, even in a branch of jnp.where "
+    "that is not taken."
 )
 _STILL_RISING = (
     "The search stopped while still climbing. Pass this result to fit as its `model`. If that does "
     "not help, the likelihood may have no maximum, as when a variance can shrink onto a few "
     "observations: bound it from below, or try another start. Freeze any threshold on an input."
+)
+_ROUGH_PRIOR = (
+    "The search stopped short of the mode, as it does if `prior` has a kink or a limit there. Use "
+    "a smooth prior, and declare the limits of a field with pj.bounded."
 )
 _NO_BETTER = (
     "This is its maximum, as no other method could do better. Smooth any kink in the model; or to "
@@ -47,7 +52,7 @@ _ROUNDED = (
 )
 
 
-def _failure(found: Outcome) -> str | None:
+def _failure(found: Outcome, has_prior: bool) -> str | None:
     if found.interruption:
         return found.interruption
     if found.objection:
@@ -56,7 +61,7 @@ def _failure(found: Outcome) -> str | None:
     if not np.isfinite(found.value):
         return _NOT_FINITE
     if not found.has_arrived:
-        return _STILL_RISING
+        return _ROUGH_PRIOR if has_prior else _STILL_RISING
     if found.maximum.error > found.tolerance:
         return _NOISY
     return _ROUNDED if found.rounding_loss > found.tolerance else None
@@ -68,8 +73,8 @@ def judged(problem: FitProblem, refit: Refit) -> Fit:
     fields = np.repeat(*zip(*((a.name, a.value.size) for a in parameters_of(model)), strict=True))
     flat = () if found.interruption else tuple(dict.fromkeys(fields[spread.flat].tolist()))
     edge = tuple(np.array(entry_names(model))[spread.edge].tolist())
-    failure, noisy = _failure(found), found.log_likelihood_error > 0
-    failures = [] if found.status.ok or found.objection else [found.status.message]
+    failure, noisy = _failure(found, problem.prior is not None), found.log_likelihood_error > 0
+    failures = [] if found.objection or found.status.ok else [found.status.message]
     on_ridge = flat and found.may_be_ridge and not failure
     if flat and (noisy or not failure) and not on_ridge:
         failures.append((_FLAT_OR_NOISY if noisy else _FLAT).format(", ".join(flat)))

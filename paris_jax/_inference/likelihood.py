@@ -63,8 +63,7 @@ def log_likelihood(
     check_key(key)
     model = prepare_model(model)
     series = Reader(model).end_to_end(ys, inputs)
-    if smoother is None:
-        smoother = Exact() if Default().is_exact(model, series.at(0)[1]) else Default()
+    smoother = exact_or_default(model, series) if smoother is None else smoother
     check_smoother(smoother, model)
     # JAX differentiates a deterministic filter itself, and then steps over the padding too.
     reversible = smoother.deterministic and trees.is_traced((model, series, smoother))
@@ -77,6 +76,10 @@ def log_likelihood(
     return value
 
 
+def exact_or_default(model: StateSpaceModel, series: Series) -> Smoother:
+    return Exact() if Default().is_exact(model, series.at(0)[1]) else Default()
+
+
 @compiled
 def _deterministic_value(
     model: StateSpaceModel, key: PRNGKeyArray, series: Series, smoother: Smoother, reversible: bool
@@ -84,16 +87,16 @@ def _deterministic_value(
     engine = Engine(smoother)
     state, _ = driver.differentiable_sweep(engine, key, model, series, reversible=reversible)
     value, status = _outputs(audited(engine, state, series, 0, scored=reversible))
-    # A factor, so that the derivatives are NaN as well.
     lost = (status.not_finite > 0) & (status.impossible == 0)
+    return if_rules_hold(value, status, smoother) * jnp.where(lost, jnp.nan, 1), status
+
+
+def if_rules_hold(value: Array, status: Status, smoother: Smoother) -> Array:
+    """A wrong custom rule spoils the derivatives alone, unless the filter itself takes one."""
     factor = jnp.where(status.wrong_derivative > 0, jnp.nan, 1).astype(value.dtype)
-    # A wrong rule spoils the derivatives alone, unless the filter itself takes one.
-    value = (
-        value * factor
-        if isinstance(smoother, ExtendedKalman)
-        else _with_scaled_tangent(value, factor)
-    )
-    return value * jnp.where(lost, jnp.nan, 1), status
+    if isinstance(smoother, ExtendedKalman):
+        return value * factor
+    return _with_scaled_tangent(value, factor)
 
 
 @jax.custom_jvp

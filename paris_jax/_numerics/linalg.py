@@ -72,6 +72,7 @@ def block_diagonal(*blocks: Array) -> Array:
     return jnp.concatenate(list(map(jnp.pad, blocks, margins)))
 
 
+@jax.jit
 def safe_root(x: Float[Array, "..."]) -> Float[Array, "..."]:
     """With a derivative of zero at zero."""
     return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))

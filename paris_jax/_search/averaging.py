@@ -16,8 +16,9 @@ from paris_jax._search.information import differenced, offsets_along, principal
 from paris_jax._search.maximum import Maximum, Objective
 from paris_jax._search.trust_region import Search, advance
 
-# The steps between two looks at the mean. Fewer would not show its noise.
-_ROUND = 4
+# The steps between two looks at the mean, as fewer would not show its noise. Past the longest mean,
+# more particles are the better cure. The last bound only ends a search that goes nowhere.
+_ROUND, _LONGEST, _MOST_ROUNDS = 4, 32, 32
 # With less curvature in a logarithm, a parameter is known to no better than a factor of six.
 _RIDGE = 0.3
 # The relative error at which differences of the score are worth having, and their largest
@@ -25,42 +26,52 @@ _RIDGE = 0.3
 _ENTRY_ERROR, _WIDEST = 0.1, 1.5
 # Curvature under this share of the rough information counts as none, however little the noise.
 _LEAST_SHARE = 0.02
+# In nats: a step of a third of a standard error in a few directions, which may be taken unseen.
 _SHORT_STEP = 0.15
+# In standard errors along an axis. A peak is 2 nats lower there, and a ridge under half as much.
+_FOLLOWED = 2.0
 # The share of the increments' noise that stays in the rough information. It keeps the noise of a
 # step near one standard error, and more would slow the climb.
 NOISE_KEPT = 0.2
 
 
 class Mean(NamedTuple):
-    """Of `size` evaluations. Its `noise` and `variance` are those of one of them."""
+    """Of the evaluations that were `taken`. Its `noise` and `variance` are those of one of them."""
 
     of: Evaluation
-    size: int
+    taken: list[Evaluation]
     search: Search
 
+    @classmethod
+    def empty(cls, search: Search) -> "Mean":
+        return cls(search.here, [], search)
 
-def average(
-    objective: Objective, search: Search, aim: float, tolerance: float, most: int, report: Any
-) -> Mean:
-    """Until noise costs under `aim` nats, or `most` steps are in the mean.
+    @property
+    def size(self) -> int:
+        return max(len(self.taken), 1)
 
-    The mean begins anew if its score promises more than the `tolerance`, or if the values still
-    rise. `report` is told each new mean point.
+
+def average(objective: Objective, mean: Mean, aim: float, tolerance: float, report: Any) -> Mean:
+    """Go on from `mean` until noise costs it under `aim` nats, or it is as long as it may be.
+
+    It drops its earlier half if its score promises more than the `tolerance`, or if the values
+    still rise. `report` is told each new mean point.
     """
-    taken: list[Evaluation] = []
-    for _ in range(4 * most // _ROUND):
+    _, taken, search = mean
+    for _ in range(_MOST_ROUNDS):
+        gain, noise = gain_and_noise(objective.space, mean.of)
+        if gain > tolerance + 2 * noise / mean.size or _is_rising(taken, tolerance):
+            taken = taken[(len(taken) + 1) // 2 :]
+        elif len(taken) >= _LONGEST or (len(taken) >= _ROUND and noise / mean.size < aim):
+            break
         for _ in range(_ROUND):
             search = advance(objective.space, search, objective(search.trial))
-            taken += [] if search.refusals else [search.here]
-        mean = jax.tree.map(lambda *a: np.mean(a, 0), *(taken or [search.here]))
-        found = Mean(mean, max(len(taken), 1), search)
-        report(mean.point)
-        gain, noise = gain_and_noise(objective.space, mean)
-        if gain > tolerance + 2 * noise / found.size or _is_rising(taken, tolerance):
-            taken = taken[(len(taken) + 1) // 2 :]
-        elif found.size >= most or (found.size >= _ROUND and noise / found.size < aim):
-            break
-    return found
+            taken = taken if search.refusals else [*taken, search.here]
+        mean = Mean(
+            jax.tree.map(lambda *a: np.mean(a, 0), *(taken or [search.here])), taken, search
+        )
+        report(mean.of.point)
+    return mean
 
 
 def _is_rising(taken: list[Evaluation], tolerance: float) -> bool:
@@ -98,10 +109,35 @@ def placed(objective: Objective, mean: Mean, num_steps: int, most_sweeps: int) -
         scores = objective.scores(points, np.ones(len(points), bool))
         above, below = np.mean(np.reshape(scores, (repeats, 2, *offsets.shape)), 0)
         if np.isfinite(falls := (below - above) / 2).all():
-            return _placed(space, mean.of, mean.size, (offsets, falls), error)
+            found = _placed(space, mean.of, mean.size, (offsets, falls), error)
+            return _with_ridge(objective, found) if len(point) == 1 else found
     # Independent increments agree by chance to this share of the noise that is kept.
     error = 1 / (NOISE_KEPT * np.sqrt(num_steps * mean.size))
     return _placed(space, mean.of, mean.size, None, error)
+
+
+def _with_ridge(objective: Objective, found: Maximum) -> Maximum:
+    """Along a straight line, a ridge that curves looks like a peak, but not to the outer product.
+
+    So the axis on which the two differ most is followed, and the score leads back to the ridge.
+    """
+    (axes,), (is_curved,) = found.axes.copy(), found.is_curved.copy()
+    (outer,) = objective(found.at.point).outer  # the mean's is of points all along the ridge
+    shares, turn = np.linalg.eigh(axes[:, is_curved].T @ outer @ axes[:, is_curved])
+    if len(shares) < 2 or shares[0] > 1 / 2:
+        return found
+    axes[:, is_curved] = axes[:, is_curved] @ turn
+    is_curved[first := is_curved.argmax()] = False
+    for side in (-_FOLLOWED, _FOLLOWED):
+        there, across = objective(found.at.point + side * axes[:, first]), axes[:, is_curved]
+        gain, noise = np.sum((there.score @ across) ** 2) / 2, cost_of(there.noise, across[None])
+        doubt = np.sqrt(there.variance + found.at.variance + noise * gain)
+        drop = found.at.value - there.value
+        is_level = drop - gain + noise + doubt < _FOLLOWED**2 / 4
+        # On a sharp bend the way back is not known. That no step's score sees the axis must do.
+        if is_level or (shares[0] < _ENTRY_ERROR and gain > 1 / 2 + 3 * noise):
+            return found._replace(axes=axes[None], is_curved=is_curved[None])
+    return found
 
 
 @in_either_place
@@ -119,7 +155,6 @@ def _placed(space: Space, mean: Evaluation, count: Any, differences: Any, error:
     axes, curvatures = principal(space, information, floor)
     curved = axes * (is_curved := curvatures > 0.99)[:, None]
     gain, noise = space.gain(curved, mean.score), cost_of(mean.noise, curved) / count
-    # A step of a third of a standard error in a few directions is short enough to be taken unseen.
     is_short = gain < _SHORT_STEP + 3 * noise
     at = mean._replace(point=mean.point + is_short * space.newton_step(curved, mean.score))
     return Maximum(at, axes, is_curved, 0 * mean.point, ~is_short * gain, noise)

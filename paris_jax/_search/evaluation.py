@@ -33,6 +33,7 @@ class Evaluation(NamedTuple):
         outer: The sum of the outer products of each step's score, without Monte Carlo noise.
         variance: The Monte Carlo variance of the value.
         noise: The Monte Carlo covariance of the score.
+        is_fishers: 1 if the information is the model's expected one, and 0 if it is from scores.
     """
 
     point: Rows
@@ -42,6 +43,7 @@ class Evaluation(NamedTuple):
     outer: Blocks
     variance: Any
     noise: Blocks
+    is_fishers: Any
 
     @classmethod
     def exact(
@@ -51,8 +53,8 @@ class Evaluation(NamedTuple):
         arrays = trees.library_of(point, value, score)
         value, zeros = arrays.asarray(value), arrays.zeros(np.shape(point) + np.shape(point)[1:])
         information, outer = (zeros if a is None else a for a in (information, outer))
-        variance = np.zeros((), zeros.dtype)
-        return cls(point, value, score.reshape(point.shape), information, outer, variance, zeros)
+        zero = np.zeros((), zeros.dtype)
+        return cls(point, value, score.reshape(point.shape), information, outer, zero, zeros, zero)
 
 
 class Space(eqx.Module):

@@ -43,6 +43,10 @@ class Objective(abc.ABC):
     def scores(self, points: Float[Any, "K units D"], wanted: Bool[Any, " K"]) -> Any:
         """At each point that is wanted, and else zeros. NaN where there is none."""
 
+    def holds_at(self, point: Rows) -> Any:
+        """False if it is known to be a poor approximation there, and so not worth another round."""
+        return True
+
     def loop(self, goes_on: Callable[[Any], Any], step: Callable[[Any], Any], carry: Any) -> Any:
         """As `lax.while_loop`, which takes its place inside `jit`."""
         while goes_on(carry):
@@ -105,7 +109,8 @@ def maximize(objective: Objective, start: Rows, aim: Any, curvature: Any = None)
         is_possible = (search.here.value > -np.inf) & np.ones(size, bool)
         measured = _measured(space, search, offsets, objective.scores(points, is_possible))
         wide = objective.scores(measured.points, measured.wanted)
-        return _judged(space, last, search.here, measured, wide, aim)
+        found = _judged(space, last, search.here, measured, wide, aim)
+        return found._replace(goes_on=found.goes_on & objective.holds_at(found.best.at.point))
 
     zero, flags = nothing.variance, np.zeros(start.shape, bool)
     none = Maximum(nothing, nothing.information, flags, nothing.score, zero + np.inf, zero)

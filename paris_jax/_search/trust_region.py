@@ -45,6 +45,8 @@ FAR = 1.0
 _BY_CHANCE = 3.0
 # The weight of the latest noisy evaluation in the recent mean, which then holds about five.
 _LEARNING = 0.3
+# In `Space.sizes`: how far noise alone should move a point, if no curvature holds it.
+_DRIFT = 0.1
 # Halvings of the range of the log damping, which place it to within a few percent.
 _BISECTIONS = 12
 
@@ -56,6 +58,7 @@ class Search(NamedTuple):
         recent: The mean of the last few evaluations, if they are noisy, and else `here`.
         promise: The nats that the quadratic expects of the trial.
         is_damped: Whether the caution or the region cut the step short.
+        stretch: The share of the rough information that the last steps bore out.
         refusals: The trials that have failed since `here`.
         noise: The nats that the noise of one score costs a step.
     """
@@ -65,6 +68,7 @@ class Search(NamedTuple):
     curvature: Blocks
     radius: Any
     caution: Any
+    stretch: Any
     refusals: Any
     trial: Rows
     promise: Any
@@ -84,8 +88,8 @@ def begin(here: Evaluation, curvature: Blocks) -> Search:
     A `curvature` that is not zero has been measured, and needs little caution.
     """
     zero = 0 * here.variance
-    caution = zero + (curvature == 0).all() + _MARQUARDT**-8
-    return Search(here, here, curvature, zero + 1, caution, zero, here.point, zero, zero > 0, zero)
+    one, caution = zero + 1, zero + (curvature == 0).all() + _MARQUARDT**-8
+    return Search(here, here, curvature, one, caution, one, zero, here.point, zero, zero > 0, zero)
 
 
 @in_either_place
@@ -104,8 +108,8 @@ def advance(space: Space, search: Search, there: Evaluation) -> Search:
     radius = jnp.where(ratio < _POOR, jnp.max(jnp.abs(move) / sizes) / 2, grown)
     caution = search.caution * jnp.where(is_taken, 1 / _MARQUARDT, _MARQUARDT)
 
-    recent, curvature = _learnt(space, search, there, gain - slack > FAR)
-    learnt = search._replace(here=there, recent=recent, curvature=curvature)
+    recent, curvature, stretch = _learnt(space, search, there, gain - slack > FAR)
+    learnt = search._replace(here=there, recent=recent, curvature=curvature, stretch=stretch)
     search = trees.select(is_taken, learnt, search)._replace(
         radius=jnp.where(is_first, search.radius, radius),
         caution=jnp.where(is_first, search.caution, caution),
@@ -130,8 +134,8 @@ def _gain(search: Search, there: Evaluation) -> tuple[Array, Array]:
 
 def _learnt(
     space: Space, search: Search, there: Evaluation, is_far: Array
-) -> tuple[Evaluation, Blocks]:
-    """The recent mean and the curvature after a step that is taken."""
+) -> tuple[Evaluation, Blocks, Array]:
+    """The recent mean, the curvature and the stretch after a step that is taken."""
     here, is_first, is_noisy = search.here, search.here.value == -jnp.inf, there.variance > 0
     mean = jax.tree.map(lambda a, b: a + _LEARNING * (b - a), search.recent, there)
     recent = trees.select(is_noisy & ~is_far & ~is_first, mean, there)
@@ -140,9 +144,14 @@ def _learnt(
     bend = jnp.sum(move * change, 1)
     slack = _BY_CHANCE * jnp.sqrt(2 * _bend(recent.noise, move))
     is_informed = jnp.any(there.information != 0)
+    # A model that fits badly has scores whose outer product far exceeds the curvature.
+    shown = 2 * (bend.sum() + jnp.linalg.norm(slack)) / _bend(recent.information, move).sum()
+    stretch = jnp.clip(jnp.nan_to_num(shown, nan=1), _POOR * search.stretch, 1)
+    stretch = jnp.where(there.is_fishers > 0, 1, stretch)
+
     has_none = jnp.all(search.curvature == 0)
     is_fresh = is_informed & (has_none | is_noisy | (is_far & ~is_first))
-    curvature = jnp.where(is_fresh, recent.information, search.curvature)
+    curvature = jnp.where(is_fresh, stretch * recent.information, search.curvature)
     sizes = space.sizes(there.point)
     level = jnp.maximum(bend.sum(), 0) / jnp.sum((move / sizes) ** 2)
     guess = (
@@ -155,15 +164,18 @@ def _learnt(
     update -= outer_product(pushed) / jnp.sum(pushed * move, 1)[:, None, None]
     is_clear = (bend > slack) & ~is_first & jnp.isfinite(update).all((1, 2))
     is_clear &= ~is_fresh & (is_far | ~is_noisy)
-    return recent, curvature + trees.select(is_clear, update, 0 * curvature)
+    return recent, curvature + trees.select(is_clear, update, 0 * curvature), stretch
 
 
 def _with_trial(space: Space, search: Search) -> Search:
     """By bisection for the least damping whose step fits."""
     point, score, curvature = search.here.point, search.here.score, search.curvature
     sizes, limits = space.sizes(point), jnp.finfo(point.dtype)
-    # No step is worth more than it risks on noise. The rest keeps rounding from making it singular.
-    least = (search.recent.variance > 0) / sizes**2
+    # Where the likelihood is level, noise would otherwise take long steps.
+    least = (
+        jnp.minimum(jnp.sqrt(space.diagonal(search.recent.noise)) * sizes / _DRIFT, 1) / sizes**2
+    )
+    # The last term keeps rounding from making the curvature singular.
     least += (search.caution + 10 * limits.eps) * space.diagonal(curvature)
 
     def axes_at(log_damping: Array) -> Blocks:
@@ -178,11 +190,14 @@ def _with_trial(space: Space, search: Search) -> Search:
     lowest = high + 2 * jnp.log(limits.eps)
     low, high = jax.lax.fori_loop(0, _BISECTIONS, halve, (lowest, high))
     step = jnp.nan_to_num(space.newton_step(axes := axes_at(high), score))
+    noise = jnp.nan_to_num(cost_of(search.recent.noise, axes))
+    # A step that is mostly noise is halved, so that the points stay where the quadratic holds.
+    step *= jnp.clip(1 - jnp.nan_to_num(2 * noise / jnp.sum(score * step)), 1 / 2, 1)
     return search._replace(
         trial=point + step,
         promise=jnp.sum(score * step) - _bend(curvature, step).sum() / 2,
         is_damped=(low > lowest) | (search.caution > 1 / _MARQUARDT),
-        noise=jnp.nan_to_num(cost_of(search.recent.noise, axes)),
+        noise=noise,
     )
 
 

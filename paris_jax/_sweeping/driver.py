@@ -70,8 +70,8 @@ NO_RECORD = Recorder()
 
 _BIASED = (
     "This result has no derivative: that of a particle filter is biased, as resampling has none. "
-    "Differentiate pj.log_likelihood, whose gradient is the score, or apply "
-    "jax.lax.stop_gradient to this result."
+    "Differentiate pj.log_likelihood, whose gradient is the score, or pj.predict with a "
+    "deterministic smoother. Or apply jax.lax.stop_gradient to this result."
 )
 
 

@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Int
@@ -132,6 +133,7 @@ class Status(eqx.Module):
         return self.first_problem < 0
 
     @property
+    @jax.jit  # or outside `jit`, each operation would be compiled apart
     def first_problem(self) -> Count:
         """The index in the series of the first problem, or -1."""
         uninformative = (self.missing == self.steps) | self._constant

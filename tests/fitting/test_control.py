@@ -46,11 +46,11 @@ def test_the_best_point_is_the_highest_not_the_last():
 def test_ctrl_c_does_the_same_and_the_bar_shows_the_stage(monkeypatch, capsys):
     def swept(self):
         self.num_sweeps += 1
-        if self.stage == "measuring the curvature":
+        if self.num_sweeps == 4:
             raise KeyboardInterrupt
 
     monkeypatch.setattr(Progress, "swept", swept)
-    with pytest.warns(pj.StatusWarning, match="interrupted while measuring"):
+    with pytest.warns(pj.StatusWarning, match="interrupted while maximising"):
         early = fit([START, START], progress=True)
     assert not early.converged and early.log_likelihood > THEIRS.loglike(flat(START))
     assert "fit: maximising" in capsys.readouterr().err

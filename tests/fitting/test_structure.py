@@ -128,7 +128,7 @@ def test_a_level_with_its_own_volatility_is_not_left_to_laplace():
     found = pj.fit(KEY, start, ys, progress=False)
     ours, first = (pj.log_likelihood(KEY, a, ys, pj.PaRIS(200_000)) for a in (found.model, start))
     assert found.converged and ours > first - 0.3
-    with pytest.raises(ValueError, match="find a higher likelihood"):
+    with pytest.raises(ValueError, match=r"find a higher likelihood|far from Gaussian"):
         pj.fit(KEY, start, ys, method="laplace", progress=False)
 
 

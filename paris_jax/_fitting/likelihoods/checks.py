@@ -1,15 +1,25 @@
 """Whether an approximate likelihood holds at its maximum, as particle filters see it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
 
+from paris_jax._data.series import Series
+from paris_jax._exact.exact import Exact, why_not_exact
 from paris_jax._exact.kalman import why_not_all
+from paris_jax._filtering.step import Seeds, Step
+from paris_jax._fitting.likelihoods.filtered import STRETCH
 from paris_jax._fitting.likelihoods.particles import MOST_PARTICLES, REPEATS, sweeps_at
-from paris_jax._fitting.likelihoods.replicates import log_mean
+from paris_jax._fitting.likelihoods.replicates import IMPOSSIBLE, log_mean
 from paris_jax._fitting.outcome import TOLERANCE
 from paris_jax._fitting.problem import FitProblem
+from paris_jax._lowering.device import compiled_quickly
+from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.linearity import why_noise_varies
+from paris_jax._numerics.keys import seed_from
 from paris_jax._search.evaluation import Rows
 from paris_jax._smoothing.paris import PaRIS
 from paris_jax._smoothing.smoother import Smoother
@@ -36,14 +46,14 @@ class Check(NamedTuple):
     lost_steps: int
 
     @classmethod
-    def at(cls, problem: FitProblem, point: Rows, steps: int | None = None) -> "Check":
+    def at(cls, problem: FitProblem, point: Rows) -> "Check":
         problem.progress.begin("checking by filters")
         model, u = problem.frame, problem.first_input
         is_mixture = why_not_all(why_noise_varies, model, u) and emission_reads_linear_part(
             model, u
         )
         smoother = RaoBlackwellised(_MIXTURE_PARTICLES) if is_mixture else PaRIS()
-        sweeps = sweeps_at(problem, smoother, [point] * REPEATS, scored=False, steps=steps)
+        sweeps = sweeps_at(problem, smoother, [point] * REPEATS, scored=False)
         values = np.array([a.log_likelihood for a in sweeps])
         lost = min(int(lost_steps(a.status)) for a in sweeps)
         return cls(smoother, log_mean(values), float(np.std(values, ddof=1)), lost)
@@ -58,13 +68,45 @@ class Check(NamedTuple):
             return "particle filters find a lower likelihood"
         return None
 
-    @property
-    def particles_needed(self) -> float:
-        """For a precise log-likelihood."""
-        return self.smoother.num_particles * (self.spread / _PRECISE) ** 2
-
-    def smoother_that_serves(self) -> Smoother:
-        size = int(np.clip(4 * self.particles_needed, self.smoother.num_particles, MOST_PARTICLES))
+    def smoother_that_serves(self, problem: FitProblem) -> Smoother:
+        if not why_not_exact(problem.frame, problem.first_input):
+            return Exact()
+        growth = max(2 * self.spread / _PRECISE, 1) ** 2
+        size = int(min(self.smoother.num_particles * growth, MOST_PARTICLES))
         if isinstance(self.smoother, RaoBlackwellised):
             return RaoBlackwellised(size)
         return PaRIS(size, ess_threshold=0.5, proposal="adaptive")
+
+
+def why_particles_fail(problem: FitProblem, point: Rows, value: float) -> str | None:
+    """Why they would not improve on a maximum with this log-likelihood, as a stretch shows."""
+    problem.progress.begin("trying particles")
+    longest = int(problem.panel.lengths.argmax())
+    series = Series(*problem.data[longest].at(slice(STRETCH)))
+    model, share = problem.model_at(point[longest % len(point)]), series.length / problem.num_steps
+    steps = np.array([_steps_of(problem.key, np.uint32(k), model, series) for k in range(3)], float)
+    spread = max(steps.var(0, ddof=1).sum(), steps.sum(1).var(ddof=1)) ** 0.5
+    needed = PaRIS().num_particles * (spread / _PRECISE) ** 2 / share
+    # Without a maximum to keep, only dynamics that explode are a reason to give up.
+    is_lower = log_mean(steps.sum(1)) < share * value + 2 * spread
+    if not needed < (MOST_PARTICLES if is_lower else MOST_PARTICLES**2):
+        return f"their log-likelihood is too noisy, by {spread / share**0.5:.3g} nats"
+    return None
+
+
+@compiled_quickly
+def _steps_of(
+    key: PRNGKeyArray, number: Any, model: StateSpaceModel, series: Series
+) -> Float[Array, " T"]:
+    """The bootstrap filter alone. The engine's checks would treble the time to compile."""
+
+    def step(carry: tuple, row: tuple) -> tuple[tuple, Array]:
+        (seed, previous), (y, u, t) = carry, row
+        seeds = Seeds.split(seed, first=previous is None)
+        found = PaRIS().filter(Step(model, y, u, t, previous, seeds))
+        return (seeds.next, found.particles), found.log_likelihood - IMPOSSIBLE * found.impossible
+
+    rows = *series[:2], jnp.arange(series.length, dtype=jnp.int32)
+    seed = seed_from(jax.random.fold_in(key, number))
+    carry, first = step((seed, None), jax.tree.map(lambda a: a[0], rows))
+    return jnp.append(first, jax.lax.scan(step, carry, jax.tree.map(lambda a: a[1:], rows))[1])

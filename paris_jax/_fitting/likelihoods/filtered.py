@@ -17,15 +17,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from paris_jax._analysis.derivatives import in_forward_mode
 from paris_jax._data.series import Series
 from paris_jax._exact.exact import Exact, is_continuous
 from paris_jax._fitting.likelihoods.likelihood import Likelihood, aim_for
 from paris_jax._fitting.outcome import Outcome
 from paris_jax._fitting.panel import StackedPanel, map_series
 from paris_jax._fitting.problem import FitProblem
-from paris_jax._lowering.device import compiled
+from paris_jax._lowering.device import compiled, compiled_quickly
 from paris_jax._modelling.coordinates import Coordinates
+from paris_jax._modelling.custom_rules import has_custom_rules
 from paris_jax._modelling.interface import StateSpaceModel
+from paris_jax._numerics import trees
 from paris_jax._numerics.linalg import matmul
 from paris_jax._search.evaluation import Evaluation, Rows
 from paris_jax._search.maximum import Maximum, climb, maximize
@@ -43,6 +46,8 @@ _FREE_PADDING = 20_000
 _MOST_FORWARD = 40
 # Steps times squared coordinates, past which the information is worth compiling reverse mode for.
 _MOST_FORWARD_WORK = 1e7
+# Steps times coordinates, under which a Kalman filter's sweeps take less time than to optimise it.
+_LEAST_OPTIMISED = 2e4
 # Reverse mode keeps the filter once in so many steps, and works out the rest again.
 _BLOCK = 512
 # Series that are filtered side by side.
@@ -86,6 +91,9 @@ class FilterLikelihood(Likelihood):
         self.panel, self.most_lost = StackedPanel(problem.data, _FREE_PADDING), math.inf
         self.sweeper = Sweeper.of(smoother, problem, self.panel)
         self.is_forward = is_forward(problem)
+        is_short = problem.num_steps * len(problem.space.own) < _LEAST_OPTIMISED
+        self.sweep = _short_sweep if is_short and isinstance(smoother, Linearising) else sweep
+        self.last_status: tuple[Any, Any] = None, None
         self.is_light = problem.num_steps * len(problem.space.own) ** 2 < _MOST_FORWARD_WORK
 
     def describe(self) -> str:
@@ -98,7 +106,7 @@ class FilterLikelihood(Likelihood):
     def swept(self, point: Rows, may_inform: bool = True) -> Evaluation:
         """A costly information is taken only where the search has come far, and so will use it."""
         found, lost, _ = jax.device_get(
-            sweep(self.sweeper, point, self.is_forward and self.is_light)
+            self.sweep(self.sweeper, point, self.is_forward and self.is_light)
         )
         self.most_lost = lost if self.most_lost == math.inf else self.most_lost
         if lost > self.most_lost:
@@ -109,7 +117,7 @@ class FilterLikelihood(Likelihood):
             and not self.is_light
             and found.value > self.highest + FAR
         ):
-            found = jax.device_get(sweep(self.sweeper, point, True)[0])
+            found = jax.device_get(self.sweep(self.sweeper, point, True)[0])
         return found
 
     def own_scores(self, points: Any) -> list[Rows]:
@@ -122,10 +130,19 @@ class FilterLikelihood(Likelihood):
         maximum = maximize(self, start, aim_for(self.problem.num_steps))
         return self.checked(self.outcome_at(maximum))
 
+    def holds_at(self, point: Rows) -> bool:
+        return not self.own_status(point).poor_approximation
+
     def outcome_at(self, maximum: Maximum) -> Outcome:
-        statuses = sweep(self.sweeper, maximum.at.point, self.is_forward and self.is_light)[2]
-        status = self.panel.status(jax.device_get(statuses))
+        status = self.own_status(maximum.at.point)
         return super().outcome_at(maximum)._replace(status=status, smoother=self.smoother)
+
+    def own_status(self, point: Rows) -> Status:
+        """By the program that is compiled already."""
+        if not np.array_equal(point, self.last_status[0]):
+            statuses = self.sweep(self.sweeper, point, self.is_forward and self.is_light)[2]
+            self.last_status = point, self.panel.status(jax.device_get(statuses))
+        return self.last_status[1]
 
     def best_of(self, points: list[Rows]) -> Rows:
         if len(points) == 1:
@@ -173,11 +190,11 @@ def is_forward(problem: FitProblem) -> bool:
     return len(problem.space.own) <= _MOST_FORWARD
 
 
-@compiled
-def sweep(
+def _sweep(
     sweeper: Sweeper, point: Rows, forward: bool
 ) -> tuple[Evaluation, Array, Sequence[Status]]:
     """The evaluation, the number of steps that the filter lost, and the status of each stack."""
+    has_innovations: list[bool] = []
 
     def terms(row: Array, series: Series) -> tuple:
         return _terms(sweeper.smoother, sweeper.model_at(row), series)
@@ -186,7 +203,10 @@ def sweep(
         def both(row: Array) -> tuple:
             return (found := terms(row, series))[:2], found
 
+        if has_custom_rules(sweeper.frame, series.at(0)[1]):
+            both = in_forward_mode(both)
         (scores, slopes), (values, innovations, status) = jax.jacfwd(both, has_aux=True)(row)
+        has_innovations.append(innovations is not None)
         if innovations is None:
             roots = scores - scores.sum(0) / (series.num_steps + 1) * (values != 0)[:, None]
         else:
@@ -213,11 +233,15 @@ def sweep(
         for a in parts
     ]
     lost = jnp.concatenate(list(map(lost_steps, statuses))).sum()
-    return Evaluation.exact(point, values.sum(), *totals), lost, statuses
+    found = Evaluation.exact(point, values.sum(), *totals)
+    return found._replace(is_fishers=found.variance + any(has_innovations)), lost, statuses
+
+
+sweep, _short_sweep = compiled(_sweep), compiled_quickly(_sweep)
 
 
 def _terms(smoother: Smoother, model: StateSpaceModel, series: Series) -> tuple:
-    """Each step's log-likelihood and innovations, and the status. Padding counts as missing."""
+    """Each step's log-likelihood and innovations, and the status. Padding changes nothing."""
     engine, num_valid = Engine(smoother).prepared(model, series.at(0)[1]), series.num_steps
 
     def step(state: State, t: Any, first: bool = False) -> tuple[State, tuple]:
@@ -230,7 +254,7 @@ def _terms(smoother: Smoother, model: StateSpaceModel, series: Series) -> tuple:
         # The model stays outside the loop, so that what all steps share is worked out once.
         def turn(carry: State, t: Array) -> tuple[State, tuple]:
             state, terms = step(carry.with_internals(model=packed), t)
-            return state.with_internals(model=None), terms
+            return trees.select(t < num_valid, state.with_internals(model=None), carry), terms
 
         return jax.lax.scan(turn, state, times)
 

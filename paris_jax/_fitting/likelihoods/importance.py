@@ -76,7 +76,7 @@ class AroundTheMode(Likelihood):
         return found.with_maximum(
             point=point, value=value + gain, axes=corrected, error=error
         )._replace(
-            smoother=check.smoother_that_serves(),
+            smoother=check.smoother_that_serves(problem),
             log_likelihood_error=float(np.hypot(missed.error, error)),
             tolerance=TOLERANCE,
         )

@@ -58,14 +58,14 @@ _NOISE, _VARIANCE = 0.02, 0.15
 _LEAST_PARTICLES, MOST_PARTICLES = 2_000, 16_000
 # Particles times steps times the squared size of the state, in a sweep of a few seconds.
 _SWEEP_BUDGET = 2.5e7
-# The steps in the mean, and the sweeps for the information: if sweeps are costly, or cheap.
-_MOST_AVERAGED, _MOST_DIFFERENCES = (12, 32), (16, 64)
+# The sweeps for the information, if they are costly or cheap.
+_MOST_DIFFERENCES = 16, 64
 # In nats: the tolerance for each coordinate, which is a fifth of its standard error.
 _TOLERANCE_EACH = 0.02
 # A step with the automatic proposal costs about as much as one with so many times the particles.
 _MOST_WASTE = 5.0
-# The nats that forgetting may cost.
-_MOST_BIAS = 0.01
+# The nats that forgetting may cost. A cost is clear if it is so many times that of its own noise.
+_MOST_BIAS, _CLEARLY = 0.01, 4.0
 # Sweeps at one point, enough to show their own noise.
 REPEATS = 6
 
@@ -76,6 +76,8 @@ class NoisyLikelihood(Likelihood):
     A point is impossible if the filters lose more steps there than at the first. A simulator may
     well miss an observation by chance, and is only charged for it.
     """
+
+    filters_each = 1  # for one score
 
     def __init__(self, problem: FitProblem, smoother: Any, is_simulator: bool = False):
         super().__init__(problem)
@@ -132,21 +134,21 @@ class NoisyLikelihood(Likelihood):
         search = climb(self, start, _NEAR)
         if self.adapt(search.here.point):
             search = climb(self, search.here.point, _NEAR)
-        mean = average(self, search, math.inf, _NEAR, _MOST_AVERAGED[1], report)
+        mean = average(self, Mean.empty(search), math.inf, _NEAR, report)
         progress.begin("choosing the particles")
-        bias = self.refine(mean)
+        before, bias = self.smoother, self.refine(mean)
         progress.begin("averaging")
-        search = climb(self, mean.of.point, math.inf)
-        mean = average(
-            self, search, tolerance / 6, tolerance, self._affordable(*_MOST_AVERAGED), report
-        )
+        if self.smoother is not before:
+            mean = Mean.empty(climb(self, mean.of.point, math.inf))
+        mean = average(self, mean, tolerance / 6, tolerance, report)
         progress.begin("measuring the curvature")
-        maximum = placed(self, mean, problem.num_steps, self._affordable(*_MOST_DIFFERENCES))
+        most = np.clip(_MOST_DIFFERENCES[0] * self._cheapness(), *_MOST_DIFFERENCES)
+        maximum = placed(self, mean, problem.num_steps, int(most / self.filters_each))
         sweeps = self.filters(point := maximum.at.point, REPEATS)
         value = log_mean(np.array([a.log_likelihood for a in sweeps])) + problem.log_prior(point)
         spread, status = error_and_status(sweeps)
         found = Outcome(maximum, status, self.describe(), self.smoother, spread, tolerance)
-        return found.with_maximum(value=value, error=maximum.error + bias)
+        return self.checked(found.with_maximum(value=value, error=maximum.error + bias))
 
     def change(self, **options: Any) -> None:
         self.smoother = dataclasses.replace(self.smoother, **options)
@@ -166,9 +168,6 @@ class NoisyLikelihood(Likelihood):
             np.log2(np.clip(self.num_particles * factor, least, most) / least)
         )
 
-    def _affordable(self, least: int, most: int) -> int:
-        return int(np.clip(least * self._cheapness(), least, most))
-
     def _cheapness(self) -> float:
         size = trees.num_elements(state_like(self.problem.frame, self.problem.first_input))
         return _SWEEP_BUDGET / (self.num_particles * self.problem.num_steps * size**2)
@@ -185,6 +184,12 @@ class ParticleLikelihood(NoisyLikelihood):
 
     def sweeps(self, points: Sequence[Rows]) -> list[Sweep]:
         return sweeps_at(self.problem, self.smoother, points, scored=True)
+
+    def checked(self, found: Outcome) -> Outcome:
+        is_chosen = isinstance(self.smoother, RaoBlackwellised) and "num_particles" in self.tunable
+        if is_chosen and (found.status.collapsed or lost_steps(found.status)):
+            return found._replace(objection="the sampled part needs another proposal")
+        return found
 
     def adapt(self, point: Rows) -> bool:
         """The automatic proposal, if the bootstrap filter wastes its particles here."""
@@ -225,27 +230,27 @@ class ParticleLikelihood(NoisyLikelihood):
             gain, noise = gain_and_noise(
                 self.space, mean.of._replace(score=left.mean(0), noise=spread)
             )
-            # A lag's bias falls geometrically and its noise grows, so it must clearly be too short.
-            if isinstance(self.smoother, RaoBlackwellised) and gain < _MOST_BIAS + 4 * noise:
-                self.change(memory=self.smoother.memory / 2)
+            # The noise grows with the memory, so a memory is given up only if it is clearly short.
+            if gain < _MOST_BIAS + _CLEARLY * noise:
+                if gain < _CLEARLY * noise or isinstance(self.smoother, RaoBlackwellised):
+                    self.change(memory=self.smoother.memory / 2)
+                    return 0.0
+                return float(gain - noise)
+            if not np.isfinite(gain):
                 return 0.0
-            if not gain - noise > _MOST_BIAS:
-                return float(np.fmax(gain - noise, 0))
             shorter = longer
 
 
 def sweeps_at(
-    problem: FitProblem, smoother: Any, points: Sequence[Rows], scored: bool, steps: Any = None
+    problem: FitProblem, smoother: Any, points: Sequence[Rows], scored: bool
 ) -> list[Sweep]:
-    """With `steps`, they end after so many of each series."""
     frame, coordinates, panel = problem.frame, problem.coordinates, problem.panel
     engine = Engine(smoother, ScoreSum(coordinates) if scored else None)
     width = series_at_once(getattr(smoother, "num_particles", PaRIS().num_particles))
-    stacks = [a.cut_at(steps) for a in panel.stacks]
 
     def one(number: Any, point: Rows) -> Sweep:
         at = panel.of_each_stack(point.astype(working_dtype(frame))), frame, coordinates
-        results = _sweep(engine, problem.key, number, at, stacks, width)
+        results = _sweep(engine, problem.key, number, at, panel.stacks, width)
         rows, statuses = zip(*jax.device_get(results), strict=True)
         table = panel.rows(rows).astype(float)
         return Sweep(table[:, 0], panel.status(statuses), table[:, 2:], table[:, 1])

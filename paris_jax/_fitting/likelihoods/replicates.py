@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array, Bool, Float
 
 from paris_jax._fitting.units import Units
@@ -18,7 +19,7 @@ from paris_jax._sweeping.status import Status
 
 # The nats that a search charges for an observation that no particle explains. The filter skips it,
 # and a model whose epidemic has died out must not profit from that.
-_IMPOSSIBLE = 40.0
+IMPOSSIBLE = 40.0
 _BORROWED_STEPS = 3
 
 
@@ -54,6 +55,7 @@ def evaluation_of(units: Units, point: Rows, first: Sweep, second: Sweep) -> Eva
         outer,
         noise_of([first, second]) ** 2 / 2,
         outer_product((scores[0] - scores[1]) / 2),
+        np.zeros(()),
     )
 
 
@@ -68,12 +70,12 @@ def _positive_part(blocks: Blocks, like: Blocks) -> Blocks:
 
 def log_mean(values: Float[np.ndarray, " sweeps"]) -> float:
     """The estimates of the likelihood are unbiased, so they are averaged before the log."""
-    return float(np.logaddexp.reduce(values) - np.log(len(values)))
+    return float(scipy.special.logsumexp(values) - np.log(len(values)))
 
 
 def penalized(sweeps: Sequence[Sweep]) -> Float[np.ndarray, " sweeps"]:
     """The log-likelihoods, less a charge for each impossible observation."""
-    return np.array([a.log_likelihood - _IMPOSSIBLE * int(a.status.impossible) for a in sweeps])
+    return np.array([a.log_likelihood - IMPOSSIBLE * int(a.status.impossible) for a in sweeps])
 
 
 def noise_of(sweeps: Sequence[Sweep]) -> float:

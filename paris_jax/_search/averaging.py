@@ -124,7 +124,7 @@ def _with_ridge(objective: Objective, found: Maximum) -> Maximum:
     (axes,), (is_curved,) = found.axes.copy(), found.is_curved.copy()
     (outer,) = objective(found.at.point).outer  # the mean's is of points all along the ridge
     shares, turn = np.linalg.eigh(axes[:, is_curved].T @ outer @ axes[:, is_curved])
-    if len(shares) < 2 or shares[0] > 1 / 2:
+    if len(shares) < 2 or shares[0] > 1 / 4:
         return found
     axes[:, is_curved] = axes[:, is_curved] @ turn
     is_curved[first := is_curved.argmax()] = False

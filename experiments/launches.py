@@ -107,8 +107,7 @@ def measure(estimator: pj.Estimator, shape: tuple[int, ...]) -> dict[str, Any]:
     start = time.perf_counter()
     text = compiled_text(estimator, shape)
     seconds = time.perf_counter() - start
-    # In recursive_ml, the loops within loops are a review, a refit and a replay.
-    nested = [work_of_a_step(text, shape[0], depth)["launches"] for depth in range(4)]
+    nested = [work_of_a_step(text, shape[0], depth)["launches"] for depth in range(2)]
     return work_of_a_step(text, shape[0]) | {
         "launches outside those loops, and at each depth": np.diff(nested, prepend=0).tolist(),
         "seconds to compile": seconds,
@@ -140,9 +139,6 @@ def main() -> None:
         "the same, 2,000 steps": (pj.online_em(scalar, metropolis), (2000,)),
         "online EM, accept-reject": (pj.online_em(scalar, pj.PaRIS(500)), (20_001,)),
         "online EM, quasi-random": (pj.online_em(scalar, pj.PaRIS(quasi_random=True)), (20_001,)),
-        "recursive_ml": (pj.recursive_ml(scalar), (20_001,)),
-        "recursive_ml, Metropolis": (pj.recursive_ml(scalar, metropolis), (20_001,)),
-        "online EM, 2 dimensions": (pj.online_em(vector, metropolis, frozen="C"), (20_001, 2)),
     }
     names = experiment.size(list(cases), ["the same, 2,000 steps"])
     numbers = {name: measure(*cases[name]) for name in names}

@@ -5,7 +5,7 @@ import warnings
 
 import jax
 import numpy as np
-from common import Experiment, as_array, panels, show, time_in_turns
+from common import Experiment, as_array, panels, show
 from exact import grid, streams
 from exact.textbook import numbers as entries
 from tqdm.auto import tqdm
@@ -92,11 +92,38 @@ def coverage(experiment) -> dict:
 
 
 def alarms(experiment) -> dict:
-    """Where nothing changes."""
-    length, count = experiment.size((100_000, 100), (300, 2))
-    estimator = pj.recursive_ml(streams.simulated(0, 9).start, pj.Exact())
-    results = (run(estimator, streams.simulated(seed, length)) for seed in tqdm(range(count)))
-    return {"runs": count, "false alarms": sum(int(a.changed_at >= 0) for a in results)}
+    """Where nothing changes, and how far off a change at a random step is placed."""
+    length, count = experiment.size((20_000, 100), (300, 2))
+    start, rng = streams.simulated(0, 9).start, np.random.default_rng(0)
+    exact = pj.recursive_ml(start, pj.Exact())
+
+    def changed_at(change, count=count) -> np.ndarray:
+        made = (streams.simulated(seed, length) for seed in tqdm(range(count)))
+        return np.array([run(exact, change(k, a)).changed_at for k, a in enumerate(made)])
+
+    def added(term):
+        return lambda k, a: a._replace(ys=a.ys + term(k, np.arange(length), a.inputs[:, 1]))
+
+    places = rng.integers(length // 20, length - length // 10, count)
+    found = {
+        "Gaussian": changed_at(lambda k, a: a),
+        "t(3) noise": changed_at(added(lambda k, t, u: 2 * rng.standard_t(3, length))),
+        "an outlier": changed_at(added(lambda k, t, u: 150 * (t == places[k]))),
+    }
+    if not experiment.quick:
+        particles, truth = pj.recursive_ml(ROUGH), pj.models.StochasticVolatility(0.95, 0.05, 1)
+        keys = jax.random.split(jax.random.key(0), count)
+        each = (particles.run(a, pj.simulate(a, truth, length)[1]) for a in tqdm(keys))
+        found["particles"] = np.array([a.changed_at for a in each])
+    numbers = {f"false alarms, {name}": np.sum(a >= 0) for name, a in found.items()}
+    for name, term in {
+        "a level that rises by 3": lambda k, t, u: 3 * (t >= places[k]),
+        "a gain that halves": lambda k, t, u: 0.75 * u * (t >= places[k]),
+    }.items():
+        at = changed_at(added(term), few := max(count // 2, 1))
+        misses = np.abs(at - places[:few])[at >= 0]
+        numbers[name] = {"runs": few, "found": len(misses), "most steps off": misses.max(initial=0)}
+    return numbers
 
 
 def many_passes(experiment) -> dict:
@@ -112,25 +139,17 @@ def many_passes(experiment) -> dict:
 
 
 def cost(experiment) -> dict:
-    """In ordinary steps. The slowest closes the first block."""
-    ys = np.asarray(pj.simulate(jax.random.key(0), PERSISTENT, 12_049)[1])
-    estimator = pj.recursive_ml(ROUGH)
+    """In sweeps: the steps that are filtered, over those of the stream."""
+    estimator, found = pj.recursive_ml(streams.simulated(0, 9).start, pj.Exact()), {}
 
-    def feed(start, part):
-        return pj.stream(estimator, start, [part], progress=False).state
+    def sweeps(state):
+        return 1 + state.internals.renewal.work / state.status.steps
 
-    before = feed(jax.random.key(0), ys[:2048])
-    calls = {
-        "first": functools.partial(feed, jax.random.key(0), ys[:2049]),
-        "slowest": functools.partial(feed, before, ys[2048:2049]),
-        "later": functools.partial(feed, feed(before, ys[2048:2049]), ys[2049:]),
-    }
-    seconds = time_in_turns(calls, experiment.size(3, 1))
-    step = seconds["later"] / 10_000
-    return {
-        "the first block": seconds["first"] / step,
-        "the slowest step": seconds["slowest"] / step,
-    }
+    for length in experiment.size((20_000, 200_000), (300,)):
+        found[f"{length:,} steps"] = sweeps(run(estimator, streams.simulated(0, length)).state)
+    ys = pj.simulate(jax.random.key(0), PERSISTENT, experiment.size(20_000, 100))[1]
+    seeds = pj.replicate(pj.recursive_ml(ROUGH).run, jax.random.key(0), ys, experiment.size(20, 2))
+    return found | {"each seed, with particles": sweeps(seeds.state)}
 
 
 def main() -> None:

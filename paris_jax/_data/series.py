@@ -59,6 +59,10 @@ class Series(NamedTuple):
     def at(self, t: Any) -> tuple[PyTree, PyTree]:
         return jax.tree.map(lambda leaf: leaf[t], (self.ys, self.us))
 
+    def part(self, t: slice) -> "Series":
+        """Of one without padding."""
+        return jax.tree.map(lambda leaf: leaf[t], self)
+
     def padded_to(self, length: int | None) -> "Series":
         """It goes on with its last input and no observations. None leaves it as it is."""
         if length is None:

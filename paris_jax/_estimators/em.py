@@ -9,13 +9,11 @@ from jaxtyping import Array, Float, Int
 
 from paris_jax._estimators.estimator import Estimator
 from paris_jax._estimators.m_step import check_m_step
-from paris_jax._estimators.newton import Newton
 from paris_jax._estimators.online_em import BlockEM, OnlineEM
 from paris_jax._estimators.plan import EstimationPlan
-from paris_jax._estimators.renewable.rule import Renewable, check_on_change
-from paris_jax._estimators.renewable.scorers import FromStatistics
+from paris_jax._estimators.renewable.plan import RenewablePlan, check_on_change
 from paris_jax._estimators.result import Result
-from paris_jax._estimators.schedules import Schedule, check_schedule, evaluate, power_decay
+from paris_jax._estimators.schedules import Schedule, as_data, check_schedule, evaluate, power_decay
 from paris_jax._modelling.coordinates import Coordinates
 from paris_jax._modelling.frozen import Frozen, check_frozen, with_structural_zeros
 from paris_jax._modelling.interface import StateSpaceModel
@@ -64,8 +62,8 @@ def online_em(
         burn_in: Observed steps before the first M-step.
         frozen: What to hold at its start: fields, nested fields or entries, such as "A[1, 0]".
         record_every: The number of observations between two entries of the history.
-        accelerate: Stretch EM's steps to Newton's, as `recursive_ml` takes them, with standard
-            errors and a test of change. The fixed point stays that of the model's M-step.
+        accelerate: Go to EM's fixed point as `recursive_ml` does, with standard errors and a test
+            of change. It raises if the M-step does not maximise the likelihood.
         on_change: With "report", it goes on toward the maximum of the whole stream when that
             changes. With "restart", the estimate is that of the data since the change.
 
@@ -79,18 +77,15 @@ def online_em(
     burn_in = check_count("burn_in", burn_in, minimum=0)
     restarts = check_on_change(on_change, accelerate, "accelerate=True")
     if not accelerate:
-        plain = OnlineEM(held, step_size, burn_in)
+        plain = OnlineEM(held, step_size := as_data(step_size), burn_in)
         plan = EstimationPlan.build(model, smoother, plain, held, record_every)
         return Estimator(replace(plan, wait=(burn_in + 1, "burn_in"), step_size=step_size))
     if not callable(step_size) or step_size != power_decay(0.6):
         raise ValueError("`accelerate` chooses its own steps. Leave `step_size` out.")
     coordinates = Coordinates(with_structural_zeros(held, model))
     coordinates.check_interior(model)
-    rule = Renewable(
-        Newton(coordinates, burn_in, None), FromStatistics(coordinates, held), restarts
-    )
-    plan = EstimationPlan.build(model, smoother, rule, coordinates.frozen, record_every)
-    return Estimator(replace(plan, wait=(burn_in, "burn_in")))
+    plan = RenewablePlan.of(model, smoother, coordinates, record_every, burn_in, restarts, None)
+    return Estimator(replace(plan, m_step=held))
 
 
 @with_usual_settings

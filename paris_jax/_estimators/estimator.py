@@ -62,17 +62,26 @@ class Estimator(Generic[Outcome]):
         return self._step(state, y, u)
 
     @with_usual_settings
-    def run(self, key: PRNGKeyArray, ys: Any, *, inputs: Any = None, passes: int = 1) -> Outcome:
+    def run(
+        self,
+        key: PRNGKeyArray,
+        ys: Any,
+        *,
+        inputs: Any = None,
+        passes: int = 1,
+        progress: bool = True,
+    ) -> Outcome:
         """Sweep the series `passes` times. Each pass restarts the filter and keeps the estimate.
 
         A panel, as `fit` takes it, is swept end to end, and the filter restarts with each series.
-        Under `jax.jit`, make `passes` static.
+        Under `jax.jit`, make `passes` static. Outside it, an estimator with standard errors shows
+        a `progress` bar once one pass has taken a few seconds.
         """
         check_key(key)
         series = self._plan.reader().end_to_end(ys, inputs)
         passes = check_count("passes", passes, 1, MAX_COUNT // series.length)
         self._plan.check_length(passes * series.length, planned=True)
-        result = self._plan.run(key, series, passes)
+        result = self._plan.run(key, series, passes, progress)
         report(result.status, result)
         return result
 

@@ -1,25 +1,33 @@
 """The M-step Λ(S) = argmax Q(θ, S): the model's closed form, or Newton's method on its Q."""
 
+import functools
 import inspect
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, PyTree
 
 from paris_jax._analysis.derivatives import in_either_mode
 from paris_jax._modelling.coordinates import Coordinates
+from paris_jax._modelling.densities import lacks_density
 from paris_jax._modelling.frozen import Frozen, restore_frozen, with_structural_zeros
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.parameters import working_dtype
 from paris_jax._numerics import trees
 from paris_jax._numerics.linalg import matmul
+from paris_jax.distributions._any_law import draw, observed_log_prob, state_log_prob
 
 # From the last estimate one or two steps do. This bounds the first M-step, from a far start.
 _MAX_NEWTON_STEPS = 25
 # Each is a quarter of the last, so that the shortest is near the rounding of float32.
 _NUM_STEP_LENGTHS = 12
+# The check of an M-step: the steps of its path, the iterations to a fixed point, the roundings of a
+# mean, and the squared standard errors by which it may miss.
+_PATH_STEPS, _ITERATIONS, _ROUNDINGS, _LEAST_MISS = 1024, 24, 4, 0.01
 
 
 def check_m_step(model: StateSpaceModel, frozen: Frozen) -> Frozen:
@@ -53,29 +61,52 @@ def m_step(model: Any, statistics: PyTree, frozen: Frozen, due: Bool[Array, ""])
     return new
 
 
-def m_step_coordinates(
-    model: Any, statistics: PyTree, frozen: Frozen, coordinates: Coordinates
-) -> Float[Array, " D"]:
-    """The M-step as a smooth map. A numerical one is one Newton step, with the same fixed point."""
-    if _closed_form_serves(model, frozen):
-        new = m_step(model, statistics, frozen, jnp.array(True))
-        # To first order, so that it is defined even where the M-step leaves a field's range.
-        floats, rest = eqx.partition(model, trees.is_float)
-        new = eqx.filter(restore_frozen(new, model, frozen), trees.is_float)
-        change = jax.tree.map(jnp.subtract, new, floats)
-        point, move = jax.jvp(
-            lambda a: coordinates.vector_of(eqx.combine(a, rest)), [floats], [change]
-        )
-        return point + move
+def misses_the_maximum(
+    model: Any, frozen: Frozen, coordinates: Coordinates, x: PyTree, input_at: Callable
+) -> Bool[Array, ""]:
+    """Whether the M-step is not that of the likelihood, as with a penalty.
+
+    On a simulated path from `x`, its fixed point must make the path's own score vanish. Rounding
+    may keep it from that, so the statistics are shaken by as much, and that is allowed for.
+    """
+    if lacks_density(model, input_at(jnp.int32(0)), scored=True):
+        return jnp.array(False)
+    dtype = working_dtype(model)
+
+    def move(x_prev: PyTree, given: tuple) -> tuple[PyTree, tuple]:
+        (state_key, emission_key), u = given[0], input_at(given[1])
+        x = trees.cast_like(draw(model.transition(x_prev, u), state_key), x_prev)
+        return x, (x_prev, x, trees.cast(draw(model.emission(x, u), emission_key), dtype), u)
+
+    keys = jax.random.split(jax.random.key(0), (_PATH_STEPS, 2))
+    path = jax.lax.scan(move, x, (keys, jnp.arange(_PATH_STEPS, dtype=jnp.int32)))[1]
+
+    def iterate(model: Any, key: Array) -> tuple[Any, Array]:
+        each = jax.vmap(functools.partial(statistics_of, model))(*path)
+        means, unravel = ravel_pytree(jax.tree.map(lambda leaf: leaf.mean(0), each))
+        means *= 1 + _ROUNDINGS * jnp.finfo(dtype).eps * jax.random.normal(key, means.shape, dtype)
+        new = restore_frozen(m_step(model, unravel(means), frozen, jnp.array(True)), model, frozen)
+        return trees.cast_like(new, model), coordinates.vector_of(new)
+
+    numbers, rest = eqx.partition(model, eqx.is_array)
+
+    def turn(numbers: Any, key: Array) -> tuple[Any, Array]:
+        new, point = iterate(eqx.combine(numbers, rest), key)
+        return eqx.filter(new, eqx.is_array), point
+
+    points = jax.lax.scan(turn, numbers, keys[:_ITERATIONS, 0])[1]
 
     @in_either_mode
-    def q(vector: Float[Array, " D"], statistics: PyTree) -> Float[Array, ""]:
-        candidate: Any = coordinates.model_at_vector(vector, model)
-        return candidate.q_function(statistics)
+    def log_density(point: Array, x_prev: PyTree, x: PyTree, y: PyTree, u: PyTree) -> Array:
+        at = coordinates.model_at_vector(point, model)
+        return state_log_prob(at.transition(x_prev, u), x) + observed_log_prob(at.emission(x, u), y)
 
-    start = coordinates.vector_of(model)
-    hessian = jax.hessian(q)(start, jax.lax.stop_gradient(statistics))
-    return start + _ascent_direction(jax.grad(q)(start, statistics), hessian)
+    scores = jax.vmap(lambda step: jax.grad(log_density)(points[-1], *step))(path)
+    # Both in the squared standard errors that each coordinate would have alone.
+    own = jnp.sum(scores**2, 0)
+    miss = jnp.sum(jnp.where(own > 0, scores.sum(0) ** 2 / own, 0))
+    shaking = jnp.sum(own * jnp.mean((points[_ITERATIONS // 2 :] - points[-1]) ** 2, 0))
+    return miss > _LEAST_MISS + 100 * shaking
 
 
 def _takes_frozen(model: Any) -> bool:

@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, Int, PyTree
 from paris_jax._estimators.ascent import Ascent, AscentMemory
 from paris_jax._estimators.schedules import evaluate
 from paris_jax._filtering.step import Step
-from paris_jax._numerics import linalg, trees
+from paris_jax._numerics import linalg
 from paris_jax._numerics.accumulators import count_up, zero_count
 from paris_jax._smoothing.sums import Scores
 
@@ -31,6 +31,9 @@ _CLIPPING = 10
 _LEAST_RIDGE = 1e-3
 # The longest step, as a share of EM's.
 _LONGEST_STEP = 0.1
+# The pull on a logarithm away from its edge, in nats over the last 1 / γ steps. A variance whose
+# best value is zero rests where it costs that much, and where its score can still bring it back.
+_BARRIER = 1.0
 
 
 class NewtonState(NamedTuple):
@@ -47,13 +50,15 @@ class NewtonState(NamedTuple):
         return NewtonState(count_up(self.num_steps), observed, complete)
 
     @property
+    def own(self) -> Float[Array, " D"]:
+        return jnp.diag(self.observed) if self.observed.ndim == 2 else self.observed
+
+    @property
     def rate(self) -> Float[Array, ""]:
         return _FORGETTING / (self.num_steps.astype(self.complete.dtype) + _FORGETTING)
 
 
 class Newton(Ascent):
-    """Without a `step_size`, it only holds the memory of a `Renewable` rule."""
-
     step_size: Any
 
     def first_state(self, point: PyTree) -> NewtonState:
@@ -70,18 +75,24 @@ class Newton(Ascent):
         (score, unravel), squares = ravel_pytree(increment.total), ravel_pytree(increment.extra)[0]
         state, schedule = memory.optimizer_state, self.step_size
         gamma = evaluate(schedule, count_up(state.num_steps)).astype(score.dtype)
-        direction = _solve(state, gamma * state.complete / _LONGEST_STEP, score)
+        is_log = self.coordinates.is_log(step.model)
+        direction = _solve(state, gamma * (state.complete / _LONGEST_STEP + is_log), score)
         # As measured by F, no step is longer than √γ, the iterates' own fluctuation.
         length = jnp.sqrt(jnp.maximum(jnp.sum(score * direction), 0))
         change = gamma * direction / jnp.maximum(1, length * jnp.sqrt(gamma))
         clipping = 1 / jnp.maximum(1, length / (_CLIPPING * len(score) ** 0.5))
-        return unravel(change), state.add(clipping * score, squares * clipping * clipping)
+        state = state.add(clipping * score, squares * clipping * clipping)
 
-    def tracking(self, state: NewtonState, increment: Scores, observed: Array) -> NewtonState:
-        """The running means alone, for a rule that takes its own steps."""
-        score, squares = (ravel_pytree(part)[0] for part in increment)
-        new = state.add(score, squares if squares.size else score**2)
-        return trees.select(observed & trees.all_finite(new), new, state)
+        point = ravel_pytree(memory.point.value)[0]
+        inward = jnp.clip(self.coordinates.away_from_edges(point, step.model), -1, 1)
+        inward *= is_log & (state.complete > 0)
+        change += _BARRIER * gamma * inward / (1 + state.own / gamma)
+        # A variance with a share w of the data's has the information w² / 2. So while that share is
+        # small, F must follow the variance at once, or its stale correlations drive it to zero.
+        factors = jnp.exp(inward * change * jnp.maximum(1 - jnp.sqrt(2 * state.own), 0))
+        factors = jnp.where(memory.num_observed >= self.burn_in, factors, 1)
+        observed = state.observed * linalg.outer_like(factors, state.observed)
+        return unravel(change), state._replace(observed=observed)
 
 
 def slow_decay(count: Int[Array, ""]) -> Float[Array, ""]:
@@ -91,10 +102,7 @@ def slow_decay(count: Int[Array, ""]) -> Float[Array, ""]:
 
 def _solve(state: NewtonState, damping: Array, vector: Float[Array, " D"]) -> Float[Array, " D"]:
     """(F + damping)⁻¹ vector. The ridge is relative, so the parameters' units do not matter."""
-    own, size = (
-        jnp.diag(state.observed) if state.observed.ndim == 2 else state.observed,
-        len(vector),
-    )
+    own, size = state.own, len(vector)
     fallback = jnp.where(vector == 0, 1, jnp.abs(vector))
     scales = jnp.where(own + damping > 0, jnp.sqrt(own + damping), fallback)
     if state.observed.ndim < 2:  # √D stands in for the correlations that are not tracked

@@ -10,7 +10,7 @@ and so gets S' - S. That keeps its digits in float32, where (1 - γ) S would rou
 Block EM and batch EM are this rule with γ = 1 / t, and a rarer M-step Λ.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -19,12 +19,15 @@ from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from paris_jax._estimators.m_step import m_step, statistics_of, zero_statistics
 from paris_jax._estimators.schedules import Schedule, evaluate
+from paris_jax._filtering.particles import Particles
 from paris_jax._filtering.step import Step
-from paris_jax._modelling.frozen import Frozen
+from paris_jax._modelling.frozen import Frozen, restore_frozen
 from paris_jax._modelling.interface import StateSpaceModel, Statistics
 from paris_jax._modelling.parameters import working_dtype
 from paris_jax._numerics import trees
 from paris_jax._numerics.accumulators import Total, count_up, zero_count
+from paris_jax._numerics.linalg import matmul
+from paris_jax._sweeping.averaging import numbers_of
 from paris_jax._sweeping.rule import Rule, Update
 
 
@@ -73,6 +76,23 @@ class OnlineEM(Rule):
         due = memory.observed_steps.num_terms > self.burn_in
         return memory, Update(m_step(step.model, memory.statistics.value, self.frozen, due), due)
 
+    def noise_of_a_move(
+        self, memory: EMMemory, model: StateSpaceModel, particles: Particles, deviations: PyTree
+    ) -> Float[Array, "D D"]:
+        """About its Monte Carlo covariance, from the spread of each particle's own M-step."""
+
+        def estimate(deviation: PyTree) -> Array:
+            statistics = jax.tree.map(jnp.add, memory.statistics.value, deviation)
+            return numbers_of(
+                restore_frozen(
+                    m_step(model, statistics, self.frozen, jnp.array(True)), model, self.frozen
+                )
+            )
+
+        each = jax.vmap(estimate)(deviations)
+        each = jnp.nan_to_num(each - trees.weighted_sum(particles.weights, each))
+        return matmul(each.T * particles.weights**2, each)
+
     def _add(self, memory: EMMemory, step: Step, increment: PyTree) -> EMMemory:
         return memory._replace(
             statistics=memory.statistics.add(increment),
@@ -117,6 +137,16 @@ class BlockEM(OnlineEM):
         if self.block_size is not None:
             return memory, None
         return self._end_block(memory, model, memory.observed_steps.num_terms > 0)
+
+    def noise_of_a_move(
+        self, memory: EMMemory, model: StateSpaceModel, particles: Particles, deviations: PyTree
+    ) -> Float[Array, "D D"]:
+        """A block's mean has the noise of all its steps."""
+        size = evaluate(cast(Schedule, self.block_size), memory.num_blocks + 1).astype(
+            memory.all_steps.mass.dtype
+        )
+        count = jnp.where(memory.all_steps.num_terms > 0, memory.all_steps.num_terms, size)
+        return super().noise_of_a_move(memory, model, particles, deviations) * count**2 / size
 
     def _end_block(
         self, memory: EMMemory, model: StateSpaceModel, due: Array

@@ -1,6 +1,7 @@
 """An estimator's compiled programs, on data that have been read and checked."""
 
 import abc
+import functools
 from dataclasses import replace
 from typing import Any
 
@@ -11,12 +12,13 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from paris_jax._data.reading import Reader
 from paris_jax._data.series import Series
 from paris_jax._estimators import verdict
-from paris_jax._estimators.renewable.conclusions import conclusions
-from paris_jax._estimators.renewable.rule import Renewable
+from paris_jax._estimators.online_em import OnlineEM
 from paris_jax._estimators.result import Result
 from paris_jax._estimators.schedules import Schedule, check_schedule
+from paris_jax._filtering.particles import Particles
 from paris_jax._filtering.step import Step
-from paris_jax._lowering.device import compiled
+from paris_jax._lowering.device import compiled_quickly
+from paris_jax._modelling.densities import input_threshold_moves
 from paris_jax._modelling.feedback import own_input
 from paris_jax._modelling.frozen import Frozen
 from paris_jax._modelling.interface import StateSpaceModel
@@ -32,8 +34,9 @@ from paris_jax._sweeping.averaging import Averaged, averages_in
 from paris_jax._sweeping.engine import Engine
 from paris_jax._sweeping.replicas import HEALTHY_VARIANCE
 from paris_jax._sweeping.rule import Constrained, Rule
+from paris_jax._sweeping.score import ScoreRule
 from paris_jax._sweeping.state import State, check_state
-from paris_jax._sweeping.status import record
+from paris_jax._sweeping.status import Status, record
 
 # The observations seen, and what is recorded then: for one step, or on a leading time axis.
 Rows = tuple[Array, PyTree]
@@ -77,7 +80,7 @@ class Plan(eqx.Module):
     def row(self, state: State, step: Step | None = None) -> Rows:
         return state.status.steps, self.entry(state)
 
-    def run(self, key: PRNGKeyArray, series: Series, passes: int) -> Any:
+    def run(self, key: PRNGKeyArray, series: Series, passes: int, progress: bool) -> Any:
         recorder, padded = self._recorder(self.record_every), self._padded(series, passes)
         state, rows = driver.sweep(self.engine, key, self.start, padded, recorder, passes)
         return self.summarize(state, first_rows(rows, passes * series.length // self.record_every))
@@ -137,13 +140,11 @@ class EstimationPlan(Plan):
         step_size: A schedule to check over the length of a run.
         converges: Whether the estimates tend to a point, as batch EM's do, instead of fluctuating
             around it. Their moves then shrink but keep their direction, and never look random.
-        renewable: The rule, if it keeps the score and the information of the whole stream.
     """
 
     wait: tuple[float, str] = eqx.field(static=True, default=(0, ""))
     step_size: Schedule | None = None
     converges: bool = eqx.field(static=True, default=False)
-    renewable: Renewable | None = None
     is_users_own: bool = eqx.field(static=True, default=False)
 
     @property
@@ -159,10 +160,8 @@ class EstimationPlan(Plan):
         frozen: Frozen,
         record_every: int,
     ) -> "EstimationPlan":
-        renewable = rule if isinstance(rule, Renewable) and rule.replays else None
-        wrapped = Averaged(Constrained(rule, frozen), efficient=renewable is not None)
-        engine = Engine.build(model, smoother, wrapped, estimates=True)
-        return cls(engine, model, check_count("record_every", record_every), renewable=renewable)
+        engine = Engine.build(model, smoother, Averaged(Constrained(rule, frozen)), estimates=True)
+        return cls(engine, model, check_count("record_every", record_every))
 
     def check_length(self, length: int, planned: bool) -> None:
         if planned and self.step_size is not None:
@@ -189,29 +188,43 @@ class EstimationPlan(Plan):
         history = jax.device_put(jax.tree.map(with_last, history, self.entry(concluded)))
         return Result(state, steps, doubt, history, concluded, errors)
 
-    @compiled
+    @compiled_quickly
     def _conclude(self, state: State) -> tuple[State, Array, Packed | None]:
         """The state once its pass has ended, the verdict's doubt, and any standard errors."""
         concluded = self.engine.finish(state)
         averages: Any = averages_in(concluded.internals.memory)
         passes = (state.status.steps / state.position).astype(state.log_likelihood.dtype)
-        errors: Any = None
+        errors, doubts, status = self.findings(state, concluded, passes)
         deterministic = state.particles.monte_carlo_error is not None
-        if self.renewable is not None:
-            errors, doubts = conclusions(self.renewable, state, passes, deterministic)
-        elif self.converges:
-            has_stopped = averages.have_stopped(self.start, concluded.model)
-            doubts = {"moving": ~(has_stopped | averages.drift.is_settled())}
-        else:
-            outlier = verdict.has_forgotten_an_outlier(averages, passes)
-            doubts = {"moving": ~averages.drift.is_settled(), "outlier": outlier}
-        doubts["moving"] |= verdict.has_lost_many(state.status)
         doubts["degenerate"] = verdict.is_degenerate(averages, passes)
         doubts["unreached"] = verdict.is_out_of_reach(averages) & (not deterministic)
-        unreliable = state.position * (
-            doubts["degenerate"] & (averages.misfit.noise > HEALTHY_VARIANCE)
+        is_unreliable = doubts["degenerate"] & (averages.misfit.noise > HEALTHY_VARIANCE)
+        status = record(status, zero_count(), unreliable=state.position * is_unreliable)
+        if isinstance(rule := self.engine.rule.inner.inner, ScoreRule):  # type: ignore[union-attr]
+            model_at = functools.partial(rule.coordinates.model_at, frame=state.model)
+            point = rule.coordinates.of(state.model)
+            doubts["threshold"] = input_threshold_moves(model_at, point, state.internals.last_u)
+        doubts["troubled"] = ~status.ok
+        return (
+            replace(concluded, status=status),
+            verdict.first_doubt(doubts),
+            None if errors is None else Packed(errors),
         )
-        concluded = replace(
-            concluded, status=record(concluded.status, zero_count(), unreliable=unreliable)
-        )
-        return concluded, verdict.first_doubt(doubts), errors and Packed(errors)
+
+    def findings(
+        self, state: State, concluded: State, passes: Array
+    ) -> tuple[StateSpaceModel | None, dict[str, Any], Status]:
+        """Any standard errors, the doubts that are particular to this method, and the status."""
+        averages: Any = averages_in(concluded.internals.memory)
+        doubts = {"moving": ~averages.drift.is_settled()}
+        if self.converges:
+            doubts["moving"] &= ~averages.have_stopped(self.start, concluded.model)
+        else:
+            doubts["outlier"] = verdict.has_forgotten_an_outlier(averages, passes)
+        rule, inner = self.engine.rule.inner.inner, state.internals  # type: ignore[union-attr]
+        if isinstance(rule, OnlineEM) and type(state.particles) is Particles and not self.converges:
+            noise = rule.noise_of_a_move(
+                inner.memory.inner.inner, state.model, state.particles, inner.deviations
+            )
+            doubts["noisy"] = averages.drift.share_of(noise) > verdict.MOST_NOISE
+        return None, doubts, concluded.status

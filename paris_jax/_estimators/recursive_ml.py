@@ -8,13 +8,13 @@ from paris_jax._estimators.estimator import Estimator
 from paris_jax._estimators.newton import LARGEST_FULL_MATRIX, Newton, slow_decay
 from paris_jax._estimators.optax_ascent import OptaxAscent, check_optimizer
 from paris_jax._estimators.plan import EstimationPlan
-from paris_jax._estimators.renewable.rule import Renewable, check_on_change
-from paris_jax._estimators.renewable.scorers import FromDensities
+from paris_jax._estimators.renewable.plan import RenewablePlan, check_on_change
 from paris_jax._estimators.result import Result
-from paris_jax._estimators.schedules import Schedule, check_schedule
+from paris_jax._estimators.schedules import Schedule, as_data, check_schedule
 from paris_jax._modelling.coordinates import Coordinates
 from paris_jax._modelling.frozen import check_frozen, with_structural_zeros
 from paris_jax._modelling.interface import StateSpaceModel
+from paris_jax._modelling.prior import Prior, check_prior
 from paris_jax._modelling.probe import prepare_model
 from paris_jax._numerics.arguments import check_count
 from paris_jax._numerics.debugging import with_usual_settings
@@ -37,6 +37,7 @@ def recursive_ml(
     frozen: Iterable[str] = (),
     record_every: int = 1,
     on_change: str = "report",
+    prior: Prior | None = None,
 ) -> Estimator[Result]:
     """Online maximum likelihood for any model (Olsson and Westerborn Alenlöv 2020).
 
@@ -45,8 +46,8 @@ def recursive_ml(
 
         estimate += I⁻¹ ∇ log p(y | earlier ys)
 
-    Where that moves the estimate far, the latest 2,048 steps are fitted again, with the earlier
-    ones as a quadratic (Luo and Song 2020).
+    Now and then the search of `fit` goes over the latest steps again, up to 8,192 of them, with
+    the earlier ones as a quadratic (Luo and Song 2020).
 
     The other arguments are those of `online_em`.
 
@@ -61,6 +62,7 @@ def recursive_ml(
             count. With this or `optimizer`, nothing is fitted again, and the result has no
             standard errors and no test of change.
         burn_in: Observed steps in which the optimiser sees gradients but the model stays.
+        prior: A function from the model to a log density, as in `fit`. The estimate is the mode.
 
     Example:
         >>> result = pj.recursive_ml(model).run(key, ys)
@@ -75,21 +77,26 @@ def recursive_ml(
         )
     if step_size is not None:
         check_schedule("step_size", step_size, 1, 0, 1)
+        step_size = as_data(step_size)
     burn_in = check_count("burn_in", burn_in, minimum=0)
     is_large = len(coordinates.is_log(model)) > LARGEST_FULL_MATRIX
     renews = optimizer is None and step_size is None and not is_large
     restarts = check_on_change(on_change, renews, "the default steps and at most 256 parameters")
-    if optimizer is not None:
-        rule: Rule = OptaxAscent(
-            coordinates, burn_in, check_optimizer(optimizer, coordinates.of(model))
+    smoother = Default() if smoother is None else smoother
+    if prior is not None:
+        check_prior(prior, model)
+    if renews:
+        return Estimator(
+            RenewablePlan.of(model, smoother, coordinates, record_every, burn_in, restarts, prior)
         )
-    elif is_large:
-        rule = Newton(coordinates, burn_in, slow_decay if step_size is None else step_size)
+    if prior is not None:
+        raise ValueError(
+            "`prior` needs the default steps and at most 256 parameters, as other steps forget how "
+            "many observations there were. Leave `step_size` and `optimizer` out, or use pj.fit."
+        )
+    if optimizer is None:
+        rule: Rule = Newton(coordinates, burn_in, slow_decay if step_size is None else step_size)
     else:
-        rule = Renewable(
-            Newton(coordinates, burn_in, step_size), FromDensities(coordinates), restarts
-        )
-    if smoother is None:
-        smoother = Default()
+        rule = OptaxAscent(coordinates, burn_in, check_optimizer(optimizer, coordinates.of(model)))
     plan = EstimationPlan.build(model, smoother, rule, coordinates.frozen, record_every)
     return Estimator(replace(plan, wait=(burn_in, "burn_in")))

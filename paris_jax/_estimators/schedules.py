@@ -38,6 +38,11 @@ def power_decay(exponent: float = 0.6) -> Callable[[ArrayLike], Float[Array, "..
     return _PowerDecay(float(exponent))
 
 
+def as_data(schedule: Schedule) -> Schedule:
+    """A number as an array, so that another value needs no other program."""
+    return np.asarray(schedule, float) if isinstance(schedule, numbers.Real) else schedule
+
+
 def evaluate(schedule: Schedule, count: Int[Array, ""]) -> Array:
     return jnp.asarray(schedule(count) if callable(schedule) else schedule)
 

@@ -6,13 +6,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from paris_jax._sweeping.averaging import Averages
-from paris_jax._sweeping.status import Status, lost_steps
 
 # The first that applies is the one reported.
 DOUBTS = {
     "degenerate": "The particles bias the estimate: they are too few for so long a stream, or for "
-    "observations so sharp. Pass a smoother with proposal='automatic' or more particles, or "
-    "pj.Exact() if the model allows.",
+    "observations so sharp. Pass pj.Exact() if the model allows, or pj.ExtendedKalman() if its "
+    "noise is Gaussian; or else a smoother with proposal='automatic' or more particles.",
+    "threshold": "A parameter sets a threshold on an input, which no score can move. Name it in "
+    "`frozen` and compare some values, or write the switch as a sigmoid.",
     "changed": "The stream changed near step {changed_at:,}, so no one estimate fits all of it. "
     "Pass on_change='restart' for the estimate since then, or call pj.fit from this one for the "
     "maximum over the whole stream.",
@@ -22,13 +23,14 @@ DOUBTS = {
     "Give it more data or `passes`, or call pj.fit from it. pj.online_em arrives sooner with "
     "accelerate=True.",
     "noisy": "In some direction the score is nearly all Monte Carlo noise, as with very sharp "
-    "observations, or parameters that the data hardly tell apart. Use pj.Exact() if the model "
-    "allows, more particles, or `frozen`.",
+    "observations, or parameters that the data hardly tell apart. Use pj.Exact() or "
+    "pj.ExtendedKalman() if the model allows, more particles, or `frozen`.",
     "extrapolated": "The estimate is far from where the early data were scored, as when an outlier "
     "or a stretch of the stream does not follow the model. It may be short of the maximum. Call "
     "pj.fit from it.",
     "unreached": "An observation was so far off that the particles may not have reached the states "
     "behind it, which biases the estimate. Call pj.fit from this one.",
+    "troubled": "The status is not ok.",
 }
 # A log-likelihood with a Monte Carlo variance of v a step is low by n v / 2. That bias moves with
 # the parameters, and costs the estimate about 25 n v² nats. This many are too many.
@@ -39,18 +41,14 @@ _MOST_FORGOTTEN = 5.0
 # In the crash of 1987, a filter of 500 fell 31 to 44 nats below its usual log-likelihood. That cost
 # the estimate 8 to 27. The worst day of the S&P 500 since 1999, at 14, cost it a few.
 _MOST_SURPRISE = 22.0
-# An estimate under which this share of the steps was left out has not seen the stream.
-_MOST_LOST = 0.05
+# If EM's moves are more than this share noise in some direction, they cannot show a score there.
+MOST_NOISE = 0.5
 
 
 def first_doubt(doubts: dict[str, Any]) -> Int[Array, ""]:
     """The index in `DOUBTS` of the first that holds, or -1."""
     holding = jnp.array([doubts.get(name, False) for name in DOUBTS])
     return jnp.where(holding.any(), jnp.argmax(holding), -1)
-
-
-def has_lost_many(status: Status) -> Array:
-    return lost_steps(status) > _MOST_LOST * status.steps
 
 
 def is_degenerate(averages: Averages, passes: Array) -> Array:

@@ -31,26 +31,41 @@ def add_score(
     previous: Gaussian,
     carried: Scores,
     score: Parametrization,
+    innovations: Float[Array, "2 m"] | None = None,
 ) -> Sums:
     """The tangent filter: a parameter carries the derivatives of the mean and of the spread.
 
     Unlike Fisher's identity, it needs no density. `step` gives a `belief` and a `log_density`.
+    If it also gives these `innovations`, the sums hold Fisher's information.
     """
     point, as_point = ravel_pytree(score.point)
     moments, as_moments = ravel_pytree((previous.loc, previous.spread))
 
-    def filtered(point: Array, moments: Array) -> tuple[Array, Array]:
+    def filtered(point: Array, moments: Array) -> tuple:
         loc, spread = as_moments(moments)
         new = step(score.model_at(as_point(point)), Gaussian(loc, previous.basis, spread))
-        return new.log_density, ravel_pytree((new.belief.loc, new.belief.spread))[0]
+        moments = ravel_pytree((new.belief.loc, new.belief.spread))[0]
+        return new.log_density, moments, None if innovations is None else new.innovations
 
-    def along(*tangents: Array) -> tuple[Array, Array]:
+    def along(*tangents: Array) -> tuple[Array, ...]:
         return jax.jvp(in_forward_mode(filtered), (point, moments), tangents)[1]
 
     directions = jnp.eye(len(point), dtype=point.dtype), _as_table(carried.total).T
-    gradient, tangents = jax.vmap(along)(*directions)
+    gradient, tangents, slopes = jax.vmap(along)(*directions)
     deviations = carried._replace(total=jax.vmap(as_point)(tangents.T))
-    return Sums.of(score.as_sum(as_point(gradient)), deviations, BackwardCounts.none())
+    sums = Sums.of(score.as_sum(as_point(gradient)), deviations, BackwardCounts.none())
+    if innovations is None:
+        return sums
+    return sums._replace(roots=fishers_roots(innovations, jnp.moveaxis(slopes, 0, -1)))
+
+
+def fishers_roots(
+    innovations: Float[Array, "... 2 m"], slopes: Float[Array, "... 2 m D"]
+) -> Float[Array, "rows D"]:
+    """Rows whose outer product is Σ ∇e ∇eᵀ / S + ∇S ∇Sᵀ / (2 S²), for errors e of variance S."""
+    variances = jnp.where(innovations[..., 1, :] > 0, innovations[..., 1, :], jnp.inf)
+    weights = jnp.stack([variances**-0.5, 0.5**0.5 / variances], -2)
+    return (slopes * weights[..., None]).reshape(-1, slopes.shape[-1])
 
 
 def add_quadratic(

@@ -105,7 +105,7 @@ class GaussianFilter(Smoother):
             return self.update(step._replace(model=model), before, frame)
 
         previous = previous or nothing_before(step)
-        return add_score(update_under, previous, carried, score)
+        return add_score(update_under, previous, carried, score, step.filtered.innovations)
 
     def paths(self, history: History, count: int) -> tuple[PyTree, BackwardCounts]:
         beliefs, (_, links), seeds = history.beliefs, history.links, history.seeds

@@ -66,6 +66,9 @@ ADVICE = {
     "diffuse_particles": "The first state is diffuse in a direction that the first observation "
     "does not show, and no particles can cover that. Use pj.fit or pj.recursive_ml, and leave out "
     "`smoother` and `num_particles`. If the state is stationary, start it with stable roots.",
+    "penalised": "The M-step does not maximise the likelihood, so accelerate=True misses its "
+    "fixed point. For a penalty, use pj.recursive_ml with `prior=`; to hold a field, name it in "
+    "`frozen`; or leave `accelerate` out.",
 }
 _BITS = {name: 2**place for place, name in enumerate(ADVICE)}
 

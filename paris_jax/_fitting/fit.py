@@ -14,7 +14,7 @@ from jaxtyping import PRNGKeyArray
 from paris_jax._data.reading import Data, Reader
 from paris_jax._fitting.choice import InTurn, chosen_method
 from paris_jax._fitting.outcome import Outcome
-from paris_jax._fitting.prior import Prior, check_start, is_traced_prior
+from paris_jax._fitting.prior import check_start, is_traced_prior
 from paris_jax._fitting.problem import FitMethod, FitProblem, Unsuitable
 from paris_jax._fitting.profile import Refit
 from paris_jax._fitting.progress import Progress, Stopped
@@ -29,6 +29,7 @@ from paris_jax._modelling.coordinates import Coordinates
 from paris_jax._modelling.frozen import check_frozen, read_names, with_structural_zeros
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.parameters import describe_leaves
+from paris_jax._modelling.prior import Prior
 from paris_jax._modelling.probe import prepare_model
 from paris_jax._numerics import trees
 from paris_jax._numerics.arguments import check_count, warn

@@ -7,18 +7,16 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
 from paris_jax._analysis.derivatives import in_either_mode
 from paris_jax._fitting.units import Units
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.parameters import working_dtype
+from paris_jax._modelling.prior import Prior, check_is_function, check_prior
 from paris_jax._numerics import trees
 from paris_jax._search.evaluation import Evaluation, Rows, Space
 from paris_jax._search.information import differenced, offsets_along
-
-Prior = Callable[[StateSpaceModel], Any]
 
 
 def plus(first: Evaluation, second: Evaluation) -> Evaluation:
@@ -40,30 +38,14 @@ def prior_at(prior: Prior, units: Units, space: Space, point: Rows) -> Evaluatio
 
 def is_traced_prior(prior: Any, model: StateSpaceModel | None) -> bool:
     """It is if it closes over an argument of `vmap`."""
-    if not callable(prior):
-        raise TypeError(f"`prior` is {prior!r}. Pass a function from the model to its log density.")
+    check_is_function(prior)
     with contextlib.suppress(jax.errors.JAXTypeError):  # `check_start` explains those
         return model is not None and trees.is_traced(prior(model))
     return False
 
 
 def check_start(prior: Prior, units: Units, point: Rows) -> None:
-    try:
-        value = eqx.filter_eval_shape(prior, units.model)
-    except jax.errors.JAXTypeError as error:
-        raise TypeError(
-            "JAX cannot trace `prior`. Write it with jax.numpy and jax.scipy.stats, and with "
-            "jnp.where in place of `if`."
-        ) from error
-    if np.shape(value) != () or value is None:
-        raise ValueError(
-            f"`prior` returns {value}. Return one number, the sum of the log densities."
-        )
-    if not trees.is_traced(value := prior(units.model)) and not np.isfinite(value):
-        raise ValueError(
-            f"`prior` is {value} at the start. Start where its density is positive, and declare "
-            "the limits of a field with pj.bounded, not in the prior."
-        )
+    check_prior(prior, units.model)
     if len(point) > 1 and _ties_units(prior, units, point):
         raise ValueError(
             "`prior` ties the values of one unit to those of another. Give each unit a term of its "

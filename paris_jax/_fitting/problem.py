@@ -17,7 +17,7 @@ from paris_jax._data.reading import Data, Reader
 from paris_jax._data.series import Series
 from paris_jax._fitting.outcome import Outcome, Point
 from paris_jax._fitting.panel import StackedPanel, untroubled
-from paris_jax._fitting.prior import Prior, plus, prior_at
+from paris_jax._fitting.prior import plus, prior_at
 from paris_jax._fitting.progress import Progress
 from paris_jax._fitting.units import Units
 from paris_jax._lowering.device import compiled_quickly
@@ -28,6 +28,7 @@ from paris_jax._modelling.densities import ModelAt, threshold_moves
 from paris_jax._modelling.feedback import own_input
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.parameters import describe_leaves
+from paris_jax._modelling.prior import Prior
 from paris_jax._modelling.probe import likely_start
 from paris_jax._numerics import trees
 from paris_jax._numerics.threads import on_all_cores

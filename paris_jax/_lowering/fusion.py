@@ -68,6 +68,11 @@ def when(due: Array, change: Callable[[PyTree], PyTree], value: PyTree) -> PyTre
     )[1]
 
 
+def either(condition: Any, yes: PyTree, no: PyTree) -> PyTree:
+    """`trees.select` for trees of many leaves, each of whose selects would be compiled apart."""
+    return jax.lax.cond(condition, lambda: yes, lambda: no)
+
+
 def _behind_a_barrier(array: Array, everywhere: bool) -> Array:
     return jax.lax.optimization_barrier(array) if everywhere else array
 

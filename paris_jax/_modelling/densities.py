@@ -126,6 +126,17 @@ def threshold_moves(model_at: ModelAt, point: PyTree, u: PyTree) -> bool:
     return has_moving_jump(arrays, point, floats)
 
 
+def input_threshold_moves(model_at: ModelAt, point: PyTree, u: PyTree) -> bool:
+    """The same of an input. The score is then right, and zero all the way to the next jump."""
+    floats, rest = eqx.partition(u, trees.is_float)
+
+    def arrays(point: PyTree, floats: PyTree) -> PyTree:
+        model, u = model_at(point), eqx.combine(floats, rest)
+        return arrays_of_laws(model, state_like(model, u), u)
+
+    return bool(jax.tree.leaves(floats)) and has_moving_jump(arrays, point, floats)
+
+
 def arrays_of_laws(model: StateSpaceModel, x: PyTree, u: PyTree) -> PyTree:
     return arrays_of((model.transition(x, u), model.emission(x, u)))
 

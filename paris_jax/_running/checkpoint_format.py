@@ -11,11 +11,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from paris_jax._estimators.renewable.rule import RenewableMemory
 from paris_jax._filtering.gaussian import Gaussian
 from paris_jax._filtering.particles import Particles, PointMasses
 from paris_jax._numerics.accumulators import Total
 from paris_jax._numerics.keys import raw_words
+from paris_jax._running.old_windows import with_window
 from paris_jax._smoothing.tangents import SumsWithTangents
 from paris_jax._sweeping.averaging import Averages, averages_in
 from paris_jax._sweeping.replicas import Gaps, Replicas
@@ -42,7 +42,6 @@ _STORED_NAMES: dict[type, dict[str, str]] = {
     SumsWithTangents: {"sums": ""},
     Inner: {"inner": ""},
     Averages: _under("/_", Averages._fields),
-    RenewableMemory: {"inner": "", "kept": "/_kept"},
 }
 
 
@@ -95,28 +94,17 @@ def _average_only_estimates(saved: Entries, like: Entries) -> Entries:
 
 
 def _keep_blocks(saved: Entries, like: Entries) -> Entries:
-    """Zeros, but that the first review is told to make the past out of what the run kept.
-
-    A run that still held all its rows goes on with them. Its other sums have no further use.
-    """
-    zeros = np.zeros_like(saved["status/steps"])
-    warmed_up = saved.get("_memory/pool/active", zeros > 0)
-    new = ["_misfit/", "_kept/", "_memory/blocks/", "_memory/inherited"]
-    gone = ["_kept/", "_memory/pool/", "_memory/anchor/", "_memory/optimizer_state/score"]
-    if "_memory/anchor/maximum" in saved:  # accelerated EM's sums were in other units
-        new, gone = [*new, "_deviations/total"], [*gone, "_deviations/"]
+    """A run that still held all its rows keeps them. Its other working sums have no further use."""
+    gone = ["_memory/pool/", "_memory/anchor/", "_memory/optimizer_state/score"]
+    gone += ["_deviations/"] * ("_memory/anchor/maximum" in saved)  # they were in other units
     entries = {name: value for name, value in saved.items() if not name.startswith(tuple(gone))}
-    entries |= {k: np.zeros(v.shape, v.dtype) for k, v in like.items() if k.startswith(tuple(new))}
-    if "_kept/length" not in like or "_kept/length" not in saved:
+    entries |= {k: np.zeros(v.shape, v.dtype) for k, v in like.items() if k.startswith("_misfit/")}
+    if "_memory/pool/active" not in saved or "_kept/length" not in saved:
         return entries
-    rows = (name for name in like if name.startswith("_kept/rows/") and name in saved)
-    entries |= {name: saved[name].astype(like[name].dtype) for name in rows}
+    warmed_up = saved["_memory/pool/active"]
     length = saved["_kept/length"] * (warmed_up & (saved["_kept/length"] == saved["status/steps"]))
-    entries["_kept/firsts"][..., 0] = length > 0
-    entries["_memory/inherited"] += np.where(warmed_up, 1, 0.1)
-    head = length % entries["_kept/firsts"].shape[-1]
-    changed = {"_memory/blocks/alarm/changed_at": zeros - 1}
-    return entries | changed | {"_kept/length": length, "_kept/head": head}
+    inherited = np.where(warmed_up, 1, 0.1)
+    return entries | {"_kept/length": length, "_kept/head": length, "_memory/inherited": inherited}
 
 
 def _count_poor_approximations(saved: Entries, like: Entries) -> Entries:
@@ -130,7 +118,7 @@ def _name_causes(saved: Entries, like: Entries) -> Entries:
     for name in [name for name in like if name == "_error" or name.endswith("/stray")]:
         first = 0 if name == "_error" else [0, 1, -1e30]
         added[name] = np.broadcast_to(np.array(first, like[name].dtype), like[name].shape)
-    of_inputs = re.compile(r"(_last_u|_kept/rows/1)(/input)?(/|$)")
+    of_inputs = re.compile(r"_last_u(/input)?(/|$)")
     return {k: v for k, v in saved.items() if k in like or not of_inputs.match(k)} | added
 
 
@@ -145,6 +133,7 @@ _MIGRATIONS: list[Callable[[Entries, Entries], Entries]] = [
     _keep_blocks,
     _count_poor_approximations,
     _name_causes,
+    with_window,
 ]
 VERSION = len(_MIGRATIONS) + 1
 

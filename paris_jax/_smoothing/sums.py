@@ -73,6 +73,7 @@ class Sums(NamedTuple):
         increment: The smoothed sum, less `decay` times the one before the step.
         deviations: How the sum depends on the state: for a particle, its τ less the smoothed sum.
             Unlike τ they stay small, so float32 holds them over any number of steps.
+        roots: Beside a Kalman filter's score, rows whose outer product is Fisher's information.
     """
 
     increment: PyTree
@@ -81,6 +82,7 @@ class Sums(NamedTuple):
     counts: BackwardCounts
     unresolved: Flag = False
     causes: Any = 0
+    roots: Float[Array, "rows D"] | None = None
 
     @classmethod
     def of(cls, means: PyTree, deviations: PyTree, counts: BackwardCounts) -> "Sums":

@@ -20,7 +20,7 @@ from paris_jax._numerics.accumulators import Total, count_up, zero_count
 from paris_jax._numerics.trees import Packed
 from paris_jax._sweeping.drift import Drift
 from paris_jax._sweeping.misfit import Misfit
-from paris_jax._sweeping.rule import Update, Wrapper, memory_with
+from paris_jax._sweeping.rule import Update, Wrapper
 
 _POWER = 3
 # An estimate that moves steadily is ahead of its average by a fifth of the way that it has come.
@@ -37,15 +37,15 @@ class Averages(NamedTuple):
 
     def have_stopped(self, start: StateSpaceModel, latest: StateSpaceModel) -> Bool[Array, ""]:
         """Whether the estimate has moved, and its average has caught up with it."""
-        now = _numbers(latest)
-        way = jnp.abs(now - _numbers(start))
-        lag = jnp.abs(now - _numbers(self.average.value.arrays))
+        now = numbers_of(latest)
+        way = jnp.abs(now - numbers_of(start))
+        lag = jnp.abs(now - numbers_of(self.average.value.arrays))
         limits = _NEGLIGIBLE_LAG * jnp.minimum(way, jnp.abs(now))
         return (self.num_updates > 1) & jnp.any(way > 0) & jnp.all(lag <= limits)
 
 
 def averages_in(memory: Any) -> Averages | None:
-    return memory_with("average", memory)
+    return memory if isinstance(memory, Averages) else None
 
 
 class Averaged(Wrapper):
@@ -57,7 +57,7 @@ class Averaged(Wrapper):
     efficient: bool = eqx.field(static=True, default=False)
 
     def init(self, step: Step, x: PyTree) -> Averages:
-        average, drift = Total.starting_at(Packed(step.model)), Drift.zeros(_numbers(step.model))
+        average, drift = Total.starting_at(Packed(step.model)), Drift.zeros(numbers_of(step.model))
         return Averages(
             self.inner.init(step, x),
             average,
@@ -77,23 +77,22 @@ class Averaged(Wrapper):
         if update is None:
             return memory, None
         count = count_up(memory.num_updates, update.due)
+        if self.efficient:
+            latest = trees.select(update.due, Packed(update.model), Packed(model))
+            return memory._replace(average=Total.starting_at(latest), num_updates=count), update
         rate = (_POWER + 1) / (count + float(_POWER))
 
         def change(new: Array, mean: Array) -> Array:
             return jnp.where(update.due, rate.astype(new.dtype) * (new - mean), 0)
 
         changes = trees.map_floats(change, Packed(update.model), memory.average.value)
-        move = jnp.where(update.due, _numbers(update.model) - _numbers(model), 0)
+        move = jnp.where(update.due, numbers_of(update.model) - numbers_of(model), 0)
         decay = jnp.where(update.due, 1 - _POWER / (count + float(_POWER)), 1).astype(move.dtype)
         drift = memory.drift.add(move, decay, jnp.asarray(update.due))
         average = memory.average.add(changes)
-        if self.efficient:
-            average = Total.starting_at(
-                trees.select(update.due, Packed(update.model), Packed(model))
-            )
         return memory._replace(average=average, num_updates=count, drift=drift), update
 
 
-def _numbers(model: StateSpaceModel) -> Float[Array, " D"]:
+def numbers_of(model: StateSpaceModel) -> Float[Array, " D"]:
     floats = [leaf.ravel() for leaf in jax.tree.leaves(model) if trees.is_float(leaf)]
     return jnp.concatenate([jnp.zeros(0, working_dtype(model)), *floats])

@@ -20,6 +20,8 @@ _LARGEST_FULL_MATRIX = 64
 _ALIGNED = 0.4
 # The limit of the test, in standard deviations of its χ² law.
 _LIMIT = 2.0
+# Entries that mirror each other, or sum to one, add directions with this little correlation.
+_ROUNDING = 1e-3
 
 
 class Drift(NamedTuple):
@@ -43,6 +45,14 @@ class Drift(NamedTuple):
             jnp.stack([decay, decay**2]) * self.weights + counted,
         )
 
+    def share_of(self, noise: Float[Array, "D D"]) -> Float[Array, ""]:
+        """The most that this covariance makes up of a move's, in any direction."""
+        products = self.products if self.products.ndim == 2 else jnp.diag(self.products)
+        scales = jnp.where(jnp.diag(products) > 0, jnp.diag(products) ** -0.5, 0)
+        values, axes = jnp.linalg.eigh(scales[:, None] * products * scales)
+        axes = scales[:, None] * axes * jnp.where(values > _ROUNDING, values**-0.5, 0)
+        return self.weights[1] * jnp.linalg.eigvalsh(matmul(axes.T, noise, axes))[-1]
+
     def is_settled(self) -> Bool[Array, ""]:
         total, products, weights = self
         squares = jnp.diag(products) if products.ndim == 2 else products
@@ -52,8 +62,7 @@ class Drift(NamedTuple):
         together = jnp.sum(standard**2)
         if products.ndim == 2:
             values, axes = jnp.linalg.eigh(products / scales[:, None] / scales)
-            # Entries that mirror each other, or sum to one, add directions of mere rounding.
-            moving = values > 1e-3
+            moving = values > _ROUNDING
             together = jnp.sum(matmul(standard, axes) ** 2 / values, where=moving)
             size = jnp.sum(moving)
         num_moves = weights[0] ** 2 / weights[1]

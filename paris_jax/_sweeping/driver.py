@@ -25,6 +25,7 @@ from paris_jax._sweeping.engine import Engine
 from paris_jax._sweeping.state import State, StepInfo
 from paris_jax._sweeping.stepping import (
     Extract,
+    Replaying,
     advance,
     advance_or_restart,
     loop,
@@ -97,14 +98,23 @@ def _compiled(function: Callable[..., Outputs]) -> Callable[..., Outputs]:
 @_compiled
 def begin(engine: Engine, key: PRNGKeyArray, model: StateSpaceModel, row: Series) -> State:
     engine, (y, u) = engine.prepared(model, row.us), row[:2]
-    state = _begin_pass(engine, engine.init(key, model, y, u), y, u, nothing)[0]
+    state = engine.finish(engine.init(key, model, y, u))
+    if isinstance(engine, Replaying):
+        state = engine.begin(state, y, u)
+    else:
+        state = advance(engine, state, y, u, nothing, first=True)[0]
     return with_flaws(state, row.flaws, 0)
 
 
 @_compiled
 def step(engine: Engine, state: State, row: Series) -> tuple[State, StepInfo]:
     engine = engine.going_on_from(state, row.us)
-    state, info = _next_step(engine, state, row.ys, row.us, None, step_info)
+    if isinstance(engine, Replaying):
+        one = jax.tree.map(lambda a: a[None], Series(row.ys, row.us))
+        like = jax.eval_shape(lambda: step_info(*engine.step(state, row.ys, row.us)))
+        state, info = engine.over(state, one, step_info, lambda *a: a[2], trees.zeros_like(like))
+    else:
+        state, info = advance(engine, state, row.ys, row.us, step_info)
     return audited_now_and_then(engine, state, row), info
 
 
@@ -125,8 +135,11 @@ def differentiable_sweep(
     engine = engine.prepared(model, series.at(0)[1])
 
     def one_pass(offset: Array, carry: tuple[State, PyTree]) -> tuple[State, PyTree]:
-        state, rows = carry
-        state, entry = _begin_pass(engine, state, *series.at(0), recorder.entry)
+        state, rows = rewound(engine.finish(carry[0])), carry[1]
+        if isinstance(engine, Replaying):
+            firsts = np.arange(series.length) == 0 if series.firsts is None else series.firsts
+            return _loop(engine, recorder, state, rows, series._replace(firsts=firsts), 0, offset)
+        state, entry = advance(engine, state, *series.at(0), recorder.entry, first=True)
         rows = recorder.write(rows, offset, entry)
         return _loop(engine, recorder, state, rows, series, 1, offset, reversible)
 
@@ -175,32 +188,23 @@ def _loop(
     reversible: bool = False,
 ) -> tuple[State, PyTree]:
     def body(t: Array, state: State, rows: PyTree) -> tuple[State, PyTree]:
-        is_first = None if series.firsts is None else series.firsts[t]
-        new, entry = _next_step(engine, state, *series.at(t), is_first, recorder.entry)
+        y, u = series.at(t)
+        if series.firsts is None:
+            new, entry = advance(engine, state, y, u, recorder.entry)
+        else:  # a panel
+            new, entry = advance_or_restart(engine, state, y, u, series.firsts[t], recorder.entry)
         if reversible and series.num_valid is not None:
             new = trees.select(t < series.num_valid, new, state)
-        return new, recorder.write(rows, offset + t, entry)
+        return new, write(rows, t, entry)
 
+    def write(rows: PyTree, t: Array, entry: PyTree) -> PyTree:
+        return recorder.write(rows, offset + t, entry)
+
+    if isinstance(engine, Replaying):
+        return engine.over(state, series, recorder.entry, write, rows)
     if series.num_valid is None or reversible:
         return loop(engine, np.int32(first), np.int32(series.length), body, state, rows)
     return loop(engine, jnp.int32(first), series.num_valid, body, state, rows, series.length)
-
-
-def _begin_pass(
-    engine: Engine, state: State, y: PyTree, u: PyTree, extract: Extract
-) -> tuple[State, PyTree]:
-    state = engine.before_step(rewound(engine.finish(state)), (y, u, True), reviews=False)
-    return advance(engine, state, y, u, extract, first=True)
-
-
-def _next_step(
-    engine: Engine, state: State, y: PyTree, u: PyTree, first: Array | None, extract: Extract
-) -> tuple[State, PyTree]:
-    """`first` is None unless the series is a panel."""
-    state = engine.before_step(state, (y, u, False if first is None else first))
-    if first is None:
-        return advance(engine, state, y, u, extract)
-    return advance_or_restart(engine, state, y, u, first, extract)
 
 
 def _drop_spare(rows: PyTree) -> PyTree:

@@ -12,6 +12,7 @@ Averaged(Constrained(OnlineEM)). docs/method.md says how the defaults differ fro
 """
 
 from dataclasses import replace
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -91,12 +92,6 @@ class Engine(eqx.Module):
         )
         return State(particles, zero_count(), clean_status(), internals)
 
-    def before_step(self, state: State, row: tuple, reviews: bool = True) -> State:
-        if self.rule is None:
-            return state
-        memory, state = self.rule.before_step(state.internals.memory, self, state, row, reviews)
-        return state.with_internals(memory=memory)
-
     def finish(self, state: State) -> State:
         """The state once its pass over the series has ended."""
         if self.rule is None:
@@ -106,14 +101,19 @@ class Engine(eqx.Module):
 
     @classmethod
     def build(
-        cls, model: StateSpaceModel, smoother: Smoother, rule: Rule | None, estimates: bool = False
+        cls,
+        model: StateSpaceModel,
+        smoother: Smoother,
+        rule: Rule | None,
+        estimates: bool = False,
+        **more: Any,
     ) -> "Engine":
         """An estimator runs no replicate filters: its first models are poor, and they take time."""
         check_smoother(smoother, model)
         # Here the parameters' values can still be seen, but only a model without inputs can be run.
         if rule is not None and needs_no_inputs(model):
             smoother = smoother.substitute_for(model, None, rule.adds_score)
-        return cls(smoother, rule, estimates, measures_error=not estimates)
+        return cls(smoother, rule, estimates, measures_error=not estimates, **more)
 
     def prepared(self, model: StateSpaceModel, u: PyTree) -> "Engine":
         """The engine for steps of this model, with what they share worked out once."""

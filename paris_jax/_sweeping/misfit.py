@@ -19,7 +19,7 @@ class Misfit(NamedTuple):
     """Running figures of the observed steps.
 
     Attributes:
-        noise: The mean Monte Carlo variance of log p(y | earlier ys): the rise of 1 / ESS.
+        noise: The mean Monte Carlo variance of log p(y | earlier ys).
         level: The recent mean of log p(y | earlier ys); `spread` is its mean absolute deviation.
         surprise: The most by which a step fell below that level, in spreads of at least a nat.
     """
@@ -37,12 +37,17 @@ class Misfit(NamedTuple):
     def add(self, step: Step) -> "Misfit":
         count, fall = self.num_observed + 1, self.level - step.log_likelihood
         slow, fast = (_POWER + 1) / (count + _POWER), 1 / jnp.minimum(count, _RECENT)
-        noise = 1 / step.filtered.particles.ess() - 1 / step.filtered.predicted.ess()
         new = Misfit(
             count,
-            self.noise + slow * (jnp.nan_to_num(noise).astype(fall.dtype) - self.noise),
+            self.noise + slow * (noise_of(step) - self.noise),
             self.level - fast * fall,
             self.spread + fast * (jnp.abs(fall) - self.spread),
             jnp.maximum(self.surprise, (count > _RECENT) * fall / jnp.maximum(self.spread, 1)),
         )
         return trees.select(step.observed, new, self)
+
+
+def noise_of(step: Step) -> Float[Array, ""]:
+    """The Monte Carlo variance of its log-likelihood: the rise of 1 / ESS."""
+    rise = 1 / step.filtered.particles.ess() - 1 / step.filtered.predicted.ess()
+    return jnp.nan_to_num(rise).astype(step.log_likelihood.dtype)

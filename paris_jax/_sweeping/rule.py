@@ -76,18 +76,8 @@ class Rule(eqx.Module):
 
     # The rest is not part of the API.
 
-    def before_step(
-        self, memory: Any, engine: Any, state: Any, row: tuple, reviews: bool
-    ) -> tuple[PyTree, Any]:
-        """A chance to keep the `row` (y, u, first), and if it `reviews`, to revise the state."""
-        return memory, state
-
     @property
     def adds_score(self) -> bool:
-        return False
-
-    @property
-    def replays(self) -> bool:
         return False
 
     def functional(self, memory: Any, step: Step) -> Any:
@@ -127,25 +117,6 @@ class Wrapper(Rule):
     @property
     def adds_score(self) -> bool:
         return self.inner.adds_score
-
-    @property
-    def replays(self) -> bool:
-        return self.inner.replays
-
-    def before_step(
-        self, memory: Any, engine: Any, state: Any, row: tuple, reviews: bool
-    ) -> tuple[PyTree, Any]:
-        inner, state = self.inner.before_step(memory.inner, engine, state, row, reviews)
-        return memory._replace(inner=inner), state
-
-
-def memory_with(name: str, memory: Any) -> Any:
-    """Among the memories of nested wrappers, the one that has this attribute, or None."""
-    while hasattr(memory, "inner"):
-        if hasattr(memory, name):
-            return memory
-        memory = memory.inner
-    return None
 
 
 class Inner(NamedTuple):

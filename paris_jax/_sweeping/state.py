@@ -16,7 +16,6 @@ from paris_jax._numerics.keys import Seed
 from paris_jax._numerics.trees import Packed
 from paris_jax._sweeping.averaging import averages_in
 from paris_jax._sweeping.replicas import Replicas
-from paris_jax._sweeping.rule import memory_with
 from paris_jax._sweeping.status import Status
 
 
@@ -33,6 +32,7 @@ class Internals(NamedTuple):
     replicas: Replicas | None  # the filters that measure the Monte Carlo error
     error: Float[Array, ""] | None  # that of an approximation, in nats
     columns: ColumnNames = ColumnNames()
+    renewal: PyTree = None  # the window and the past of renewable estimation
 
 
 class State(eqx.Module):
@@ -69,8 +69,8 @@ class State(eqx.Module):
     @property
     def changed_at(self) -> Int[Array, ""]:
         """As in a `Result`."""
-        memory = memory_with("changed_at", self.internals.memory)
-        return jnp.full_like(self.position, -1) if memory is None else memory.changed_at
+        renewal = self.internals.renewal
+        return jnp.full_like(self.position, -1) if renewal is None else renewal.changed_at
 
     @property
     def log_likelihood(self) -> Float[Array, ""]:

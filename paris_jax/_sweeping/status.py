@@ -39,7 +39,7 @@ _PROBLEMS: dict[str, tuple[tuple[str, ...], str]] = {
     ),
     "moving_support": (("moving_threshold", "moving_edge"), ADVICE["moving_edge"]),
     "rejected_updates": (
-        ("long_step",),
+        ("long_step", "penalised"),
         "An update was not finite or left the parameter space, so the last good estimate was "
         "kept. Give it a longer burn_in, or for data far from zero, subtract their level.",
     ),
@@ -197,7 +197,7 @@ def require_density(status: Status) -> None:
 
 def is_void(status: Status) -> Bool[Array, ""]:
     """Whether the run as a whole is wrong, and not only some steps of it."""
-    is_lost = has_cause(status.causes, "lost_moves", "diffuse_particles")
+    is_lost = has_cause(status.causes, "lost_moves", "diffuse_particles", "penalised")
     is_rounded = status.unresolved > status.steps // 4
     return is_lost | is_rounded | (status.bad_inputs > 0) | (status.wrong_derivative > 0)
 

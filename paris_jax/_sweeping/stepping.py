@@ -1,6 +1,6 @@
 """Steps of an engine, and loops of them, arranged for speed. That changes no result."""
 
-import functools
+import abc
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -9,6 +9,7 @@ import jax
 from jaxtyping import Array, PyTree
 
 from paris_jax._analysis.derivatives import EITHER_MODE
+from paris_jax._data.series import Series
 from paris_jax._filtering.step import Step
 from paris_jax._lowering.columns import unpacked
 from paris_jax._lowering.fusion import long_loop
@@ -20,6 +21,20 @@ from paris_jax._sweeping.state import State
 
 # What to keep of a step, from the state after it.
 Extract = Callable[[State, Step], PyTree]
+
+
+class Replaying(Engine):
+    """An engine that goes back over earlier steps, and so has a loop of its own."""
+
+    @abc.abstractmethod
+    def begin(self, state: State, y: PyTree, u: PyTree) -> State:
+        """The state after the first observation of all."""
+
+    @abc.abstractmethod
+    def over(
+        self, state: State, series: Series, extract: Extract, write: Callable, rows: PyTree
+    ) -> tuple[State, PyTree]:
+        """Go through the series, with `rows = write(rows, t, entry)` for each step."""
 
 
 def nothing(state: State, step: Step) -> None:
@@ -79,8 +94,5 @@ def loop(
     def turn(t: Array, carry: tuple[State, PyTree]) -> tuple[State, PyTree]:
         return packed(*body(t, unpacked(carry[0]), carry[1]))
 
-    # Unrolling would compile the replays several times over.
-    replays = engine.rule is not None and engine.rule.replays
-    repeat = jax.lax.fori_loop if replays else functools.partial(long_loop, most=most)
-    state, rest = repeat(first, end, turn, packed(state, rest))
+    state, rest = long_loop(first, end, turn, packed(state, rest), most)
     return unpacked(state), rest

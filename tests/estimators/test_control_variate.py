@@ -6,7 +6,7 @@ from helpers import assert_unbiased, flat, over_keys, series
 
 import paris_jax as pj
 from paris_jax._data.series import Series
-from paris_jax._estimators.renewable.scorers import FromDensities, Scoring, as_last_row, score_of
+from paris_jax._estimators.renewable.scoring import NewtonMoves, score_of
 from paris_jax._modelling.coordinates import Coordinates
 from paris_jax._modelling.frozen import check_frozen
 from paris_jax._sweeping import driver
@@ -16,16 +16,11 @@ MODEL = pj.models.LinearGaussian(0.8, 1.0, 0.02)
 YS = series(MODEL, 40, gaps=[5, 6, 39])
 
 
-class AtTheModel(FromDensities):
-    def init(self, step, x):
-        return Scoring(self.coordinates.of(step.model), None, as_last_row((step.y, step.u), True))
-
-
 def test_the_score_of_a_sharp_emission_is_unbiased_and_precise():
     vector, rebuild = pj.unconstrain(MODEL)
-    rule = AtTheModel(Coordinates(check_frozen(MODEL, ())))
+    rule = NewtonMoves(Coordinates(check_frozen(MODEL, ())))
     engine = Engine(pj.PaRIS(100, proposal="automatic", backward=pj.Metropolis()), rule)
-    recorder = driver.Recorder(lambda state, step: score_of(step, vector))
+    recorder = driver.Recorder(lambda state, step: score_of(step))
     scores = over_keys(
         lambda key: driver.sweep(engine, key, MODEL, Series(YS, None), recorder)[1].sum(0)
     )

@@ -7,6 +7,7 @@ import pytest
 from error_bars import stock_returns
 from helpers import CHAIN, KEY, SV, assert_identical, flat, over_keys, series
 from matplotlib.figure import Figure
+from scipy import optimize, signal
 from statsmodels.tsa.statespace.sarimax import SARIMAX
 
 import paris_jax as pj
@@ -49,8 +50,8 @@ def test_one_pass_ends_at_the_maximum_with_its_standard_errors(exact, whole):
 @pytest.mark.integration
 def test_variances_that_start_far_too_small_arrive(exact):
     estimator = pj.recursive_ml(pj.models.LinearGaussian(0.1, 0.01, 0.01), SMOOTHER)
-    with pytest.warns(pj.StatusWarning, match="collapsed"):
-        assert nats_short(exact, stream(KEY, [YS], estimator).averaged) < 1.5
+    result = stream(KEY, [YS], estimator)
+    assert nats_short(exact, result.averaged) < 1.5 and result.settled
 
 
 @pytest.mark.integration
@@ -83,13 +84,58 @@ def test_more_passes_do_not_shrink_the_sampling_error(exact):
     assert "4 of 4 settled" in str(results)
 
 
-@pytest.mark.integration
-def test_a_run_goes_on_with_other_step_sizes(whole):
-    tracking = pj.recursive_ml(START, SMOOTHER, step_size=1e-3)
-    later = tracking.resume(whole.state, YS[:100])
+def test_a_run_with_a_step_size_starts_from_the_estimate_and_keeps_no_window():
+    state = pj.recursive_ml(START, pj.Exact()).init(KEY, YS[1])
+    tracking = pj.recursive_ml(START, pj.Exact(), step_size=1e-2)
+    with pytest.raises(ValueError, match=r"new run from its `\.model`"):
+        tracking.resume(state, YS[:100])
+    later = pj.recursive_ml(state.model, pj.Exact(), step_size=1e-2).run(KEY, YS)
+    assert sum(np.size(leaf) for leaf in jax.tree.leaves(later.state)) < 200
     with pytest.raises(AttributeError, match=r"pj\.fit"):
         print(later.standard_errors)
-    assert stream(later.state, [YS[:100]]).averaged.a == pytest.approx(0.8, abs=0.07)
+
+
+def test_a_variance_rests_at_a_floor_and_comes_back(caplog):
+    rng, t = np.random.default_rng(0), np.arange(3000)
+    smooth = signal.lfilter([1, 0.5], [1, -0.9], rng.normal(size=3000))  # best with no noise
+
+    def history(step_size):
+        estimator = pj.recursive_ml(START, pj.Exact(), step_size=step_size)
+        result = estimator.run(KEY, smooth + (t >= 2000) * 2 * rng.normal(size=3000))
+        assert result.status.ok
+        return np.asarray(result.history.obs_var)
+
+    history(0.02)
+    with jax.log_compiles():
+        variances = history(0.01)
+    assert 1e-3 < variances[1000:2000].min() < 0.2 and variances[-200:].mean() > 2
+    assert "Compiling" not in caplog.text
+
+
+@pytest.mark.integration
+def test_a_prior_gives_the_mode_and_errors_of_the_posterior(exact):
+    def log_prior(a):
+        return -(((a - 0.6) / 0.02) ** 2) / 2
+
+    result = pj.recursive_ml(START, prior=lambda m: log_prior(m.a)).run(KEY, YS)
+    best = optimize.minimize(
+        lambda a: -exact.model.loglike(a) - log_prior(a[0]), exact.params, method="Nelder-Mead"
+    )
+    found = flat(result.averaged)[ORDER]
+    assert -best.fun - exact.model.loglike(found) - log_prior(found[0]) < 0.3 and result.settled
+    assert 0.01 < result.standard_errors.a < 0.02
+
+
+@pytest.mark.integration
+def test_live_steps_jit_and_vmap_give_what_run_gives():
+    estimator, ys = pj.recursive_ml(START), YS[:300]
+    state = estimator.init(KEY, ys[0])
+    for y in ys[1:]:
+        state = estimator.step(state, y)[0]
+    whole, mapped = estimator.run(KEY, ys), over_keys(lambda key: estimator.run(key, ys), 2)
+    np.testing.assert_allclose(flat(state.model), flat(whole.model), rtol=1e-3)
+    np.testing.assert_allclose(mapped.history.a[1], whole.history.a, atol=1e-3)
+    assert np.all(np.diff(whole.history.a)[np.isfinite(ys[1:])][65:] != 0)
 
 
 @pytest.mark.integration
@@ -98,16 +144,16 @@ def test_accelerated_em_ends_at_the_maximum(exact):
     assert nats_short(exact, result.averaged) < 1.5 and result.settled
 
 
-class Stubborn(pj.models.LinearGaussian):
+class Shrunk(pj.models.LinearGaussian):
     def maximize(self, statistics):
-        return eqx.tree_at(lambda m: m.obs_var, super().maximize(statistics), self.obs_var)
+        best = super().maximize(statistics)
+        return eqx.tree_at(lambda m: m.a, best, 0.98 * best.a)
 
 
 @pytest.mark.integration
-def test_accelerated_em_keeps_to_the_models_own_m_step(exact):
-    model = pj.online_em(Stubborn(0.1, 5, 0.7), SMOOTHER, accelerate=True).run(KEY, YS).averaged
-    best = exact.model.fit_constrained({"var.measurement_error": 0.7}, disp=False)
-    assert model.obs_var == pytest.approx(0.7) and nats_short(best, model) < 1
+def test_accelerated_em_refuses_an_m_step_with_a_penalty():
+    with pytest.raises(ValueError, match="`prior=`"):
+        pj.online_em(Shrunk(0.1, 5, 0.7), pj.Exact(), accelerate=True).run(KEY, YS)
 
 
 @pytest.mark.slow
@@ -140,6 +186,10 @@ def test_plain_em_is_not_settled_until_it_has_arrived():
     far = pj.models.StochasticVolatility(0.1, 0.01, 4)
     returns = pj.online_em(pj.models.StochasticVolatility(0.5, 0.64, 1)).run(KEY, stock_returns())
     crawling = pj.online_em(far, SMOOTHER, record_every=1000).run(KEY, series(SV, 100_000))
+    for seed in range(4):  # too short to show its drift
+        assert (
+            not pj.online_em(far).run(KEY, pj.simulate(jax.random.key(seed), SV, 10_000)[1]).settled
+        )
     assert not returns.settled and not crawling.settled and "NOT settled" in str(returns)
     assert pj.online_em(CHAIN, SMOOTHER).run(KEY, series(CHAIN, 5000)).settled
 

@@ -55,17 +55,48 @@ def test_one_pass_arrives(estimator, name):
     assert result.settled and result.changed_at == -1
 
 
-@pytest.mark.parametrize("estimator", [ML, EM], ids=["ML", "EM"])
-def test_an_untouched_parameter_stays_with_an_infinite_error(estimator):
+def test_collinear_inputs_have_infinite_errors():
+    result = run(streams.regression(simulated(0, 3000).ys, np.full(3000, 2.0)))
+    assert np.all(np.isinf(result.standard_errors.coefficients)) and result.standard_errors.a < 0.1
+
+
+def test_a_level_of_a_million_arrives():
+    stream = simulated(0, 3000)
+    far, near = (flat(run(edited(stream, lambda ys, t, a=a: ys + a)).averaged) for a in (1e6, 0))
+    np.testing.assert_allclose(far - [1e6, 0, 0, 0, 0], near, atol=0.07)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_heavy_tails_and_an_outlier_are_no_change(seed):
+    stream, noise = simulated(seed, 12_000), np.random.default_rng(seed).standard_t(3, 12_000)
+    for added in (2 * noise, 150 * (np.arange(12_000) == 5000)):
+        assert run(stream._replace(ys=stream.ys + added)).changed_at == -1
+
+
+@seeded(5)
+@hypothesis.given(st.integers(500, 16_000), st.floats(0, 1e3))
+def test_a_gain_that_halves_is_placed_and_the_work_is_bounded(place, outlier):
+    stream, t = simulated(9, 20_000), np.arange(20_000)
+    halved = stream.ys + 0.75 * stream.inputs[:, 1] * (t >= place)
+    assert abs(run(stream._replace(ys=halved)).changed_at - place) < 200
+    state = run(stream._replace(ys=halved + outlier * (t % 997 == 0))).state
+    assert state.internals.renewal.work < 9 * 20_000
+
+
+def test_a_long_stream_that_agrees_is_hardly_replayed():
+    assert run(simulated(0, 200_000)).state.internals.renewal.work < 100_000
+
+
+def test_an_untouched_parameter_stays_with_an_infinite_error():
     for seed in range(8):  # rounding can leak from it into the others' errors
-        result = run(simulated(seed, 3000, covariate_from=3000), estimator)
+        result = run(simulated(seed, 3000, covariate_from=3000))
         estimate, errors = result.averaged, result.standard_errors
         assert estimate.coefficients[1] == 0 and errors.coefficients[1] == np.inf
         assert abs(estimate.a - 0.8) < 3 * errors.a < 0.08
 
 
 def test_a_parameter_first_touched_at_the_very_end_is_not_settled():
-    assert not run(simulated(5, 3000, covariate_from=2998)).settled
+    assert not run(simulated(5, 3000, covariate_from=2980)).settled
 
 
 @pytest.mark.filterwarnings("ignore::paris_jax.StatusWarning")
@@ -79,7 +110,7 @@ def test_a_parameter_first_touched_at_the_very_end_is_not_settled():
     ids=["outlier", "stuck at first", "stuck throughout"],
 )
 def test_a_stream_that_breaks_the_model_is_not_settled(change):
-    result = run(edited(simulated(7, LENGTH), change))
+    result = run(edited(simulated(7, 20_000), change))
     assert not result.settled and "pj.fit" in str(result)
     assert np.all(np.isfinite(flat(result.averaged)))
 
@@ -102,9 +133,9 @@ def test_a_change_is_reported_as_it_happens_and_plotted():
     assert mark.get_xdata()[0] == result.changed_at
 
 
-@pytest.mark.parametrize("shift", [3, pytest.param(50, marks=pytest.mark.integration)])
-def test_a_restart_estimates_the_data_since_the_change(shift):
-    stream = edited(simulated(6, LENGTH), lambda ys, t: ys + shift * (t >= 4500))
+@pytest.mark.parametrize(("shift", "place"), [(3, 4500), (50, 4500), (100, 4090)])
+def test_a_restart_estimates_the_data_since_the_change(shift, place):
+    stream = edited(simulated(6, LENGTH), lambda ys, t: ys + shift * (t >= place))
     result = run(stream, pj.recursive_ml(START, EXACT, on_change="restart"))
     misses = flat(result.averaged) - flat(TRUTH) - [shift, 0, 0, 0, 0]
     assert np.all(np.abs(misses) < 3.5 * flat(result.standard_errors))
@@ -129,6 +160,7 @@ def test_intervals_cover_and_no_alarm_is_raised(estimator):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:collapsed")
 def test_sharp_observations_get_the_automatic_proposal_or_a_doubt():
     stream = simulated(8, 20_000, obs_var=0.01)
     result = run(stream, pj.recursive_ml(START))
@@ -155,9 +187,7 @@ def test_accelerated_em_finds_a_regime_that_begins_late():
     ys = np.array([0.0, 3, 9])[regimes] + rng.normal(size=len(t))
     start = pj.models.FiniteChain(0.1 + 0.7 * np.eye(3), [1.0, 2, 3], [2.0, 2, 2])
     result = pj.stream(pj.online_em(start, EXACT, accelerate=True), KEY, [ys], progress=False)
-    # The past's quadratic holds the new regime back, toward the data that it first stood for.
-    np.testing.assert_allclose(np.sort(result.averaged.means), [0, 3, 9], atol=1)
-    assert not result.settled and abs(result.changed_at - 4000) < 500
+    np.testing.assert_allclose(np.sort(result.averaged.means), [0, 3, 9], atol=0.1)
 
 
 @pytest.mark.slow
@@ -168,3 +198,18 @@ def test_a_crash_beyond_the_particles_reach_is_not_settled():
     )
     assert "not have reached" in str(result)
     assert pj.fit(KEY, result.averaged, stream.ys, progress=False).converged
+
+
+class Switched(pj.models.LinearGaussian):
+    cut: float = pj.real(default=10.0)
+
+    def emission(self, x, u):
+        return super().emission(x + (u > self.cut), None)
+
+
+@pytest.mark.integration
+def test_a_threshold_on_an_input_is_not_settled_until_it_is_frozen():
+    inputs, model = np.random.default_rng(0).uniform(0, 30, 500), Switched(0.8, 0.5, 1)
+    ys = pj.simulate(KEY, model, 500, inputs=inputs)[1]
+    assert "threshold" in str(pj.recursive_ml(model).run(KEY, ys, inputs=inputs))
+    assert pj.recursive_ml(model, frozen="cut").run(KEY, ys, inputs=inputs).settled

@@ -233,6 +233,7 @@ MISTAKES = [
     (lambda noise: ml(lagged(noise), frozen=("A", "C")), 0, 0.5, "Start it inside"),
     (lambda name: ml(on_change=name), "reset", "restart", "`on_change` has no option"),
     (lambda fast: em(on_change="restart", accelerate=fast), False, True, "needs accelerate=True"),
+    (lambda size: ml(prior=lambda m: -m.a**2, **size), {"step_size": 0.1}, {}, "Leave `step_size`"),
     (lambda size: em(accelerate=True, **size), {"step_size": 0.1}, {}, "Leave `step_size` out"),
     (lambda f: filtered(LG, function=f), "exp", jnp.exp, "`function`"),
     (lambda levels: filtered(LG, quantiles=levels), (5, 95), (0.05, 0.95), "`quantiles`"),

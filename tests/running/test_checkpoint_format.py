@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pytest
 from helpers import KEY, ROOT, SV, flat, series
-from released_runs import NUM_RESUMED, RUNS, linear, noise, readings
+from released_runs import NUM_RESUMED, RUNS, Run, linear, noise, readings
 
 import paris_jax as pj
 from paris_jax._running.checkpoint_format import VERSION
@@ -29,8 +29,10 @@ QUICK = {
 }
 
 
-# Working sums of the steps that renewable estimation replaced.
-REPLACED = "manifest", "_memory/pool/", "_memory/anchor/", "_kept/length"
+# Working sums, which the window replaces, and squares that only a step size reads.
+REPLACED = "manifest", "_memory/pool/", "_memory/anchor/", "_kept/", "_memory/blocks/"
+REPLACED += ("_memory/inherited",)
+OF_STEP_SIZES = "_memory/optimizer_state/", "_deviations/extra"
 
 
 def blank_state(run):
@@ -42,7 +44,10 @@ def assert_opened_whole(path, state, tmp_path):
     """Saving it again gives back every entry, but for an average that was a copy of the model."""
     pj.save(tmp_path / "again.npz", state)
     with np.load(path) as old, np.load(tmp_path / "again.npz") as new:
-        replaced = (*REPLACED, "_deviations/") if "_memory/anchor/maximum" in old else REPLACED
+        is_em = {"_memory/anchor/maximum", "_memory/blocks/prepared/maximum"} & set(old)
+        replaced = (
+            REPLACED + OF_STEP_SIZES * ("_renewal/work" in new) + ("_deviations/",) * len(is_em)
+        )
         assert json.loads(str(new["manifest"]))["version"] == VERSION
         for name in (name for name in old if not name.startswith(replaced)):
             if name in new:
@@ -76,7 +81,7 @@ def test_a_released_checkpoint_opens_whole_and_resumes_as_it_did(release, name, 
         np.testing.assert_array_equal(readings(state), expected["readings"])
         assert_opened_whole(path, state, tmp_path)
         assert state.status.bad_indices == 0
-        if getattr(run.build().internals, "renewable", None):
+        if state.internals.renewal is not None:
             return assert_goes_on_no_worse(run, state)
         misses = np.abs(run.resume(run.build(), state) - expected["resumed"])
     rounding = 1e-5 * (1 + np.abs(expected["resumed"]))
@@ -110,5 +115,4 @@ def test_the_first_checkpoints_open_whole_and_resume(method, tmp_path):
 def test_a_run_whose_inputs_were_never_read_resumes_without_them():
     estimator = pj.recursive_ml(linear(), pj.Exact())
     state = pj.load(FIXTURES / "95f8526/unread_inputs.npz", like=estimator.init(KEY, 0.0))
-    resumed, whole = estimator.resume(state, noise()[150:]), estimator.run(KEY, noise())
-    np.testing.assert_allclose(flat(resumed.model), flat(whole.model), rtol=1e-3)
+    assert_goes_on_no_worse(Run(lambda: estimator), state)

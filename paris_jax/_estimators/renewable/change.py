@@ -1,65 +1,44 @@
-"""A score test that a block has the same parameters as the past (Andrews and Fair 1988).
+"""A test that the window's scores have one mean throughout, after Page (1954).
 
-At the joint maximum, the block's score u and the past's cancel. Without a change,
-
-    uᵀ (block's variance⁻¹ + past's variance⁻¹) u    is about χ².
-
-A parameter that only the block has touched has u = 0, so a new covariate is no change.
+All are scores at one point. If the stream does not change, they are then stationary whatever that
+point is, and whether or not the model is right. So neither a poor estimate nor heavy tails look
+like a change. Each coordinate's mean before a row is held against its mean from there on.
 """
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
-import scipy
 from jaxtyping import Array, Bool, Float, Int
 
-from paris_jax._estimators.renewable.expansion import Expansion, inverse_root
-from paris_jax._numerics.linalg import matmul
-
-# The chance of an alarm in one test, were the statistic χ². Every few dozen steps have a test.
-_FALSE_ALARM = 1e-7
-# The limit is this much higher still, as the past's quadratic is rough along a ridge.
-_MARGIN = 1.5
-# The least share of a direction's variance that counts as the past's.
-_LEAST_PAST = 0.05
-# Below this share of the limit, a block agrees with the past as well as any does.
-_AGREEING = 0.15
+# In root mean squares. Clipped scores have light tails, so one outlier is no change.
+_CLIPPED_AT = 2.0
+# The lengths of the batches whose sums show the variance of correlated scores. The first is also
+# the least number of steps on either side of a change.
+_BATCHES = 64, 512
 
 
-class Alarm(NamedTuple):
-    """A change is placed where the stream last agreed with its past, as by Page (1954).
+def change_in(
+    scores: Float[Array, "rows D"], counts: Bool[Array, " rows"], errors: Array
+) -> Int[Array, ""]:
+    """The first row after a change of so many standard `errors`, or -1.
 
-    Once `raised`, the alarm stays so until a whole block agrees with the past again.
+    A score of zero, as of a missing value or an input that is off, is left out.
     """
+    seen = (counts[:, None] & (scores != 0)).astype(scores.dtype)
+    scores, total = jnp.where(seen, scores, 0), jnp.maximum(seen.sum(0), 1)
+    for _ in range(2):  # an outlier inflates the first scale
+        limit = _CLIPPED_AT * jnp.sqrt(jnp.sum(scores**2, 0) / total)
+        scores = jnp.clip(scores, -limit, limit)
+    scores = jnp.nan_to_num(seen * (scores - scores.sum(0) / total) / limit)
 
-    agreed_at: Int[Array, ""]
-    changed_at: Int[Array, ""]
-    raised: Bool[Array, ""]
-
-    @classmethod
-    def none(cls) -> "Alarm":
-        return cls(jnp.int32(0), jnp.int32(-1), jnp.array(False))
-
-    def after(self, share: Array, position: Array, is_fair: Array, is_full: Array) -> "Alarm":
-        """`share` is the `disagreement`, which counts only if the test `is_fair`."""
-        agrees, is_new = share < _AGREEING, (share > 1) & is_fair & ~self.raised
-        return Alarm(
-            jnp.where(agrees, position, self.agreed_at),
-            jnp.where(is_new, self.agreed_at, self.changed_at),
-            is_new | self.raised & ~(is_full & agrees),
-        )
-
-
-def disagreement(past: Expansion, block: Expansion) -> Float[Array, ""]:
-    """The statistic, as a share of the limit at which it raises the alarm."""
-    whole = (past := past.at(block.point)).plus(block)
-    root = inverse_root(whole.information)
-    score = past.score - matmul(past.information, root, matmul(whole.score, root))
-    root = inverse_root(whole.variance)
-    shares, turn = jnp.linalg.eigh(matmul(root.T, block.variance, root))
-    # A block without a rare event has tiny scores that all point one way. It gets its fair share.
-    fair = block.num_observed / jnp.maximum(whole.num_observed, 1)
-    variances = jnp.maximum(shares, fair) * jnp.maximum(1 - shares, _LEAST_PAST)
-    statistic = jnp.sum(matmul(score, root, turn) ** 2 / variances)
-    limit = _MARGIN * float(scipy.special.chdtri(len(score), _FALSE_ALARM))
-    return jnp.where(block.num_observed > 0, statistic / limit, 0)
+    sums, before = jnp.cumsum(jnp.stack([scores, seen]), 1)
+    after = total - before
+    squares = jnp.where(jnp.minimum(before, after) >= _BATCHES[0], sums**2 / (before * after), 0)
+    rows, columns = jnp.argmax(squares, 0), jnp.arange(scores.shape[1])
+    sums, before, after = (a[rows, columns] for a in (sums, before, after))
+    is_before = jnp.arange(len(scores))[:, None] <= rows
+    rest = seen * (scores - jnp.where(is_before, sums / before, -sums / after))
+    variances = [jnp.sum(rest.reshape(-1, a, len(rows)).sum(1) ** 2, 0) for a in (1, *_BATCHES)]
+    pooled = jnp.max(jnp.stack(variances), 0) * before * after / total**2
+    # A burst, as after an outlier, gives a short side a variance of its own (Welch 1947).
+    own = jnp.sum((rest * jnp.where(is_before, after, before) / total) ** 2, 0)
+    squares = jnp.nan_to_num(sums**2 / jnp.maximum(pooled, own)) * (squares.max(0) > 0)
+    return jnp.where(squares.max() > errors**2, rows[squares.argmax()] + 1, -1).astype(jnp.int32)

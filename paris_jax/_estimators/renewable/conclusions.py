@@ -3,70 +3,74 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from paris_jax._estimators.renewable.expansion import Expansion, inverse_root
-from paris_jax._estimators.renewable.rule import Renewable
-from paris_jax._estimators.renewable.steps import Space
+from paris_jax._estimators.renewable.engine import Renewing, scoring_in
+from paris_jax._estimators.renewable.expansion import Expansion, Spectrum, least_value
+from paris_jax._estimators.renewable.reviews import near
+from paris_jax._estimators.renewable.summary import Chart, Outlook
+from paris_jax._estimators.renewable.window import HALF, LEAD
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.parameters import describe_leaves, with_leaves
 from paris_jax._numerics.linalg import matmul
-from paris_jax._sweeping.rule import memory_with
 from paris_jax._sweeping.state import State
 
-# The nats that a Newton step may still gain, beside a quarter for each parameter.
-_MOST_GAIN = 2.0
-# The nats that the quadratics may have to bridge, beside two for each parameter. Of those, the
-# estimate misses by the square of the quadratics' relative error, which is seldom above 1.
-_MOST_BRIDGED = 15.0
-# Monte Carlo noise makes a score's variance exceed its information. A factor of 5 is the most that
-# replays can measure, so near it the noise may be of any size. It takes so many observations.
-_MOST_INFLATION, _MEASURED = 4.5, 1000
+# The estimate misses by the nats that the quadratics bridge, times their squared relative error.
+# That grows with the move in the standard errors of one step, and is at least that of a measured
+# information. The second figure is the most that it may miss by, beside what is `near`.
+_LEAST_ERROR, _MOST_MISSED = 0.1, 4.0
+# A score with a greater share of noise may be all noise. It takes so many observations to tell.
+_MOST_NOISE, _MEASURED = 0.9, 1000
+# Steps that were scored at different points of a curved ridge give it this much false curvature.
+_OF_A_RIDGE = 1e-4
+# A parameter is undetermined if the flat directions give it this share of its variance.
+_FLAT_SHARE = 0.2
 
 
 def conclusions(
-    rule: Renewable, state: State, passes: Float[Array, ""], deterministic: bool
+    engine: Renewing, state: State, passes: Float[Array, ""]
 ) -> tuple[StateSpaceModel, dict[str, Any]]:
     """The standard errors, and which of the verdict's doubts hold."""
-    memory: Any = memory_with("blocks", state.internals.memory)
-    blocks, space = memory.blocks, Space(rule.inner.coordinates, state.model)
-    point, size = ravel_pytree(memory.inner.point.value)[0], len(blocks.origin)
-    block = blocks.expansion(space, memory.kept, deterministic)
-    whole = blocks.past.joined(block.at(point))
-    scores = blocks.earlier_scores + block.score
-    bridged = jnp.sum(scores * matmul(space.inverse(whole), scores)) / 2
-    known = ~blocks.is_unfitted & (memory.inherited == 0)
-    gain = space.newton(whole)[1] / passes
-    root = inverse_root(whole.information)
-    inflation = jnp.linalg.eigvalsh(matmul(root.T, whole.variance, root))[-1]
+    chart, scoring, renewal = engine.chart(state), scoring_in(state), state.internals.renewal
+    summary = renewal.summary.plus(scoring.tally.value, renewal.window.length > HALF + LEAD)
+    outlook, size = (
+        Outlook.of(chart, summary, scoring.vector, scoring.num_passes),
+        len(summary.anchor),
+    )
+    scores = summary.earlier_scores + summary.halves.score.sum(0)
+    scores += scoring.num_passes * chart.log_prior(scoring.vector)[1]
+    bridged = jnp.sum(scores * matmul(outlook.inverse, scores)) / 2
+    missed = bridged / passes * jnp.minimum(2 * bridged / summary.num_observed + _LEAST_ERROR**2, 1)
+    noise = jnp.linalg.eigvalsh(summary.noise)[-1]
     doubts = {
-        "changed": (memory.changed_at >= 0) & (not rule.restarts),
-        "moving": blocks.latest.is_suspect | ~(known & (gain < _MOST_GAIN + size / 4)),
-        "noisy": (whole.num_observed > _MEASURED) & (inflation > _MOST_INFLATION),
-        "extrapolated": ~(bridged / passes < _MOST_BRIDGED + 2 * size),
+        "changed": (renewal.changed_at >= 0) & (not engine.restarts),
+        "moving": renewal.is_unfinished
+        | ~(renewal.is_fitted & (outlook.left / passes < 1 + near(size))),
+        "noisy": (summary.num_observed > _MEASURED) & (noise > _MOST_NOISE),
+        "extrapolated": ~(missed < _MOST_MISSED + near(size)),
     }
-    return _standard_errors(space, whole, passes, known), doubts
+    least = jnp.where(renewal.is_singular, _OF_A_RIDGE, least_value(scores))
+    return _standard_errors(chart, outlook.whole, passes, least, renewal.is_fitted), doubts
 
 
 def _standard_errors(
-    space: Space, whole: Expansion, passes: Array, known: Array
+    chart: Chart, whole: Expansion, passes: Array, least: Array, known: Array
 ) -> StateSpaceModel:
-    """By the sandwich formula. More passes lower the Monte Carlo error, but not the sampling's."""
-    root = inverse_root(whole.information)
-    inverse = matmul(root, root.T)
-    covariance = matmul(inverse, whole.variance, inverse) + (passes - 1) * inverse
-    unknown = (jnp.diag(whole.information) == 0) | ~known
+    """With the Monte Carlo error. More passes lower that, but not the sampling's."""
+    scales, values, axes = Spectrum.of(whole.information)
+    axes = jnp.where(scales[:, None] > 0, axes / scales[:, None], 0) * values**-0.5
+    inverse = matmul(axes, axes.T)
+    covariance = passes * inverse + matmul(inverse, whole.variance - whole.information, inverse)
 
     def error(jacobian: Array) -> Array:
         variance = jnp.sum(matmul(jacobian, covariance) * jacobian, axis=-1)
-        is_unknown = jnp.any((jacobian != 0) & unknown, axis=-1) | jnp.isnan(variance)
-        return jnp.where(is_unknown, jnp.inf, jnp.sqrt(jnp.maximum(variance, 0)))
+        along = matmul(jacobian, axes) ** 2
+        is_flat = jnp.sum(along * (values <= least), -1) > _FLAT_SHARE * along.sum(-1)
+        is_unknown = jnp.any((jacobian != 0) & ((scales == 0) | ~known), -1) | jnp.isnan(variance)
+        return jnp.where(is_flat | is_unknown, jnp.inf, jnp.sqrt(jnp.maximum(variance, 0)))
 
-    jacobians, leaves = (
-        iter(space.coordinates.jacobians(whole.point, space.frame)),
-        describe_leaves(space.frame),
-    )
+    jacobians = iter(chart.coordinates.jacobians(whole.point, chart.frame))
+    leaves = describe_leaves(chart.frame)
     return with_leaves(
-        space.frame, [error(next(jacobians)) if a.is_parameter else a.value for a in leaves]
+        chart.frame, [error(next(jacobians)) if a.is_parameter else a.value for a in leaves]
     )

@@ -2,13 +2,11 @@
 
     ℓ(θ) ≈ ℓ(point) + score · δ - δᵀ information δ / 2,    δ ≈ θ - point
 
-`scales.py` gives δ. The information is estimated by the outer product of the observations' scores
-(Berndt, Hall, Hall and Hausman 1974), times a ratio that a refit measures.
+`scales.py` gives δ.
 """
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -17,12 +15,9 @@ from paris_jax._numerics.linalg import matmul
 
 Vector = Float[Array, " D"]
 Matrix = Float[Array, "D D"]
-Table = Float[Array, "kept D"]
 
-# Eigenvalues of a correlation matrix below so many roundings are raised to that.
-_ROUNDINGS = 10
-# A measured ratio of the information to the outer product is mostly error outside these kinds.
-_RATIOS = 0.05, 10.0
+# An eigenvalue of a correlation matrix below so many roundings, or below the least, is not known.
+_ROUNDINGS, _LEAST = 10, 1e-12
 
 
 class Expansion(NamedTuple):
@@ -57,44 +52,35 @@ class Expansion(NamedTuple):
         signal = jnp.where(own > 0, jnp.minimum(own / jnp.diag(self.variance), 1), 0)
         return distance(self.kinds, self.point, point, self.information / count, signal)
 
-    def joined(self, other: "Expansion") -> "Expansion":
-        """Of both sets of observations, around the other's point."""
-        return self.at(other.point).plus(other)
 
-    def plus(self, other: "Expansion") -> "Expansion":
-        """The same, for two that are around one point."""
-        return jax.tree.map(jnp.add, self, other)._replace(point=other.point)
+class Spectrum(NamedTuple):
+    """The roots of a matrix's diagonal, and the eigenvalues and axes of its correlation matrix.
 
+    They serve in any units. A zero on the diagonal clears its row and column.
+    """
 
-def outer(rows: Table) -> Matrix:
-    return matmul(rows.T, rows)
+    scales: Vector
+    values: Vector
+    axes: Matrix
 
+    @classmethod
+    def of(cls, matrix: Matrix) -> "Spectrum":
+        scales = jnp.sqrt(jnp.abs(jnp.diag(matrix)))
+        units, identity = jnp.where(scales > 0, scales, 1), jnp.eye(len(scales), dtype=bool)
+        values, axes = jnp.linalg.eigh(jnp.where(identity, 1, matrix / units[:, None] / units))
+        return cls(scales, jnp.maximum(jnp.abs(values), least_value(values)), axes)
 
-def inverse_root(matrix: Matrix) -> Matrix:
-    """W with W Wᵀ the inverse, in any units. A zero on the diagonal clears its row and column."""
-    scales, values, axes = _spectrum(matrix)
-    root = matmul(axes * values**-0.5, axes.T) / scales[:, None]
-    return jnp.where((scales > 0) & (scales > 0)[:, None], root, 0)
+    @property
+    def root(self) -> Matrix:
+        """R with R Rᵀ the matrix."""
+        return matmul(self.scales[:, None] * self.axes * self.values**0.5, self.axes.T)
 
-
-def corrected(product: Matrix, ratio: Matrix) -> Matrix:
-    """The information, from an outer product and the `ratio_of` the two in an earlier block."""
-    scales, values, axes = _spectrum(product)
-    root = matmul(scales[:, None] * axes * values**0.5, axes.T)
-    return matmul(root, ratio, root.T)
-
-
-def ratio_of(information: Matrix, product: Matrix) -> Matrix:
-    root, identity = inverse_root(product), jnp.eye(len(product), dtype=product.dtype)
-    ratios, axes = jnp.linalg.eigh(identity + matmul(root.T, information - product, root))
-    ratio = matmul(axes * jnp.clip(ratios, *_RATIOS), axes.T)
-    return jnp.where(jnp.all(jnp.isfinite(ratio)), ratio, identity)
+    @property
+    def inverse_root(self) -> Matrix:
+        """W with W Wᵀ the inverse."""
+        root = matmul(self.axes * self.values**-0.5, self.axes.T) / self.scales[:, None]
+        return jnp.where((self.scales > 0) & (self.scales > 0)[:, None], root, 0)
 
 
-def _spectrum(matrix: Matrix) -> tuple[Vector, Vector, Matrix]:
-    """The roots of the diagonal, and the eigenvalues and axes of the correlation matrix."""
-    scales = jnp.sqrt(jnp.diag(matrix))
-    units = jnp.where(scales > 0, scales, 1)
-    correlation = jnp.fill_diagonal(matrix / units[:, None] / units, 1, inplace=False)
-    values, axes = jnp.linalg.eigh(correlation)
-    return scales, jnp.maximum(values, _ROUNDINGS * jnp.finfo(values.dtype).eps), axes
+def least_value(like: Array) -> float:
+    return max(_ROUNDINGS * float(jnp.finfo(like.dtype).eps), _LEAST)

@@ -1,10 +1,7 @@
 """The likelihood from a deterministic smoother, such as `Exact`. JAX differentiates its filter.
 
 Forward derivatives give each step's score, and so a rough information: the scores' outer product,
-or for a Kalman filter Fisher's, from the derivatives of its errors e and their variances S:
-
-    Σ ∇e ∇eᵀ / S + ∇S ∇Sᵀ / (2 S²)
-
+or for a Kalman filter Fisher's, from the derivatives of its errors and their variances.
 They cost a sweep for each coordinate, so with many the score alone is taken, in reverse.
 """
 
@@ -20,6 +17,7 @@ from jaxtyping import Array
 from paris_jax._analysis.derivatives import in_forward_mode
 from paris_jax._data.series import Series
 from paris_jax._exact.exact import Exact, is_continuous
+from paris_jax._exact.gaussian_sums import fishers_roots
 from paris_jax._fitting.likelihoods.likelihood import Likelihood, aim_for
 from paris_jax._fitting.outcome import Outcome
 from paris_jax._fitting.panel import StackedPanel, map_series
@@ -210,9 +208,7 @@ def _sweep(
         if innovations is None:
             roots = scores - scores.sum(0) / (series.num_steps + 1) * (values != 0)[:, None]
         else:
-            variances = jnp.where(innovations[:, 1] > 0, innovations[:, 1], jnp.inf)
-            weights = jnp.stack([variances**-0.5, 0.5**0.5 / variances], 1)
-            roots = (slopes * weights[..., None]).reshape(-1, len(row))
+            roots = fishers_roots(innovations, slopes)
         return status, values.sum(), scores.sum(0), matmul(roots.T, roots), matmul(scores.T, scores)
 
     def in_reverse(row: Array, series: Series) -> tuple:

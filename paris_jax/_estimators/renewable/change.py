@@ -13,6 +13,9 @@ _CLIPPED_AT = 2.0
 # The lengths of the batches whose sums show the variance of correlated scores. The first is also
 # the least number of steps on either side of a change.
 _BATCHES = 64, 512
+# Scores whose batches vary under so many times as much as independent ones are white. Their
+# variance is then well known, and the second figure, in standard errors, is enough for a change.
+_MOST_INFLATION, _IF_WHITE = 3.0, 7.0
 
 
 def change_in(
@@ -41,4 +44,6 @@ def change_in(
     # A burst, as after an outlier, gives a short side a variance of its own (Welch 1947).
     own = jnp.sum((rest * jnp.where(is_before, after, before) / total) ** 2, 0)
     squares = jnp.nan_to_num(sums**2 / jnp.maximum(pooled, own)) * (squares.max(0) > 0)
-    return jnp.where(squares.max() > errors**2, rows[squares.argmax()] + 1, -1).astype(jnp.int32)
+    is_white = jnp.max(jnp.stack(variances), 0) < _MOST_INFLATION * variances[0]
+    shares = squares / jnp.where(is_white, _IF_WHITE, errors) ** 2
+    return jnp.where(shares.max() > 1, rows[shares.argmax()] + 1, -1).astype(jnp.int32)

@@ -31,7 +31,14 @@ _NO_DERIVATIVE = (
 
 
 class TracedFit(eqx.Module):
-    """What `fit` returns inside `jit` or `vmap`. The attributes are those of `Fit`, as arrays.
+    """What `fit` returns inside `jit` or `vmap`. It holds arrays, and is not for you to build.
+
+    Attributes:
+        model: The estimate.
+        standard_errors: Shaped like the model.
+        covariance: Of all entries, as in `Fit`.
+        log_likelihood: At the estimate, without any prior.
+        converged: Whether it has placed a maximum, with a status that is ok.
 
     Example:
         >>> each = jax.vmap(lambda ys: pj.fit(key, model, ys, smoother=pj.Exact()))

@@ -103,7 +103,8 @@ class Renewing(Replaying):
         def period(carry: tuple) -> tuple:
             t, state, renewal, rows, scratch = carry
             start = renewal.window.length
-            count = jnp.minimum(PERIOD - start % PERIOD, series.num_steps - t)
+            end = jnp.minimum(t + PERIOD - start % PERIOD, series.num_steps)
+            count = end - t
             renewal = renewal._replace(
                 rows=renewal.rows.with_steps(start, series, t, count),
                 window=renewal.window._replace(length=start + count),
@@ -113,7 +114,7 @@ class Renewing(Replaying):
             def record(k: Array, rows: PyTree) -> PyTree:
                 return write(rows, t + k, trees.take(scratch[2], start % PERIOD + k))
 
-            return t + count, state, renewal, jax.lax.fori_loop(0 * t, count, record, rows), scratch
+            return end, state, renewal, jax.lax.fori_loop(0 * t, count, record, rows), scratch
 
         point = scoring_in(state).vector
         table = jnp.zeros((SIZE, len(point) + 1), point.dtype)
@@ -151,7 +152,8 @@ class Renewing(Replaying):
                 entries=either(last.is_live, entries, last.entries),
                 refit=last.refit._replace(is_done=~is_review),
             )
-            return jax.lax.cond(is_review, lambda: self._reviewed(now, swept, tallies), lambda: now)
+            now = jax.lax.cond(is_review, lambda: self._reviewed(now, swept, tallies), lambda: now)
+            return now._replace(is_live=jnp.array(False))
 
         point = scoring_in(state).vector
         outlook = trees.zeros_like(jax.eval_shape(self._outlook, state, renewal.summary))
@@ -160,7 +162,9 @@ class Renewing(Replaying):
         # Under vmap, what passes through the loop gets an axis of runs. So the rows do not.
         bare, (_, scores, entries) = renewal._replace(rows=Rows(None, jnp.zeros(0, bool))), scratch
         first = _Turn(state, bare, refit, scores, entries, jnp.array(True), jnp.int32(0))
-        last = jax.lax.while_loop(lambda last: ~last.refit.is_done, turn, first)
+        # If a loop tests one value alone, XLA copies all that it depends on, again and again, to
+        # look for the number of turns. That took a third of the time to compile.
+        last = jax.lax.while_loop(lambda last: last.is_live | ~last.refit.is_done, turn, first)
         carry = last.state, last.renewal._replace(rows=rows)
         state, renewal = when(is_review, lambda a: self._gone_on(a[0], a[1], last), carry)
         return state, renewal, (last.refit.scores, last.scores, last.entries)
@@ -245,7 +249,7 @@ class Renewing(Replaying):
             now = renewal._replace(work=renewal.work + (window.length - window.begin))
             return last._replace(renewal=now, refit=refit, replays=last.replays + 1)
 
-        return jax.lax.cond(last.is_live, begin, go_on)._replace(is_live=jnp.array(False))
+        return jax.lax.cond(last.is_live, begin, go_on)
 
     def _gone_on(self, state: State, renewal: Renewal, last: _Turn) -> tuple[State, Renewal]:
         """From the best point of a review, with the window moved on if it is full."""

@@ -118,6 +118,12 @@ def advance(space: Space, search: Search, there: Evaluation) -> Search:
     return _with_trial(space, search)
 
 
+def doubt_of(search: Search) -> Array:
+    """The nats by which two values may differ through noise and rounding alone."""
+    rounding = 100 * jnp.finfo(search.trial.dtype).eps * (jnp.abs(search.here.value) + 1)
+    return _BY_CHANCE * jnp.sqrt(2 * search.recent.variance) + rounding
+
+
 def _gain(search: Search, there: Evaluation) -> tuple[Array, Array]:
     """The nats that the step gained, and how many more noise may hide.
 
@@ -125,8 +131,7 @@ def _gain(search: Search, there: Evaluation) -> tuple[Array, Array]:
     """
     here, move = search.here, there.point - search.here.point
     by_values, by_scores = there.value - here.value, jnp.sum((here.score + there.score) * move) / 2
-    rounding = 100 * jnp.finfo(move.dtype).eps * (jnp.abs(here.value) + 1)
-    doubt = _BY_CHANCE * jnp.sqrt(2 * search.recent.variance) + rounding
+    doubt = doubt_of(search)
     slack = _BY_CHANCE * jnp.sqrt(_bend(search.recent.noise, move).sum() / 2)
     agree = jnp.abs(by_values - by_scores) < doubt
     return jnp.where(agree, by_scores, by_values), jnp.where(agree, slack, doubt)

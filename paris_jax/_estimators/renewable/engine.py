@@ -201,7 +201,7 @@ class Renewing(Replaying):
         still = trees.zeros_like({"gain": scoring.gain, "tally": scoring.tally})
         state = _with_scoring(state, scoring._replace(anchor=point, **still))
         # Differences have less noise if they share their random numbers.
-        number = (last.replays - jnp.maximum(last.refit.made, 0)).astype(jnp.uint32)
+        number = (last.replays - jnp.maximum(last.refit.differences.made, 0)).astype(jnp.uint32)
         state = state.with_internals(
             seed=random_bits(state.internals.seed, (2,), stream=1) + number,
             model=Packed(self.chart(state).model_at(point)),
@@ -237,7 +237,9 @@ class Renewing(Replaying):
             has_begun = (scoring.num_observed > self.burn_in) & (summary.num_observed > size)
             count = now.replays_due(outlook, state.status.steps, has_begun)
             starts = now.starts(scoring.vector)
-            counts = ~now.has_strayed(outlook), count, now.wants_measuring * size * (1 + is_noisy)
+            # A search that has no replays to go anywhere stays at the latest estimate.
+            start = ~now.has_strayed(outlook) | (count < 2)
+            counts = start, count, now.wants_measuring * size * (1 + is_noisy)
             return last._replace(
                 renewal=now, refit=Refit.at(found, last.refit.scores, starts, *counts)
             )

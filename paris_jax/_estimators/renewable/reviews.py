@@ -116,7 +116,7 @@ class Renewal(NamedTuple):
         return self._replace(
             summary=summary,
             fitted=jnp.where(self.has_doubled & refit.has_succeeded, count, self.fitted),
-            measured=jnp.where(refit.has_measured, count, self.measured),
+            measured=jnp.where(refit.differences.are_complete, count, self.measured),
             lost=summary.halves.lost.sum(),
             discord=refit.best.outlook.discord,
             is_unfinished=refit.is_unfinished,

@@ -152,7 +152,8 @@ class NewtonMoves(ScoreRule):
     def tempered(self, step: Step) -> Vector:
         """The score, with an outlier's shrunk so that its outer product is about its curvature."""
         size = jnp.max(jnp.abs(score := score_of(step)) * self.coordinates.is_log(step.model))
-        return score / jnp.sqrt(jnp.maximum(size / _LARGEST_ORDINARY_SCORE, 1))
+        curvature = _LARGEST_ORDINARY_SCORE**2 + size - _LARGEST_ORDINARY_SCORE
+        return score * jnp.minimum(jnp.sqrt(curvature) / size, 1)
 
 
 def score_of(step: Step) -> Vector:

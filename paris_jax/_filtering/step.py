@@ -85,11 +85,12 @@ class Step(NamedTuple):
     u: PyTree
     position: Int[Array, ""]
     previous: Any
-    # These are not part of the API. The last three are filled in as the step goes on.
+    # These are not part of the API. The last four are filled in as the step goes on.
     seeds: Seeds
     filtered: Any = None
     functional: Any = None
     sums: Any = None
+    misfit: Any = None
 
     @property
     def key(self) -> PRNGKeyArray:

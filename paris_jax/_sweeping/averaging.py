@@ -69,7 +69,9 @@ class Averaged(Wrapper):
     def update(
         self, memory: Averages, step: Step, increment: PyTree
     ) -> tuple[PyTree, Update | None]:
-        return super().update(memory._replace(misfit=memory.misfit.add(step)), step, increment)
+        misfit = memory.misfit.add(step)
+        step = step._replace(misfit=misfit.of(step))
+        return super().update(memory._replace(misfit=misfit), step, increment)
 
     def after(
         self, memory: Averages, update: Update | None, model: StateSpaceModel

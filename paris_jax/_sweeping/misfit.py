@@ -46,6 +46,10 @@ class Misfit(NamedTuple):
         )
         return trees.select(step.observed, new, self)
 
+    def of(self, step: Step) -> Float[Array, ""]:
+        """In nats, about z² / 2 for a step that is z deviations off, alone or as all are."""
+        return jnp.maximum(self.level - step.log_likelihood, 0) + self.spread
+
 
 def noise_of(step: Step) -> Float[Array, ""]:
     """The Monte Carlo variance of its log-likelihood: the rise of 1 / ESS."""

@@ -175,6 +175,7 @@ class Renewing(Replaying):
         """Over three stretches of the rows, each with a tally. The last continues the state's."""
 
         def both(state: State, step: Step) -> tuple:
+            step = step._replace(misfit=state.internals.memory.misfit.of(step))
             return jnp.append(self.moves.tempered(step), step.log_likelihood), extract(state, step)
 
         def body(row: Array, state: State, kept: tuple) -> tuple[State, tuple]:

@@ -152,6 +152,8 @@ class NewtonMoves(ScoreRule):
     def tempered(self, step: Step) -> Vector:
         """The score, with an outlier's shrunk so that its outer product is about its curvature."""
         size = jnp.max(jnp.abs(score := score_of(step)) * self.coordinates.is_log(step.model))
+        # A plant's stiffness may have a large score at a step that fits well.
+        size = jnp.minimum(size, step.misfit)
         curvature = _LARGEST_ORDINARY_SCORE**2 + size - _LARGEST_ORDINARY_SCORE
         return score * jnp.minimum(jnp.sqrt(curvature) / size, 1)
 

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from paris_jax._estimators.estimator import Estimator
-from paris_jax._estimators.m_step import check_m_step
+from paris_jax._estimators.gradient_em import GradientStep, check_has_gradient
+from paris_jax._estimators.m_step import MStep, OwnMStep, check_m_step, has_m_step
 from paris_jax._estimators.online_em import BlockEM, OnlineEM
 from paris_jax._estimators.plan import EstimationPlan
 from paris_jax._estimators.renewable.plan import RenewablePlan, check_on_change
@@ -17,7 +18,7 @@ from paris_jax._estimators.schedules import Schedule, as_data, check_schedule, e
 from paris_jax._modelling.coordinates import Coordinates
 from paris_jax._modelling.frozen import Frozen, check_frozen, with_structural_zeros
 from paris_jax._modelling.interface import StateSpaceModel
-from paris_jax._modelling.probe import prepare_model
+from paris_jax._modelling.probe import needs_no_inputs, prepare_model
 from paris_jax._numerics import trees
 from paris_jax._numerics.accumulators import MAX_COUNT
 from paris_jax._numerics.arguments import check_count
@@ -31,9 +32,15 @@ def _growing_blocks(block: Int[Array, ""]) -> Float[Array, ""]:
     return 20 + block**1.1
 
 
-def _prepare(model: Any, frozen: Iterable[str]) -> tuple[StateSpaceModel, Frozen]:
-    model = prepare_model(model)
-    return model, check_m_step(model, check_frozen(model, frozen))
+def _prepare(model: Any, frozen: Iterable[str]) -> tuple[StateSpaceModel, MStep, Frozen]:
+    held = check_frozen(model := prepare_model(model), frozen)
+    if has_m_step(model):
+        return model, OwnMStep(held := check_m_step(model, held)), held
+    coordinates = Coordinates(held := with_structural_zeros(held, model))
+    coordinates.check_interior(model)
+    if needs_no_inputs(model):  # here the parameters' values can still be seen
+        check_has_gradient(model, coordinates, None)
+    return model, GradientStep(coordinates), held
 
 
 @with_usual_settings
@@ -55,7 +62,8 @@ def online_em(
         S = E[(1 - γ) S + γ s(x, x', y) | the observations so far]    estimate = Λ(S)
 
     Args:
-        model: The starting point. It needs `statistics`, and `maximize` or `q_function`.
+        model: The starting point. Its `statistics` and M-step are used if it has them. Otherwise s
+            is the gradient of its log densities, and Λ is a Newton step.
         smoother: `PaRIS`, `Exact` or any other.
         step_size: γ, in (0, 1]: a number, or a function of the step count 1, 2, ..., such as
             `power_decay` returns, or an optax schedule.
@@ -72,12 +80,12 @@ def online_em(
         >>> result.history.a.shape
         (200,)
     """
-    model, held = _prepare(model, frozen)
+    model, m_step, held = _prepare(model, frozen)
     check_schedule("step_size", step_size, 1, 0, 1)
     burn_in = check_count("burn_in", burn_in, minimum=0)
     restarts = check_on_change(on_change, accelerate, "accelerate=True")
     if not accelerate:
-        plain = OnlineEM(held, step_size := as_data(step_size), burn_in)
+        plain = OnlineEM(m_step, held, step_size := as_data(step_size), burn_in)
         plan = EstimationPlan.build(model, smoother, plain, held, record_every)
         return Estimator(replace(plan, wait=(burn_in + 1, "burn_in"), step_size=step_size))
     if not callable(step_size) or step_size != power_decay(0.6):
@@ -85,7 +93,7 @@ def online_em(
     coordinates = Coordinates(with_structural_zeros(held, model))
     coordinates.check_interior(model)
     plan = RenewablePlan.of(model, smoother, coordinates, record_every, burn_in, restarts, None)
-    return Estimator(replace(plan, m_step=held))
+    return Estimator(replace(plan, m_step=held if has_m_step(model) else None))
 
 
 @with_usual_settings
@@ -110,9 +118,9 @@ def block_online_em(
     Example:
         >>> estimate = pj.block_online_em(model, block_size=50).run(key, ys).averaged
     """
-    model, held = _prepare(model, frozen)
+    model, m_step, held = _prepare(model, frozen)
     check_schedule("block_size", block_size, 1, 0, MAX_COUNT)
-    rule = BlockEM(held, power_decay(1), block_size=block_size)
+    rule = BlockEM(m_step, held, power_decay(1), block_size=block_size)
     with eagerly():
         first = evaluate(block_size, jnp.int32(1))
     wait = (0 if trees.is_traced(first) else float(first)), "block_size"
@@ -140,6 +148,7 @@ def batch_em(
     Example:
         >>> estimate = pj.batch_em(model, pj.Exact()).run(key, ys, passes=20).model
     """
-    model, held = _prepare(model, frozen)
-    plan = EstimationPlan.build(model, smoother, BlockEM(held, power_decay(1)), held, record_every)
+    model, m_step, held = _prepare(model, frozen)
+    rule = BlockEM(m_step, held, power_decay(1))
+    plan = EstimationPlan.build(model, smoother, rule, held, record_every)
     return Estimator(replace(plan, converges=True))

@@ -1,5 +1,6 @@
 """The M-step Λ(S) = argmax Q(θ, S): the model's closed form, or Newton's method on its Q."""
 
+import abc
 import functools
 import inspect
 from collections.abc import Callable
@@ -12,12 +13,14 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, PyTree
 
 from paris_jax._analysis.derivatives import in_either_mode
+from paris_jax._filtering.step import Step
 from paris_jax._modelling.coordinates import Coordinates
 from paris_jax._modelling.densities import lacks_density
 from paris_jax._modelling.frozen import Frozen, restore_frozen, with_structural_zeros
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.parameters import working_dtype
 from paris_jax._numerics import trees
+from paris_jax._numerics.accumulators import Total
 from paris_jax._numerics.linalg import matmul
 from paris_jax.distributions._any_law import draw, observed_log_prob, state_log_prob
 
@@ -30,14 +33,51 @@ _NUM_STEP_LENGTHS = 12
 _PATH_STEPS, _ITERATIONS, _ROUNDINGS, _LEAST_MISS = 1024, 24, 4, 0.01
 
 
+class MStep(eqx.Module):
+    """EM's statistics s, and its map Λ from their average. It may keep a pytree of its own."""
+
+    def init(self, step: Step) -> PyTree:
+        return None
+
+    @abc.abstractmethod
+    def statistics(self, kept: Any, step: Step, x_prev: PyTree, x: PyTree) -> PyTree: ...
+
+    def after(self, kept: Any, step: Step, gamma: Array) -> PyTree:
+        return kept
+
+    @abc.abstractmethod
+    def maximum(
+        self, kept: Any, model: StateSpaceModel, statistics: Total, due: Array
+    ) -> tuple[Any, StateSpaceModel, Total]:
+        """What it keeps, the estimate, and the average as it stands under that estimate."""
+
+
+class OwnMStep(MStep):
+    """That which the model defines."""
+
+    frozen: Frozen = eqx.field(static=True)
+
+    def statistics(self, kept: None, step: Step, x_prev: PyTree, x: PyTree) -> PyTree:
+        return statistics_of(step.model, x_prev, x, step.y, step.u)
+
+    def maximum(
+        self, kept: None, model: StateSpaceModel, statistics: Total, due: Array
+    ) -> tuple[None, StateSpaceModel, Total]:
+        return None, m_step(model, statistics.value, self.frozen, due), statistics
+
+
+def has_m_step(model: StateSpaceModel) -> bool:
+    return any(hasattr(model, name) for name in ("statistics", "maximize", "q_function"))
+
+
 def check_m_step(model: StateSpaceModel, frozen: Frozen) -> Frozen:
-    """Raise if the model has no M-step for this `frozen`, and return all that it holds."""
+    """Raise if the model's M-step does not serve this `frozen`, and return all that it holds."""
     name = type(model).__name__
     has_maximum = hasattr(model, "maximize") or hasattr(model, "q_function")
     if not (hasattr(model, "statistics") and has_maximum):
         raise TypeError(
-            f"EM needs `model` to define `statistics`, and `maximize` or `q_function`, and {name} "
-            "does not. Use pj.recursive_ml or pj.fit, which need none of them."
+            f"{name} has only half an M-step. Define `statistics`, and `maximize` or `q_function`; "
+            "or none of them, and EM derives its own."
         )
     if _closed_form_serves(model, frozen):
         return frozen
@@ -131,10 +171,6 @@ def _has_own_q(model: Any) -> bool:
 
 def statistics_of(model: Any, x_prev: PyTree, x: PyTree, y: PyTree, u: PyTree) -> PyTree:
     return trees.cast(model.statistics(x_prev, x, y, u), working_dtype(model))
-
-
-def zero_statistics(model: Any, x: PyTree, y: PyTree, u: PyTree) -> PyTree:
-    return trees.zeros_like(jax.eval_shape(lambda: statistics_of(model, x, x, y, u)))
 
 
 def _maximize_numerically(

@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
-from paris_jax._estimators.m_step import m_step, statistics_of, zero_statistics
+from paris_jax._estimators.m_step import MStep
 from paris_jax._estimators.schedules import Schedule, evaluate
 from paris_jax._filtering.particles import Particles
 from paris_jax._filtering.step import Step
@@ -45,17 +45,20 @@ class EMMemory(NamedTuple):
     all_steps: Terms
     observed_steps: Terms
     num_blocks: Int[Array, ""]
+    m_step: PyTree
 
 
 class OnlineEM(Rule):
+    m_step: MStep
     frozen: Frozen = eqx.field(static=True)
     step_size: Schedule
     burn_in: int = eqx.field(static=True, default=0)
 
     def init(self, step: Step, x: PyTree) -> EMMemory:
         none = Terms(zero_count(), jnp.zeros((), working_dtype(step.model)))
-        zeros = zero_statistics(step.model, x, step.y, step.u)
-        return EMMemory(Total.starting_at(zeros), none, none, zero_count())
+        kept = self.m_step.init(step)
+        zeros = trees.zeros_like(jax.eval_shape(lambda: self.m_step.statistics(kept, step, x, x)))
+        return EMMemory(Total.starting_at(zeros), none, none, zero_count(), kept)
 
     def decay(self, memory: EMMemory, step: Step) -> PyTree:
         return jax.tree.map(lambda gamma: 1 - gamma, self._gammas(memory, step))
@@ -65,7 +68,7 @@ class OnlineEM(Rule):
             # Where y is missing, γ is 0 and s may be NaN.
             lambda gamma, s, mean: jnp.where(gamma == 0, 0, gamma * (s - mean)),
             self._gammas(memory, step),
-            statistics_of(step.model, x_prev, x, step.y, step.u),
+            self.m_step.statistics(memory.m_step, step, x_prev, x),
             memory.statistics.value,
         )
 
@@ -73,8 +76,7 @@ class OnlineEM(Rule):
         self, memory: EMMemory, step: Step, increment: PyTree
     ) -> tuple[EMMemory, Update | None]:
         memory = self._add(memory, step, increment)
-        due = memory.observed_steps.num_terms > self.burn_in
-        return memory, Update(m_step(step.model, memory.statistics.value, self.frozen, due), due)
+        return self._maximum(memory, step.model, memory.observed_steps.num_terms > self.burn_in)
 
     def noise_of_a_move(
         self, memory: EMMemory, model: StateSpaceModel, particles: Particles, deviations: PyTree
@@ -82,23 +84,28 @@ class OnlineEM(Rule):
         """About its Monte Carlo covariance, from the spread of each particle's own M-step."""
 
         def estimate(deviation: PyTree) -> Array:
-            statistics = jax.tree.map(jnp.add, memory.statistics.value, deviation)
-            return numbers_of(
-                restore_frozen(
-                    m_step(model, statistics, self.frozen, jnp.array(True)), model, self.frozen
-                )
-            )
+            own = memory._replace(statistics=memory.statistics.add(deviation))
+            new = self._maximum(own, model, jnp.array(True))[1].model
+            return numbers_of(restore_frozen(new, model, self.frozen))
 
         each = jax.vmap(estimate)(deviations)
         each = jnp.nan_to_num(each - trees.weighted_sum(particles.weights, each))
         return matmul(each.T * particles.weights**2, each)
 
     def _add(self, memory: EMMemory, step: Step, increment: PyTree) -> EMMemory:
+        gamma, all_steps = self._gamma(memory.all_steps, True)
         return memory._replace(
             statistics=memory.statistics.add(increment),
-            all_steps=self._gamma(memory.all_steps, True)[1],
+            all_steps=all_steps,
             observed_steps=self._gamma(memory.observed_steps, step.observed)[1],
+            m_step=self.m_step.after(memory.m_step, step, gamma),
         )
+
+    def _maximum(
+        self, memory: EMMemory, model: StateSpaceModel, due: Array
+    ) -> tuple[EMMemory, Update]:
+        kept, new, statistics = self.m_step.maximum(memory.m_step, model, memory.statistics, due)
+        return memory._replace(statistics=statistics, m_step=kept), Update(new, due)
 
     def _gammas(self, memory: EMMemory, step: Step) -> PyTree:
         """γ for each of the statistics."""
@@ -153,5 +160,6 @@ class BlockEM(OnlineEM):
     ) -> tuple[EMMemory, Update]:
         terms = memory.all_steps, memory.observed_steps
         all_steps, observed = trees.select(due, trees.zeros_like(terms), terms)
-        new = EMMemory(memory.statistics, all_steps, observed, count_up(memory.num_blocks, due))
-        return new, Update(m_step(model, memory.statistics.value, self.frozen, due), due)
+        count = count_up(memory.num_blocks, due)
+        new = memory._replace(all_steps=all_steps, observed_steps=observed, num_blocks=count)
+        return self._maximum(new, model, due)

@@ -126,6 +126,17 @@ def threshold_moves(model_at: ModelAt, point: PyTree, u: PyTree) -> bool:
     return has_moving_jump(arrays, point, floats)
 
 
+def edge_moves(model_at: ModelAt, point: PyTree, u: PyTree) -> bool:
+    """Whether the support of the transition or of the emission may depend on the parameters."""
+    x = state_like(model_at(point), u)
+
+    def edges(point: PyTree) -> list[Array]:
+        laws = model_at(point).transition(x, u), model_at(point).emission(x, u)
+        return [edge for law in laws for edge in support_edges(law)]
+
+    return depends_on(edges, point)
+
+
 def input_threshold_moves(model_at: ModelAt, point: PyTree, u: PyTree) -> bool:
     """The same of an input. The score is then right, and zero all the way to the next jump."""
     floats, rest = eqx.partition(u, trees.is_float)

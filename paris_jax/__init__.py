@@ -19,10 +19,11 @@ from paris_jax._fitting.simulators import IteratedFiltering
 from paris_jax._fitting.traced import TracedFit
 from paris_jax._inference.filtering import FilterResult, filter, online_filter
 from paris_jax._inference.likelihood import log_likelihood
-from paris_jax._inference.prediction import Prediction, predict
+from paris_jax._inference.prediction import predict
 from paris_jax._inference.simulation import forecast, simulate
 from paris_jax._inference.smoothed_sums import Smoothed, online_smoother, smooth
 from paris_jax._inference.states import SmoothedStates, sample_paths, smooth_states
+from paris_jax._modelling.drifting import drifting
 from paris_jax._modelling.feedback import FeedbackModel
 from paris_jax._modelling.fields import (
     bounded,
@@ -48,6 +49,7 @@ from paris_jax._smoothing.smoother import Smoother
 from paris_jax._structured.grid import Grid
 from paris_jax._structured.nonlinear_kalman import ExtendedKalman, UnscentedKalman
 from paris_jax._structured.rao_blackwellised import RaoBlackwellised
+from paris_jax._sweeping.predictions import FilteredStates, Prediction
 from paris_jax._sweeping.rule import Rule, Update
 from paris_jax._sweeping.state import State, StepInfo
 from paris_jax._sweeping.status import Status, StatusWarning
@@ -69,6 +71,7 @@ __all__ = [
     "FFBSm",
     "FeedbackModel",
     "FilterResult",
+    "FilteredStates",
     "Fit",
     "FitMethod",
     "FitProblem",
@@ -103,6 +106,7 @@ __all__ = [
     "bounded",
     "covariance",
     "distributions",
+    "drifting",
     "filter",
     "fit",
     "forecast",

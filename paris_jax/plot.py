@@ -13,10 +13,11 @@ from jaxtyping import ArrayLike
 from paris_jax._data.conversion import as_numbers
 from paris_jax._fitting.profile import Profile
 from paris_jax._fitting.result import Fit
-from paris_jax._fitting.uncertainty import entries_of, rounded_at
+from paris_jax._fitting.uncertainty import rounded_at
 from paris_jax._inference.filtering import FilterResult
 from paris_jax._inference.prediction import Prediction
 from paris_jax._inference.states import SmoothedStates
+from paris_jax._modelling.entries import entries_of
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.parameters import describe_leaves
 from paris_jax._numerics.arguments import check_choice, check_count, normal_reach

@@ -45,15 +45,15 @@ class Panel(eqx.Module):
         self.series = list(series.values() if isinstance(series, Mapping) else series)
 
 
-def by_unit(ys: PyTree, inputs: PyTree) -> tuple[list, list | None] | None:
-    """The `ys` and `inputs` of each series, if their labels or a `Panel` say that there are any."""
+def by_unit(ys: PyTree, inputs: PyTree) -> tuple[list, list | None, Any] | None:
+    """The `ys`, `inputs` and name of each series, if labels or a `Panel` say that there are any."""
     is_dated = is_column(ys) and ys and hasattr(getattr(ys[0], "index", None), "freq")
     if is_dated or _is_grouped(ys) or isinstance(ys, Panel):
         ys, inputs = (Panel(a) if _is_grouped(a) else a for a in (ys, inputs))
         ys = ys if isinstance(ys, Panel) else Panel(ys)
         if isinstance(inputs, Mapping) and ys.units and set(inputs) == set(ys.units):
             inputs = Panel(inputs)
-        return ys.series, each_input(_matched(inputs, ys), len(ys.series))
+        return ys.series, each_input(_matched(inputs, ys), len(ys.series)), ys.units
     parts = jax.tree.leaves((ys, inputs), is_leaf=is_column)
     if not any(hasattr(a, "iloc") and a.index.nlevels > 1 for a in parts):
         return None
@@ -68,10 +68,10 @@ def by_unit(ys: PyTree, inputs: PyTree) -> tuple[list, list | None] | None:
             return np.asarray(part)[rows]
         return Table(part.names, [a[rows] for a in part.columns], index[rows].droplevel(levels))
 
-    units = index.droplevel([k for k in range(index.nlevels) if k not in levels]).factorize()[0]
+    units, names = index.droplevel([k for k in range(index.nlevels) if k not in levels]).factorize()
     groups = np.split(np.argsort(units, kind="stable"), np.cumsum(np.bincount(units))[:-1])
     each = [jax.tree.map(lambda a, k=k: take(k, a), data, is_leaf=is_column) for k in groups]
-    return [pair[0] for pair in each], [pair[1] for pair in each]
+    return [pair[0] for pair in each], [pair[1] for pair in each], names
 
 
 def each_input(inputs: Any, count: int) -> list | None:

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from paris_jax._data.conversion import as_array, as_numbers, first_row
+from paris_jax._data.frames import Labels, of_a_panel
 from paris_jax._data.inputs import cast_inputs, cast_like_earlier
 from paris_jax._data.panels import along_first_axis, by_unit, each_input
 from paris_jax._data.series import ColumnNames, Series
@@ -22,7 +23,7 @@ from paris_jax._data.tables import (
     with_named_rows,
     with_tables,
 )
-from paris_jax._data.times import Times, times_of
+from paris_jax._data.times import times_of
 from paris_jax._modelling.feedback import Lagged, check_past, first_lagged, own_input, with_past
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.parameters import working_dtype
@@ -39,6 +40,7 @@ class Data(NamedTuple):
 
     each: list[tuple[PyTree, PyTree]]
     columns: ColumnNames
+    times: Any = None  # the pandas index of all their rows
 
 
 class Reader:
@@ -62,7 +64,12 @@ class Reader:
         last_y = state.internals.last_y if state and self.last_u is None else None
         self._takes_a_number = getattr(last_y, "shape", None) == ()
         self.position = 0  # of the next row, in messages
+        self.index: Any = None  # of the rows that it read last
         self._trials: dict[Any, Trial] = {}
+
+    @property
+    def labels(self) -> Labels:
+        return Labels(self.index, self.columns)
 
     def after(self, last_u: PyTree, count: int = 0) -> "Reader":
         """For what follows so many further steps, of which the last had this input."""
@@ -72,7 +79,7 @@ class Reader:
 
     def several(self, ys: Any, inputs: Any) -> list[Series]:
         data = ys if isinstance(ys, Data) else self.data(ys, inputs)
-        self.columns, found = data.columns, []
+        self.columns, self.index, found = data.columns, data.times, []
         for index, (ys, us) in enumerate(data.each):
             with _about(index, len(data.each)):
                 found.append(self._checked(ys, us))
@@ -90,9 +97,9 @@ class Reader:
                     "for each. pj.fit, pj.filter, pj.log_likelihood and `run` take panels."
                 )
             ys, inputs = units[0][0], units[1][0]
-        ys, us, times = self._arrays(ys, inputs)
+        ys, us, self.index = self._arrays(ys, inputs)
         whole = Timeline("ys" if ys is not None else "inputs")
-        (timeline or whole).add(times, us)
+        (timeline or whole).add(times_of(self.index), us)
         whole.end()
         self.last_given = ys, us  # with all their digits
         return self._checked(ys, us)
@@ -116,22 +123,23 @@ class Reader:
 
     def data(self, ys: Any, inputs: Any) -> Data:
         """One series if `ys` can be read as one, and otherwise several."""
-        units = by_unit(ys, inputs) or self._unlabelled_units(ys, inputs) or ([ys], [inputs])
+        units: Any = by_unit(ys, inputs) or self._unlabelled_units(ys, inputs) or ([ys], [inputs])
         if not units[0]:
             raise ValueError("`ys` is an empty panel. Pass at least one series.")
         if units[1] is None or len(units[1]) != len(units[0]):
             raise ValueError(
                 f"`ys` holds {len(units[0])} series. Give `inputs` as a list with one entry each."
             )
-        each = []
+        each, indexes = [], []
         for index, pair in enumerate(zip(units[0], units[1], strict=True)):
             with _about(index, len(units[0])):
-                ys, us, times = self._arrays(*pair)
-                Timeline().add(times, us).end()
+                ys, us, labels = self._arrays(*pair)
+                Timeline().add(times_of(labels), us).end()
             each.append((ys, us))
+            indexes.append(labels)
         if len({str(jax.tree.map(lambda a: a.shape[1:], us)) for _, us in each}) > 1:
             raise ValueError("The series' `inputs` differ in shape. Give each the same columns.")
-        return Data(each, self.columns)
+        return Data(each, self.columns, of_a_panel(indexes, units[2] if len(units) > 2 else ()))
 
     def _unlabelled_units(self, ys: Any, inputs: Any) -> tuple[list, list | None] | None:
         """The items of a list, or the rows of an array, if the model takes each as a series."""
@@ -161,11 +169,9 @@ class Reader:
             return False
         return True
 
-    def _arrays(
-        self, ys: Any, inputs: Any, keeps_names: bool = True
-    ) -> tuple[PyTree, PyTree, Times | None]:
+    def _arrays(self, ys: Any, inputs: Any, keeps_names: bool = True) -> tuple[PyTree, PyTree, Any]:
         ys, inputs = with_tables((ys, inputs))
-        times = times_of(shared_index(ys, inputs))
+        index = shared_index(ys, inputs)
         inputs = arranged("inputs", "inputs", inputs, own_input(self.last_u), self.columns)
         us = jax.tree.map(lambda leaf: as_array("inputs", leaf), inputs, is_leaf=is_column)
         ys = arranged("ys", "ys", ys, like := self._like(us), self.columns)
@@ -173,7 +179,7 @@ class Reader:
             self.columns = self.columns or names_in(ys, inputs)
         if ys is not None:
             check_lengths(us, len(jax.tree.leaves(ys := _shaped("ys", ys, like))[0]))
-        return ys, us, times
+        return ys, us, index
 
     def _like(self, us: PyTree) -> PyTree:
         return self.state.internals.last_y if self.state else self._trial(us).like

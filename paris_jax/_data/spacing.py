@@ -86,6 +86,15 @@ _REPEATED = (
 )
 
 
+def is_even(times: Times) -> bool:
+    """Whether each row is one step after the last, on some calendar."""
+    try:
+        Timeline().add(times, None).end()
+    except ValueError:
+        return False
+    return True
+
+
 def _uneven(steps: Float[np.ndarray, " T-1"], clock: np.ndarray, are_dates: bool) -> Steps:
     if not np.any(steps > 0):
         return steps == 0

@@ -24,8 +24,8 @@ from paris_jax._numerics.accumulators import MAX_COUNT
 from paris_jax._numerics.arguments import check_count
 from paris_jax._numerics.debugging import with_usual_settings
 from paris_jax._numerics.meshes import eagerly
-from paris_jax._smoothing.paris import PaRIS
 from paris_jax._smoothing.smoother import Smoother
+from paris_jax._structured.default import BestParticles
 
 
 def _growing_blocks(block: Int[Array, ""]) -> Float[Array, ""]:
@@ -46,7 +46,7 @@ def _prepare(model: Any, frozen: Iterable[str]) -> tuple[StateSpaceModel, MStep,
 @with_usual_settings
 def online_em(
     model: StateSpaceModel,
-    smoother: Smoother = PaRIS(),
+    smoother: Smoother | None = None,
     *,
     step_size: Schedule = power_decay(0.6),
     burn_in: int = 60,
@@ -54,6 +54,7 @@ def online_em(
     record_every: int = 1,
     accelerate: bool = False,
     on_change: str = "report",
+    predictions: bool = False,
 ) -> Estimator[Result]:
     """Online EM (Olsson and Westerborn 2015): an M-step after every observation.
 
@@ -64,7 +65,8 @@ def online_em(
     Args:
         model: The starting point. Its `statistics` and M-step are used if it has them. Otherwise s
             is the gradient of its log densities, and Λ is a Newton step.
-        smoother: `PaRIS`, `Exact` or any other.
+        smoother: `PaRIS`, `Exact` or any other. None is `PaRIS` with the particles that `filter`
+            would choose, which have less bias than those of `PaRIS()`.
         step_size: γ, in (0, 1]: a number, or a function of the step count 1, 2, ..., such as
             `power_decay` returns, or an optax schedule.
         burn_in: Observed steps before the first M-step.
@@ -74,6 +76,8 @@ def online_em(
             of change. It raises if the M-step does not maximise the likelihood.
         on_change: With "report", it goes on toward the maximum of the whole stream when that
             changes. With "restart", the estimate is that of the data since the change.
+        predictions: Keep each observation's prediction and the filtered state, as they were at the
+            time, in the result's `.predictions` and `.filtered`.
 
     Example:
         >>> result = jax.jit(pj.online_em(model, frozen="obs_var").run)(key, ys)
@@ -81,29 +85,33 @@ def online_em(
         (200,)
     """
     model, m_step, held = _prepare(model, frozen)
+    smoother = BestParticles() if smoother is None else smoother
     check_schedule("step_size", step_size, 1, 0, 1)
     burn_in = check_count("burn_in", burn_in, minimum=0)
     restarts = check_on_change(on_change, accelerate, "accelerate=True")
     if not accelerate:
         plain = OnlineEM(m_step, held, step_size := as_data(step_size), burn_in)
         plan = EstimationPlan.build(model, smoother, plain, held, record_every)
-        return Estimator(replace(plan, wait=(burn_in + 1, "burn_in"), step_size=step_size))
+        return Estimator(
+            replace(plan, wait=(burn_in + 1, "burn_in"), step_size=step_size), predictions
+        )
     if not callable(step_size) or step_size != power_decay(0.6):
         raise ValueError("`accelerate` chooses its own steps. Leave `step_size` out.")
     coordinates = Coordinates(with_structural_zeros(held, model))
     coordinates.check_interior(model)
     plan = RenewablePlan.of(model, smoother, coordinates, record_every, burn_in, restarts, None)
-    return Estimator(replace(plan, m_step=held if has_m_step(model) else None))
+    return Estimator(replace(plan, m_step=held if has_m_step(model) else None), predictions)
 
 
 @with_usual_settings
 def block_online_em(
     model: StateSpaceModel,
-    smoother: Smoother = PaRIS(),
+    smoother: Smoother | None = None,
     *,
     block_size: Schedule = _growing_blocks,
     frozen: Iterable[str] = (),
     record_every: int = 1,
+    predictions: bool = False,
 ) -> Estimator[Result]:
     """Block online EM (Le Corff and Fort 2013): an M-step after each block of observations::
 
@@ -119,22 +127,24 @@ def block_online_em(
         >>> estimate = pj.block_online_em(model, block_size=50).run(key, ys).averaged
     """
     model, m_step, held = _prepare(model, frozen)
+    smoother = BestParticles() if smoother is None else smoother
     check_schedule("block_size", block_size, 1, 0, MAX_COUNT)
     rule = BlockEM(m_step, held, power_decay(1), block_size=block_size)
     with eagerly():
         first = evaluate(block_size, jnp.int32(1))
     wait = (0 if trees.is_traced(first) else float(first)), "block_size"
     plan = EstimationPlan.build(model, smoother, rule, held, record_every)
-    return Estimator(replace(plan, wait=wait))
+    return Estimator(replace(plan, wait=wait), predictions)
 
 
 @with_usual_settings
 def batch_em(
     model: StateSpaceModel,
-    smoother: Smoother = PaRIS(),
+    smoother: Smoother | None = None,
     *,
     frozen: Iterable[str] = (),
     record_every: int = 1,
+    predictions: bool = False,
 ) -> Estimator[Result]:
     """Ordinary EM (Dempster, Laird and Rubin 1977), with one iteration in each of the `passes`::
 
@@ -149,6 +159,7 @@ def batch_em(
         >>> estimate = pj.batch_em(model, pj.Exact()).run(key, ys, passes=20).model
     """
     model, m_step, held = _prepare(model, frozen)
+    smoother = BestParticles() if smoother is None else smoother
     rule = BlockEM(m_step, held, power_decay(1))
     plan = EstimationPlan.build(model, smoother, rule, held, record_every)
-    return Estimator(replace(plan, converges=True))
+    return Estimator(replace(plan, converges=True), predictions)

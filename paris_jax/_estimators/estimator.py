@@ -13,12 +13,11 @@ from paris_jax._modelling.frozen import check_frozen
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.probe import prepare_model
 from paris_jax._numerics.accumulators import MAX_COUNT
-from paris_jax._numerics.arguments import check_count
+from paris_jax._numerics.arguments import check_count, check_flag
 from paris_jax._numerics.debugging import with_usual_settings
 from paris_jax._numerics.keys import check_key
 from paris_jax._smoothing.paris import PaRIS
 from paris_jax._smoothing.smoother import Smoother
-from paris_jax._sweeping import driver
 from paris_jax._sweeping.rule import Rule
 from paris_jax._sweeping.state import State, StepInfo
 from paris_jax._sweeping.status import report
@@ -40,8 +39,9 @@ class Estimator(Generic[Outcome]):
         200
     """
 
-    def __init__(self, plan: Plan):
-        self._plan, self._step = plan, LiveStep(plan)
+    def __init__(self, plan: Plan, predictions: bool = False):
+        self._plan = replace(plan, predicts=check_flag("predictions", predictions))
+        self._steps = {a: LiveStep(replace(plan, predicts=a)) for a in (False, True)}
 
     @property
     def internals(self) -> Plan:
@@ -53,13 +53,17 @@ class Estimator(Generic[Outcome]):
         """The `State` after the first observation `y0`, whose input is `u0`."""
         check_key(key)
         row = self._plan.reader().row(y0, u0, ("y0", "u0"))
-        state = driver.begin(self._plan.engine, key, self._plan.start, row)
-        return state.with_internals(columns=row.columns)
+        return replace(self._plan, predicts=False).begin(key, row)[0]
 
     @with_usual_settings
-    def step(self, state: State, y: Any, u: Any = None) -> tuple[State, StepInfo]:
-        """The state after the observation `y`, whose input is `u`, and a `StepInfo`."""
-        return self._step(state, y, u)
+    def step(
+        self, state: State, y: Any, u: Any = None, *, predictions: bool = False
+    ) -> tuple[State, StepInfo]:
+        """The state after the observation `y`, whose input is `u`, and a `StepInfo`.
+
+        That has a `.prediction` if this call or the estimator was given `predictions=True`.
+        """
+        return self._steps[bool(predictions) or self._plan.predicts](state, y, u)
 
     @with_usual_settings
     def run(
@@ -78,19 +82,21 @@ class Estimator(Generic[Outcome]):
         a `progress` bar once one pass has taken a few seconds.
         """
         check_key(key)
-        series = self._plan.reader().end_to_end(ys, inputs)
+        series = (reader := self._plan.reader()).end_to_end(ys, inputs)
         passes = check_count("passes", passes, 1, MAX_COUNT // series.length)
         self._plan.check_length(passes * series.length, planned=True)
-        result = self._plan.run(key, series, passes, progress)
+        result = self._plan.with_labels(
+            self._plan.run(key, series, passes, progress), reader.labels
+        )
         report(result.status, result)
         return result
 
     @with_usual_settings
     def resume(self, state: State, ys: Any, *, inputs: Any = None) -> Outcome:
         """Go on with the observations that follow those `state` has seen, as if in one run."""
-        series = self._plan.reader(state).one(ys, inputs)
+        series = (reader := self._plan.reader(state)).one(ys, inputs)
         self._plan.check_continues(state)
-        result = self._plan.resume(state, series)
+        result = self._plan.with_labels(self._plan.resume(state, series), reader.labels)
         report(result.status, result)
         return result
 
@@ -103,6 +109,7 @@ def online_estimator(
     *,
     frozen: Iterable[str] = (),
     record_every: int = 1,
+    predictions: bool = False,
 ) -> Estimator[Result]:
     """An estimator from your own `Rule`. Its estimates are checked and averaged as any other's.
 
@@ -125,4 +132,4 @@ def online_estimator(
     model = prepare_model(model)
     held = check_frozen(model, frozen)
     plan = EstimationPlan.build(model, smoother, rule, held, record_every)
-    return Estimator(replace(plan, is_users_own=True))
+    return Estimator(replace(plan, is_users_own=True), predictions)

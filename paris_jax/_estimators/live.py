@@ -5,6 +5,7 @@ goes from step to step as one array of each type, and is split only if someone r
 """
 
 import functools
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -15,11 +16,14 @@ from jaxtyping import Array
 from paris_jax._data.reading import Reader
 from paris_jax._data.series import Series
 from paris_jax._estimators.plan import Plan, check_layout
+from paris_jax._filtering.step import Step
 from paris_jax._lowering.device import for_the_device
 from paris_jax._numerics import trees
 from paris_jax._numerics.meshes import eagerly
 from paris_jax._numerics.trees import Packed
 from paris_jax._sweeping import driver
+from paris_jax._sweeping.diagnostics import step_info
+from paris_jax._sweeping.predictions import Prediction, predicted, without_unknown
 from paris_jax._sweeping.state import State, StepInfo, check_state
 from paris_jax._sweeping.status import is_void, report
 
@@ -69,7 +73,7 @@ class _Run(NamedTuple):
 class LiveStep:
     def __init__(self, plan: Plan):
         self._plan = plan
-        self._arrays, self._layout = jax.tree.flatten(Packed(plan.engine))
+        self._arrays, self._layout = jax.tree.flatten(Packed((plan.engine, plan.predicts)))
         self._latest: _Run | None = None
 
     def __call__(self, state: State, y: Any, u: Any) -> tuple[State, StepInfo]:
@@ -113,6 +117,15 @@ def _split_now(programs: _Programs, joined: dict[str, Array]) -> State:
 
 @functools.partial(jax.jit, static_argnums=0)
 def _plain_step(layout: Any, arrays: list[Array], state: State, row: Series) -> Any:
-    engine = layout.unflatten(arrays).unpack()
+    engine, predicts = layout.unflatten(arrays).unpack()
     check_layout(engine, state)
-    return driver.step(engine, state, row)
+    if not predicts:
+        return driver.step(engine, state, row, step_info)
+    state, (info, prediction) = driver.step(engine, state, row, _with_prediction)
+    mean, variance, log_density, residuals = without_unknown(prediction, row)
+    prediction = Prediction(mean, variance, log_density, residuals, state.status)
+    return state, replace(info, prediction=prediction)
+
+
+def _with_prediction(state: State, step: Step) -> tuple[StepInfo, tuple]:
+    return step_info(state, step), predicted(state, step)

@@ -7,8 +7,10 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
+from paris_jax._data.frames import Labels, labelled
 from paris_jax._data.reading import Reader
 from paris_jax._data.series import Series
 from paris_jax._estimators import verdict
@@ -32,14 +34,18 @@ from paris_jax._smoothing.smoother import Smoother
 from paris_jax._sweeping import driver
 from paris_jax._sweeping.averaging import Averaged, averages_in
 from paris_jax._sweeping.engine import Engine
+from paris_jax._sweeping.predictions import AsMade
 from paris_jax._sweeping.replicas import HEALTHY_VARIANCE
 from paris_jax._sweeping.rule import Constrained, Rule
 from paris_jax._sweeping.score import ScoreRule
 from paris_jax._sweeping.state import State, check_state
 from paris_jax._sweeping.status import Status, record
+from paris_jax._sweeping.stepping import Extract, nothing
 
 # The observations seen, and what is recorded then: for one step, or on a leading time axis.
 Rows = tuple[Array, PyTree]
+# Those, and any predictions, which have a row for every step.
+Records = tuple[Rows, AsMade | None]
 
 
 class Plan(eqx.Module):
@@ -48,12 +54,23 @@ class Plan(eqx.Module):
     engine: Engine
     start: StateSpaceModel
     record_every: int = eqx.field(static=True)
+    predicts: bool = eqx.field(static=True, default=False, kw_only=True)
 
     @abc.abstractmethod
     def entry(self, state: State) -> PyTree: ...
 
     @abc.abstractmethod
-    def summarize(self, state: State, rows: Rows) -> Any: ...
+    def summarize(self, state: State, rows: Rows, made: AsMade | None) -> Any: ...
+
+    def with_labels(self, result: Any, labels: Labels, of_rows: Any = None) -> Any:
+        """`labels` are those of the steps of a pass, and `of_rows` those of the entries."""
+        for part in result.state, *(getattr(result, "_made", None) or ()):
+            labelled(part, labels)
+        return result
+
+    @property
+    def each_step(self) -> Extract:
+        return AsMade.of if self.predicts else nothing
 
     @property
     def functional(self) -> Functional:
@@ -80,27 +97,45 @@ class Plan(eqx.Module):
     def row(self, state: State, step: Step | None = None) -> Rows:
         return state.status.steps, self.entry(state)
 
+    def begin(self, key: PRNGKeyArray, row: Series) -> tuple[State, AsMade | None]:
+        state, made = driver.begin(self.engine, key, self.start, row, self.each_step)
+        return state.with_internals(columns=row.columns), made and made.of_rows(row)
+
     def run(self, key: PRNGKeyArray, series: Series, passes: int, progress: bool) -> Any:
         recorder, padded = self._recorder(self.record_every), self._padded(series, passes)
-        state, rows = driver.sweep(self.engine, key, self.start, padded, recorder, passes)
-        return self.summarize(state, first_rows(rows, passes * series.length // self.record_every))
+        state, records = driver.sweep(self.engine, key, self.start, padded, recorder, passes)
+        return self.summarize(state, *self._unpadded(records, series, passes))
 
     def resume(self, state: State, series: Series) -> Any:
         recorder, padded = self._recorder(self.record_every), self._padded(series, 1)
-        state, rows = driver.carry_on(self.engine, state, padded, recorder)
-        return self.summarize(state, first_rows(rows, series.length // self.record_every))
+        state, records = driver.carry_on(self.engine, state, padded, recorder)
+        return self.summarize(state, *self._unpadded(records, series, 1))
 
-    def advance(self, state: State, series: Series) -> tuple[State, Rows]:
-        """Go on, with a row for every step, and leave the pass open."""
-        return driver.carry_on(self.engine, state, series, self._recorder(1))
+    def advance(self, state: State, series: Series, size: int) -> tuple[State, Records]:
+        """Go on by a block of at most this size. The records are on the host, with every step."""
+        state, records = driver.carry_on(
+            self.engine, state, series.padded_to(size), self._recorder(1)
+        )
+        rows, made = jax.tree.map(lambda leaf: np.asarray(leaf)[: series.length], records)
+        return state, (rows, made and made.of_rows(series))
+
+    def _unpadded(self, records: Records, series: Series, passes: int) -> Records:
+        """The predictions are those of the last pass."""
+        rows, made = records
+        made = first_rows(made, passes * series.length)
+        if passes > 1:
+            made = jax.tree.map(lambda leaf: leaf[-series.length :], made)
+        rows = first_rows(rows, passes * series.length // self.record_every)
+        return rows, made and made.of_rows(series)
 
     def _padded(self, series: Series, passes: int) -> Series:
         """A sum may be differentiated in its terms, for which a loop's length must be known."""
         is_differentiable = not self.engine.estimates and trees.is_traced(self.engine)
         return series.padded_to(None if is_differentiable else coarse_length(series.length, passes))
 
-    def _recorder(self, every: int) -> driver.Recorder:
-        return driver.Recorder(self.row, every, "Raise `record_every`, or split the series.")
+    def _recorder(self, every: int) -> driver.Both:
+        rows = driver.Recorder(self.row, every, "Raise `record_every`, or split the series.")
+        return driver.Both(rows, driver.Recorder(self.each_step))
 
 
 def check_layout(engine: Engine, state: State) -> None:
@@ -176,7 +211,7 @@ class EstimationPlan(Plan):
     def entry(self, state: State) -> Packed:
         return state.internals.model
 
-    def summarize(self, state: State, rows: Rows) -> Result:
+    def summarize(self, state: State, rows: Rows, made: AsMade | None) -> Result:
         (steps, history), (concluded, doubt, errors) = rows, self._conclude(state)
         library = trees.library_of(rows, concluded)
         is_last = library.equal(steps, state.status.steps)
@@ -186,7 +221,15 @@ class EstimationPlan(Plan):
             return library.where(is_last.reshape(-1, *[1] * last.ndim), last, entries)
 
         history = jax.device_put(jax.tree.map(with_last, history, self.entry(concluded)))
-        return Result(state, steps, doubt, history, concluded, errors)
+        return Result(
+            state,
+            steps,
+            doubt,
+            history,
+            concluded,
+            errors,
+            _made=made and made.results(concluded.status),
+        )
 
     @compiled_quickly
     def _conclude(self, state: State) -> tuple[State, Array, Packed | None]:

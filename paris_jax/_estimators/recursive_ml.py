@@ -38,6 +38,7 @@ def recursive_ml(
     record_every: int = 1,
     on_change: str = "report",
     prior: Prior | None = None,
+    predictions: bool = False,
 ) -> Estimator[Result]:
     """Online maximum likelihood for any model (Olsson and Westerborn Alenlöv 2020).
 
@@ -87,7 +88,8 @@ def recursive_ml(
         check_prior(prior, model)
     if renews:
         return Estimator(
-            RenewablePlan.of(model, smoother, coordinates, record_every, burn_in, restarts, prior)
+            RenewablePlan.of(model, smoother, coordinates, record_every, burn_in, restarts, prior),
+            predictions,
         )
     if prior is not None:
         raise ValueError(
@@ -99,4 +101,4 @@ def recursive_ml(
     else:
         rule = OptaxAscent(coordinates, burn_in, check_optimizer(optimizer, coordinates.of(model)))
     plan = EstimationPlan.build(model, smoother, rule, coordinates.frozen, record_every)
-    return Estimator(replace(plan, wait=(burn_in, "burn_in")))
+    return Estimator(replace(plan, wait=(burn_in, "burn_in")), predictions)

@@ -1,20 +1,28 @@
 """What an estimator returns."""
 
-import equinox as eqx
+from typing import Any
+
 import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from paris_jax._data.frames import check_one_run
 from paris_jax._estimators.verdict import DOUBTS
+from paris_jax._modelling.coordinates import Coordinates
+from paris_jax._modelling.entries import entries_of
+from paris_jax._modelling.frozen import Frozen
 from paris_jax._modelling.interface import StateSpaceModel
+from paris_jax._modelling.intervals import frame_of_estimates, intervals, ranges_of
 from paris_jax._modelling.table import Column, show_error, show_value, table
 from paris_jax._numerics import trees
+from paris_jax._numerics.arguments import normal_reach
 from paris_jax._numerics.trees import Packed
+from paris_jax._sweeping.predictions import MayHavePredictions
 from paris_jax._sweeping.state import State
 from paris_jax._sweeping.status import Status
 
 
-class Result(eqx.Module):
+class Result(MayHavePredictions):
     """The outcome of a run. It prints as a table.
 
     It can be pickled and copied, for joblib and the like. To keep its state, use `save`.
@@ -90,6 +98,14 @@ class Result(eqx.Module):
                 "one of those, or call pj.fit from this result's `.averaged`."
             )
         return self._errors.unpack()
+
+    def to_frame(self, level: float = 0.95) -> Any:
+        """A pandas DataFrame of `averaged`, like a `Fit`'s. Without standard errors, it has NaN."""
+        check_one_run(self._doubt)
+        values, reach = entries_of(model := self.averaged), normal_reach(level)
+        errors = values * np.nan if self._errors is None else entries_of(self.standard_errors)
+        ends = intervals(values, errors, reach, *ranges_of(Coordinates(Frozen()), model))
+        return frame_of_estimates(model, errors, *ends)
 
     def __repr__(self) -> str:
         arrays = all(isinstance(a, jax.Array | np.ndarray) for a in jax.tree.leaves(self))

@@ -7,6 +7,7 @@ from typing import ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
 from paris_jax._filtering.resampling import draw_by_weight
@@ -14,6 +15,7 @@ from paris_jax._modelling.linearity import LawOf
 from paris_jax._numerics import trees
 from paris_jax._numerics.debugging import with_usual_settings
 from paris_jax._numerics.keys import Seed, particle_keys
+from paris_jax._numerics.linalg import matmul
 from paris_jax.distributions._any_law import marginals
 
 # Fewer states are repeated up to this number, for the laws whose moments come from draws.
@@ -32,6 +34,10 @@ class Belief(eqx.Module):
     @abc.abstractmethod
     def variance(self) -> PyTree:
         """Of each coordinate."""
+
+    @abc.abstractmethod
+    def covariance(self) -> Float[Array, "d d"]:
+        """Of the state's leaves, flattened."""
 
     @abc.abstractmethod
     def quantiles(self, levels: tuple[float, ...]) -> PyTree:
@@ -101,6 +107,12 @@ class Particles(Belief):
     def variance(self) -> PyTree:
         squares = jax.tree.map(lambda leaf, mean: (leaf - mean) ** 2, self.values, self.mean())
         return trees.weighted_sum(self.weights, squares)
+
+    @with_usual_settings
+    def covariance(self) -> Float[Array, "d d"]:
+        offsets = jax.tree.map(jnp.subtract, self.values, self.mean())
+        rows = jax.vmap(lambda offset: ravel_pytree(offset)[0])(offsets)
+        return matmul(rows.T * self.weights, rows)
 
     def quantiles(self, levels: tuple[float, ...]) -> PyTree:
         def of_column(values: Array) -> Array:

@@ -17,7 +17,8 @@ from jaxtyping import Float, PyTree
 
 from paris_jax._fitting.outcome import Axes
 from paris_jax._fitting.problem import in_float64, model_at
-from paris_jax._fitting.uncertainty import FLAT_SHARE, bent, entries_of, powers_at, with_entries
+from paris_jax._fitting.uncertainty import FLAT_SHARE, bent, powers_at
+from paris_jax._modelling.entries import entries_of, with_entries
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._numerics.arguments import normal_reach, warn
 from paris_jax._numerics.debugging import with_usual_settings

@@ -32,7 +32,7 @@ from paris_jax._modelling.parameters import describe_leaves
 from paris_jax._modelling.prior import Prior
 from paris_jax._modelling.probe import prepare_model
 from paris_jax._numerics import trees
-from paris_jax._numerics.arguments import check_count, warn
+from paris_jax._numerics.arguments import check_count, check_flag, warn
 from paris_jax._numerics.debugging import with_usual_settings
 from paris_jax._numerics.keys import check_key
 from paris_jax._numerics.progress import progress_bar
@@ -126,8 +126,7 @@ def fit(
 
     plans = [_plan(start, names, own, smoother, read) for start in starts]
     chosen = chosen_method(method, smoother, num_particles, bool(plans[0].per_unit))
-    if not isinstance(robust, bool | np.bool_):
-        raise TypeError(f"`robust` is {robust!r}. Pass True or False.")
+    robust = check_flag("robust", robust)
     if earlier := next((a.internals for a in starts if isinstance(a, Fit)), None):
         prior, robust = earlier.prior if prior is None else prior, robust or earlier.is_robust
     if prior is not None:
@@ -228,6 +227,7 @@ def _fit_from(
         progress.visits,
         request.prior,
         request.robust,
+        request.data.times,
     )
     return judged(problem, Refit(problem.units.coordinates, found, near, *kept)), interrupted
 

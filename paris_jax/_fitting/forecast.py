@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from paris_jax._data.frames import Labels, labelled
 from paris_jax._data.series import Series
 from paris_jax._exact.exact import Exact, why_not_exact
 from paris_jax._fitting.panel import map_series
@@ -39,12 +40,7 @@ def forecast_from(
     fit: Any, key: PRNGKeyArray, num_steps: int, num_paths: int, inputs: Any
 ) -> tuple:
     check_key(key)
-    (series, *others), model = fit.internals.data, fit.model
-    if others:
-        raise ValueError(
-            f"This fit is of {len(others) + 1} series, and a forecast goes on from one. Pass "
-            "pj.forecast the state of pj.filter on that series, under this fit's `.model`."
-        )
+    series, model = only_series(fit), fit.model
     is_exact = not why_not_exact(model, series.at(0)[1])
     engine = Engine(Exact() if is_exact else PaRIS(ess_threshold=0.5, proposal="adaptive"))
     filter_key, point_key, path_key = jax.random.split(key, 3)
@@ -53,7 +49,8 @@ def forecast_from(
     head = Series(*series.at(slice(max(cut, 1))))._replace(columns=series.columns)
     tail = Series(*series.at(slice(cut, None)))._replace(firsts=np.arange(cut, series.length) == 0)
     state = driver.sweep(engine, filter_key, model, head.padded_to(coarse_length(head.length)))[0]
-    us, flaws, num_steps, num_paths = read_future(state, num_steps, num_paths, inputs)
+    state = labelled(state, Labels(fit.internals.times))
+    us, flaws, num_steps, num_paths, _ = read_future(state, num_steps, num_paths, inputs)
     if not fit.converged:
         warn(f"The bands may be too narrow, as this fit did not converge. {fit.message}")
     points = _drawn_points(fit, point_key, num_paths).astype(state.log_likelihood.dtype)
@@ -63,6 +60,16 @@ def forecast_from(
     if np.mean(status.ok) < 0.5:
         report(jax.tree.map(lambda counts: counts[np.argmin(status.ok)], status))
     return checked_draws(draws, flaws)
+
+
+def only_series(fit: Any) -> Series:
+    series, *others = fit.internals.data
+    if others:
+        raise ValueError(
+            f"This fit is of {len(others) + 1} series, and a forecast goes on from one. Pass "
+            "pj.forecast the state of pj.filter on that series, under this fit's `.model`."
+        )
+    return series
 
 
 def _drawn_points(fit: Any, key: PRNGKeyArray, count: int) -> Float[np.ndarray, "count D"]:

@@ -14,18 +14,11 @@ from paris_jax._data.series import Series
 from paris_jax._fitting.outcome import Outcome, Point
 from paris_jax._fitting.problem import in_float64, vector_of
 from paris_jax._fitting.progress import Visit
-from paris_jax._fitting.uncertainty import (
-    Entries,
-    Surroundings,
-    entries_of,
-    intervals,
-    jacobian_at,
-    nearness,
-    ranges_of,
-    rounded_at,
-)
+from paris_jax._fitting.uncertainty import Surroundings, jacobian_at, rounded_at
 from paris_jax._modelling.coordinates import Coordinates
+from paris_jax._modelling.entries import Entries, entries_of
 from paris_jax._modelling.interface import StateSpaceModel
+from paris_jax._modelling.intervals import intervals, nearness, ranges_of
 from paris_jax._numerics.arguments import check_choice, normal_reach, warn
 
 # In standard errors: the default values, which reach past a 95% interval that is lopsided.
@@ -99,6 +92,7 @@ class Refit(NamedTuple):
     visits: list[Visit]
     prior: Any
     is_robust: bool
+    times: Any
 
 
 def intervals_of(fit: Any, level: float) -> tuple[Entries, ...]:

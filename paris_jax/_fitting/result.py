@@ -10,9 +10,11 @@ from jaxtyping import ArrayLike, Float, PRNGKeyArray, PyTree
 
 from paris_jax._fitting.derived import Estimate, estimate_of
 from paris_jax._fitting.forecast import forecast_from
+from paris_jax._fitting.forecast_frame import forecast_frame_of
 from paris_jax._fitting.profile import Profile, Refit, intervals_of, profile_of
-from paris_jax._fitting.uncertainty import entries_of, with_entries
+from paris_jax._modelling.entries import entries_of, with_entries
 from paris_jax._modelling.interface import StateSpaceModel
+from paris_jax._modelling.intervals import frame_of_estimates
 from paris_jax._modelling.table import Column, entry_names, show_error, show_value, table
 from paris_jax._numerics.debugging import with_usual_settings
 from paris_jax._smoothing.smoother import Smoother
@@ -108,13 +110,8 @@ class Fit:
 
     def to_frame(self, level: float = 0.95) -> Any:
         """A pandas DataFrame of `estimate`, `std_error`, and the interval's `low` and `high`."""
-        try:
-            import pandas
-        except ImportError as error:
-            raise ImportError("Fit.to_frame needs pandas: pip install pandas") from error
-        models = self.model, self.standard_errors, *self.confidence_intervals(level)
-        columns = "estimate", "std_error", "low", "high"
-        return pandas.DataFrame(np.transpose(list(map(entries_of, models))), self.names, columns)
+        others = self.standard_errors, *self.confidence_intervals(level)
+        return frame_of_estimates(self.model, *map(entries_of, others))
 
     @with_usual_settings
     def profile(self, name: str, values: ArrayLike | None = None) -> Profile:
@@ -138,6 +135,17 @@ class Fit:
     ) -> tuple[PyTree, PyTree]:
         """What `pj.forecast` returns, with the parameters drawn anew for each path."""
         return forecast_from(self, key, num_steps, num_paths, inputs)
+
+    @with_usual_settings
+    def forecast_frame(
+        self, key: PRNGKeyArray, num_steps: int, *, inputs: Any = None, level: float = 0.95
+    ) -> Any:
+        """A pandas DataFrame of the next observations' `mean`, and their band's `low` and `high`.
+
+        It is on the dates that follow the data. The parameters are held at their estimate. It is
+        exact if the likelihood is, and the model has no feedback; otherwise it is from 4,000 paths.
+        """
+        return forecast_frame_of(self, key, num_steps, inputs, level)
 
     def __repr__(self) -> str:
         columns: dict[str, Column] = {

@@ -15,8 +15,9 @@ from paris_jax._fitting.outcome import EXACT_TOLERANCE
 from paris_jax._fitting.panel import StackedPanel
 from paris_jax._fitting.prior import check_start, plus, prior_at
 from paris_jax._fitting.problem import FitProblem
-from paris_jax._fitting.uncertainty import Surroundings, uncertainty_at, with_entries
+from paris_jax._fitting.uncertainty import Surroundings, uncertainty_at
 from paris_jax._lowering.device import compiled
+from paris_jax._modelling.entries import with_entries
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._numerics import trees
 from paris_jax._search.evaluation import Evaluation, Rows, Space

@@ -9,7 +9,8 @@ from paris_jax._fitting.panel import untroubled
 from paris_jax._fitting.problem import FitProblem
 from paris_jax._fitting.profile import Refit
 from paris_jax._fitting.result import Fit
-from paris_jax._fitting.uncertainty import parameters_of, rounded_at, uncertainty_at, with_entries
+from paris_jax._fitting.uncertainty import rounded_at, uncertainty_at
+from paris_jax._modelling.entries import parameters_of, with_entries
 from paris_jax._modelling.table import entry_names
 from paris_jax._search.evaluation import Evaluation
 from paris_jax._search.maximum import Maximum

@@ -3,8 +3,10 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
+from paris_jax._data.frames import Labels, labelled, states_frame
 from paris_jax._estimators.estimator import Estimator
 from paris_jax._estimators.plan import Rows
 from paris_jax._filtering.resampling import Resampling
@@ -13,10 +15,12 @@ from paris_jax._inference.settings import chosen_smoother
 from paris_jax._inference.summaries import StateFunction, Summary
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.probe import prepare_model
+from paris_jax._numerics import trees
 from paris_jax._numerics.arguments import check_count
 from paris_jax._numerics.debugging import with_usual_settings
 from paris_jax._smoothing.smoother import Smoother
 from paris_jax._sweeping.engine import Engine
+from paris_jax._sweeping.predictions import AsMade
 from paris_jax._sweeping.state import State
 
 
@@ -42,6 +46,10 @@ class FilterResult(FixedResult):
     steps: Int[Array, " T"]
     state: State
 
+    def to_frame(self) -> Any:
+        """A pandas DataFrame of the moments and quantiles, on the data's index if they had one."""
+        return states_frame(self, self.quantiles, np.asarray(self.steps) - 1)
+
 
 class _FilterPlan(FixedPlan):
     summary: Summary
@@ -49,11 +57,25 @@ class _FilterPlan(FixedPlan):
     def entry(self, state: State) -> PyTree:
         return *self.summary.of(state.particles), state.particles.ess()
 
-    def summarize(self, state: State, rows: Rows) -> FilterResult:
+    def summarize(self, state: State, rows: Rows, made: AsMade | None) -> FilterResult:
         steps, (mean, variance, quantiles, ess) = rows
+        results = made and made.results(state.status)
         return FilterResult(
-            mean=mean, variance=variance, quantiles=quantiles, ess=ess, steps=steps, state=state
+            mean=mean,
+            variance=variance,
+            quantiles=quantiles,
+            ess=ess,
+            steps=steps,
+            state=state,
+            _made=results,
         )
+
+    def with_labels(self, result: FilterResult, labels: Labels, of_rows: Any = None) -> Any:
+        if of_rows is None and labels.index is not None and not trees.is_traced(result):
+            from_the_end = np.asarray(result.steps) - 1 - int(result.status.steps)
+            of_rows = labels.index[from_the_end % len(labels.index)]
+        labelled(result, labels._replace(index=of_rows, levels=self.summary.levels))
+        return super().with_labels(result, labels)
 
 
 @with_usual_settings
@@ -68,6 +90,7 @@ def online_filter(
     ess_threshold: float | None = None,
     proposal: str | None = None,
     record_every: int = 1,
+    predictions: bool = False,
 ) -> Estimator[FilterResult]:
     """`filter`, one observation at a time. It also resumes the state of `filter`.
 
@@ -75,6 +98,7 @@ def online_filter(
 
     Args:
         record_every: The number of observations between two rows.
+        predictions: As in `online_em`.
 
     Example:
         >>> live = pj.online_filter(model)
@@ -85,7 +109,9 @@ def online_filter(
         smoother, function, num_particles, resampling, ess_threshold, proposal
     )
     engine = Engine.build(model, smoother, None)
-    return Estimator(_FilterPlan(engine, model, every, Summary.build(function, quantiles)))
+    return Estimator(
+        _FilterPlan(engine, model, every, Summary.build(function, quantiles)), predictions
+    )
 
 
 def filter(

@@ -8,11 +8,12 @@ from jaxtyping import Array, Float
 from paris_jax._estimators.plan import Plan
 from paris_jax._numerics import trees
 from paris_jax._numerics.keys import raw_words
+from paris_jax._sweeping.predictions import MayHavePredictions
 from paris_jax._sweeping.state import State
 from paris_jax._sweeping.status import Status
 
 
-class FixedResult(eqx.Module):
+class FixedResult(MayHavePredictions):
     """What every result of such a sweep reads from its last state."""
 
     state: eqx.AbstractVar[State]

@@ -4,6 +4,7 @@ from typing import Any
 
 from jaxtyping import PRNGKeyArray
 
+from paris_jax._data.frames import Labels
 from paris_jax._data.reading import Reader
 from paris_jax._data.series import Series
 from paris_jax._modelling.interface import StateSpaceModel
@@ -32,7 +33,8 @@ def chosen_smoother(smoother: Smoother | None, function: Any, *values: Any) -> S
 
 def prepare_sweep(
     smoother: Smoother, key: PRNGKeyArray, model: Any, ys: Any, inputs: Any
-) -> tuple[Engine, PRNGKeyArray, StateSpaceModel, Series]:
+) -> tuple[Engine, PRNGKeyArray, StateSpaceModel, Series, Labels]:
     check_key(key)
     model = prepare_model(model)
-    return Engine.build(model, smoother, None), key, model, Reader(model).one(ys, inputs)
+    engine, reader = Engine.build(model, smoother, None), Reader(model)
+    return engine, key, model, reader.one(ys, inputs), reader.labels

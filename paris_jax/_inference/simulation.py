@@ -6,9 +6,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 from jaxtyping import PRNGKeyArray, PyTree
 
 from paris_jax._analysis.derivatives import without_derivative
+from paris_jax._data.frames import labels_of
+from paris_jax._data.future import check_follows
 from paris_jax._data.reading import Reader, check_lengths
 from paris_jax._modelling.feedback import Lagged, first_lagged
 from paris_jax._modelling.interface import StateSpaceModel
@@ -81,7 +84,7 @@ def forecast(
     """
     check_key(key)
     check_state(state)
-    us, flaws, num_steps, num_paths = read_future(state, num_steps, num_paths, inputs)
+    us, flaws, num_steps, num_paths, _ = read_future(state, num_steps, num_paths, inputs)
     size = (not trees.is_traced((state, us)) and fine_length(num_steps, least_step=1)) or num_steps
     draws = draw_future(key, state, np.uint32(num_steps), size, num_paths, padded(us, size))
     return checked_draws(first_rows(draws, num_steps, axis=1), flaws)
@@ -89,12 +92,14 @@ def forecast(
 
 def read_future(
     state: State, num_steps: int, num_paths: int, inputs: Any
-) -> tuple[PyTree, Any, int, int]:
+) -> tuple[PyTree, Any, int, int, Any]:
+    """The inputs and their flaws, the two counts, and the inputs' index if they have one."""
     num_steps, num_paths = check_count("num_steps", num_steps), check_count("num_paths", num_paths)
-    us, flaws = _read(Reader(state.model, state=state), inputs, num_steps)
+    us, flaws = _read(reader := Reader(state.model, state=state), inputs, num_steps)
+    check_follows(labels_of(state).index, reader.index)
     size = num_paths * num_steps * trees.num_elements(state.internals.last_y)
     check_storage("The forecast", size, "Lower `num_paths` or `num_steps`.")
-    return us, flaws, num_steps, num_paths
+    return us, flaws, num_steps, num_paths, reader.index
 
 
 def _read(reader: Reader, inputs: Any, num_steps: int) -> tuple[PyTree, Any]:
@@ -170,7 +175,8 @@ def _draw_path(
         (x, past), (state_key, emission_key, u) = carry, step
         x = trees.cast_floats(draw(law := prior_of(model, u := seen(past, u))(x), state_key), dtype)
         if (start := diffuse_part(law)) is not None:  # a draw that wide would swamp the noise
-            x -= apply(start.directions, x.ravel()).reshape(x.shape)
+            vector, unravel = ravel_pytree(x)
+            x = unravel(vector - apply(start.directions, vector))
         if past is None:  # then all observations are drawn at once, below
             return (x, None), (x, None)
         y = emit(emission_key, x, u)

@@ -19,6 +19,7 @@ from paris_jax._numerics.debugging import with_usual_settings
 from paris_jax._smoothing.smoother import Smoother
 from paris_jax._structured.default import Default
 from paris_jax._sweeping.engine import Engine
+from paris_jax._sweeping.predictions import AsMade
 from paris_jax._sweeping.rule import Rule
 from paris_jax._sweeping.state import State
 
@@ -65,8 +66,8 @@ class _SumPlan(FixedPlan):
     def entry(self, state: State) -> None:
         return None
 
-    def summarize(self, state: State, rows: Rows) -> Smoothed:
-        return Smoothed(state.value, state)
+    def summarize(self, state: State, rows: Rows, made: AsMade | None) -> Smoothed:
+        return Smoothed(state.value, state, _made=made and made.results(state.status))
 
 
 @with_usual_settings

@@ -6,9 +6,10 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from paris_jax._analysis.derivatives import held_constant
+from paris_jax._data.frames import labelled, states_frame
 from paris_jax._data.series import Series
 from paris_jax._filtering.particle_filter import MAX_PARTICLES
 from paris_jax._filtering.particles import Belief
@@ -34,6 +35,10 @@ from paris_jax._sweeping.status import Status, record, report
 class SmoothedStates(eqx.Module):
     """What `smooth_states` returns: `mean`, `variance` and `quantiles` as in a `FilterResult`.
 
+    Attributes:
+        covariance: A matrix for each step, of the state's entries in the order of
+            `jax.flatten_util.ravel_pytree`. It is None if there are over 256 of them.
+
     Example:
         >>> isinstance(pj.smooth_states(key, model, ys), pj.SmoothedStates)
         True
@@ -43,6 +48,11 @@ class SmoothedStates(eqx.Module):
     variance: PyTree
     quantiles: PyTree
     status: Status
+    covariance: Float[Array, "T d d"] | None
+
+    def to_frame(self) -> Any:
+        """A pandas DataFrame of the moments and quantiles, on the data's index if they had one."""
+        return states_frame(self, self.quantiles)
 
 
 @with_usual_settings
@@ -72,11 +82,12 @@ def smooth_states(
         smoother, function, num_particles, resampling, ess_threshold, proposal
     )
     summary = Summary.build(function, quantiles)
-    *sweep, series = prepare_sweep(smoother, key, model, ys, inputs)
+    *sweep, series, labels = prepare_sweep(smoother, key, model, ys, inputs)
     moments, status = _summarize(summary, *sweep, series.padded_to(fine_length(series.length)))
     report(status)
-    mean, variance, levels = first_rows(moments, series.length)
-    return SmoothedStates(mean, variance, levels, status)
+    (mean, variance, levels), covariance = first_rows(moments, series.length)
+    result = SmoothedStates(mean, variance, levels, status, covariance)
+    return labelled(result, labels._replace(levels=summary.levels))
 
 
 @with_usual_settings
@@ -114,7 +125,7 @@ def sample_paths(
     num_paths = check_count("num_paths", num_paths, 1, MAX_PARTICLES)
     options = num_particles, resampling, ess_threshold, proposal, backward
     smoother = chosen_smoother(smoother, None, *options)
-    *sweep, series = prepare_sweep(smoother, key, model, ys, inputs)
+    *sweep, series, _ = prepare_sweep(smoother, key, model, ys, inputs)
     paths, status = _draw(num_paths, *sweep, series.padded_to(fine_length(series.length)))
     report(status)
     return first_rows(paths, series.length, axis=1)
@@ -124,7 +135,8 @@ def sample_paths(
 def _summarize(summary: Summary, *sweep: Any) -> tuple[tuple, Status]:
     smoother, history, status = go_forward(*sweep)
     beliefs, counts = smoother.marginals(history)
-    return jax.vmap(summary.of)(beliefs), _with_counts(status, counts)
+    moments = jax.vmap(lambda belief: (summary.of(belief), summary.covariance_of(belief)))(beliefs)
+    return moments, _with_counts(status, counts)
 
 
 @compiled

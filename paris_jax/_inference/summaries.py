@@ -5,11 +5,15 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Array, Float, PyTree
 
 from paris_jax._filtering.particles import Belief
+from paris_jax._numerics import trees
 
 StateFunction = Callable[[PyTree], PyTree]
+
+# With more, a matrix for each step would take more memory than all else.
+_MOST_ENTRIES = 256
 
 
 class Summary(eqx.Module):
@@ -31,6 +35,15 @@ class Summary(eqx.Module):
 
     def of(self, belief: Belief) -> tuple[PyTree, PyTree, PyTree]:
         """The mean, the variance, and the quantiles on a last axis, or None."""
-        belief = belief if self.function is None else belief.image(self.function)
+        belief = self._image(belief)
         quantiles = belief.quantiles(self.levels) if self.levels else None
         return belief.mean(), belief.variance(), quantiles
+
+    def covariance_of(self, belief: Belief) -> Float[Array, "d d"] | None:
+        belief = self._image(belief)
+        return (
+            belief.covariance() if trees.num_elements(belief.example()) <= _MOST_ENTRIES else None
+        )
+
+    def _image(self, belief: Belief) -> Belief:
+        return belief if self.function is None else belief.image(self.function)

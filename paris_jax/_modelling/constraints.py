@@ -6,6 +6,7 @@ taken, and tells whether a value is inside. The `_part` maps do so for the free 
 
 import dataclasses
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -60,7 +61,7 @@ class Constraint:
         """The lowest and the highest value of each entry."""
         return np.full(shape, -math.inf), np.full(shape, math.inf)
 
-    def inside(self, value: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
+    def inside(self, value: Any) -> Any:
         """The nearest value that a user may give, for one that was rounded onto the edge."""
         return value
 
@@ -136,7 +137,7 @@ class Interval(Constraint):
     def ends(self, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
         return np.full(shape, self.low), np.full(shape, self.high)
 
-    def inside(self, value: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
+    def inside(self, value: Any) -> Any:
         # Beside an end of 0, even the square of the margin must not underflow.
         limits = np.finfo(value.dtype)
         far, near = limits.max**0.4, limits.tiny**0.4

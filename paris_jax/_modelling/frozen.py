@@ -57,7 +57,9 @@ def check_frozen(model: eqx.Module, frozen: str | Iterable[str]) -> Frozen:
     leaves = describe_leaves(model)
     masks = {leaf.name: np.zeros(np.shape(leaf.value), bool) for leaf in leaves}
     for name in read_names(frozen):
-        _mark(name, leaves, masks)
+        if getattr(model, str(name), ...) is not None:  # a field of None has nothing to hold
+            for leaf_name, at in named_entries(name, leaves).items():
+                masks[leaf_name][at] = True
     for leaf in leaves:
         if eqx.is_array_like(leaf.value) and jnp.iscomplexobj(leaf.value):
             warn(
@@ -97,28 +99,27 @@ def is_valid(model: eqx.Module, frozen: Frozen) -> Bool[Array, ""]:
     return trees.everywhere(jnp.asarray, [leaf.constraint.contains(leaf.value) for leaf in free])
 
 
-def _mark(name: object, leaves: list[Leaf], masks: dict[str, Mask]) -> None:
+def named_entries(name: object, leaves: list[Leaf], argument: str = "frozen") -> dict[str, tuple]:
+    """By the name of each leaf that it touches, an index into that leaf."""
     wanted = _plain(str(name))
     entry = _ENTRY.fullmatch(wanted)
     inside = [
         leaf for leaf in leaves if re.match(rf"{re.escape(wanted)}($|[.\[])", _plain(leaf.name))
     ]
     owners = [leaf for leaf in leaves if entry and _plain(leaf.name) == entry[1]]
-    for leaf in inside:
-        masks[leaf.name][...] = True
     if entry and owners:
-        mask = masks[owners[0].name]
-        try:
-            mask[tuple(map(int, entry[2].split(",")))] = True
-        except IndexError:
+        at, shape = tuple(map(int, entry[2].split(","))), np.shape(owners[0].value)
+        if len(at) > len(shape) or not all(-n <= k < n for k, n in zip(at, shape, strict=False)):
             raise ValueError(
-                f"`frozen` names {name!r}, but {owners[0].name} has shape {mask.shape}. "
+                f"`{argument}` names {name!r}, but {owners[0].name} has shape {shape}. "
                 "Give an index inside that shape, counting from 0."
-            ) from None
-    elif not inside:
+            )
+        return {owners[0].name: at}
+    if not inside:
         names = [leaf.field for leaf in leaves] + [a.name for a in leaves if a.is_parameter]
         hint = " For single entries, add a whole-number index each, as in 'A[1, 0]'."
-        check_choice("frozen", name, list(dict.fromkeys(names)), hint if "[" in wanted else "")
+        check_choice(argument, name, list(dict.fromkeys(names)), hint if "[" in wanted else "")
+    return {leaf.name: () for leaf in inside}
 
 
 def _plain(name: str) -> str:

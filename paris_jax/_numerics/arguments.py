@@ -11,6 +11,7 @@ from typing import Any
 
 import equinox
 import jax
+import numpy as np
 
 from paris_jax._numerics.accumulators import MAX_COUNT
 
@@ -62,3 +63,9 @@ def normal_reach(level: float) -> float:
     if not 0 < level < 1:
         raise ValueError(f"`level` is {level}. Give a probability between 0 and 1, such as 0.9.")
     return NormalDist().inv_cdf((1 + level) / 2)
+
+
+def check_flag(name: str, value: object) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"`{name}` is {value!r}. Pass True or False.")
+    return bool(value)

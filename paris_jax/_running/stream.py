@@ -8,6 +8,7 @@ import signal
 import threading
 import zlib
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -15,13 +16,14 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
+from paris_jax._data.frames import Labels, joined
 from paris_jax._data.series import Series
 from paris_jax._data.spacing import Timeline
 from paris_jax._data.tables import is_column
 from paris_jax._estimators.estimator import Estimator, Outcome
-from paris_jax._estimators.plan import Rows
+from paris_jax._estimators.plan import Plan, Records, Rows
 from paris_jax._modelling.feedback import own_input
-from paris_jax._numerics.arguments import check_count, warn
+from paris_jax._numerics.arguments import check_count, check_flag, warn
 from paris_jax._numerics.debugging import with_usual_settings
 from paris_jax._numerics.keys import check_key
 from paris_jax._numerics.progress import progress_bar
@@ -48,6 +50,7 @@ def stream(
     checkpoint_every: int = 100_000,
     max_history: int = 10_000,
     progress: bool = True,
+    predictions: bool = False,
 ) -> Outcome:
     """The result of one long run over `chunks`, which may have any lengths.
 
@@ -66,6 +69,8 @@ def stream(
         checkpoint_every: Observations between two saves.
         max_history: Past this many entries, every second one is dropped from the history.
         progress: Show a progress bar.
+        predictions: As if the estimator had been given it. They are kept for every step, so their
+            memory grows with the stream.
 
     Returns:
         What `estimator.run` would for the whole series.
@@ -85,9 +90,11 @@ def stream(
         raise TypeError(
             "`chunks` must be an iterable of pieces of a series. For one array, pass [ys]."
         )
-    history = _History(estimator.internals.record_every, check_count("max_history", max_history, 2))
+    plan = estimator.internals
+    plan = replace(plan, predicts=check_flag("predictions", predictions) or plan.predicts)
+    history = _History(plan.record_every, check_count("max_history", max_history, 2))
     save_every = check_count("checkpoint_every", checkpoint_every)
-    feed = _Feed(estimator, start, history, checkpoint, save_every)
+    feed = _Feed(plan, start, history, checkpoint, save_every)
     try:
         interrupted = _consume(feed, _pairs(chunks, inputs), progress)
         if feed.state is None:
@@ -96,7 +103,7 @@ def stream(
         if interrupted:
             warn(f"Interrupted. The result covers the observations before index {feed.position}.")
         result = feed.result()
-        estimator.internals.check_length(int(result.status.steps), planned=False)
+        plan.check_length(int(result.status.steps), planned=False)
         report(result.status, result)
     except BaseException as error:
         if feed.has_begun:
@@ -132,34 +139,41 @@ def _rescue(feed: "_Feed", error: BaseException) -> None:
 
 
 class _History:
-    """Estimates at the multiples of `every`, which doubles whenever there are too many."""
+    """Estimates at the multiples of `every`, which doubles whenever there are too many.
+
+    Any predictions are kept whole, in `blocks` with their indexes. `index` is that of the `rows`.
+    """
 
     def __init__(self, every: int, limit: int):
         self.every, self.limit = every, limit
         self.rows: PyTree = None
+        self.index: Any = None
+        self.blocks: list[tuple[PyTree, Any]] = []
 
-    def extend(self, rows: Rows, count: int) -> None:
-        rows = self._on_grid(jax.tree.map(lambda leaf: np.asarray(leaf)[:count], rows))
-        if self.rows is not None:
+    def extend(self, records: Records, index: Any) -> None:
+        rows, made = records
+        if made is not None:
+            self.blocks.append((made, index))
+        if self.rows is not None and len(self.rows[0]):
             rows = jax.tree.map(lambda old, new: np.concatenate([old, new]), self.rows, rows)
-        while len(rows[0]) > self.limit:
+            index = joined([self.index, index])
+        self._keep(rows, index)
+        while len(self.rows[0]) > self.limit:
             self.every *= 2
-            rows = self._on_grid(rows)
-        self.rows = rows
+            self._keep(self.rows, self.index)
 
-    def _on_grid(self, rows: Rows) -> Rows:
-        steps = rows[0].astype(np.int64)
-        return jax.tree.map(lambda leaf: leaf[steps % self.every == 0], rows)
+    def _keep(self, rows: Rows, index: Any) -> None:
+        is_due = rows[0].astype(np.int64) % self.every == 0
+        self.rows = jax.tree.map(lambda leaf: leaf[is_due], rows)
+        self.index = None if index is None else index[is_due]
 
 
 class _Feed:
     """The run in progress."""
 
-    def __init__(
-        self, estimator: Estimator, start: Any, history: _History, checkpoint: Any, save_every: int
-    ):
-        self.estimator, self.start, self.history = estimator, start, history
-        self.plan = estimator.internals
+    def __init__(self, plan: Plan, start: Any, history: _History, checkpoint: Any, save_every: int):
+        self.plan, self.start, self.history = plan, start, history
+        self.first_made: PyTree = None  # the prediction of the first step, if this run made it
         self.checkpoint, self.save_every = checkpoint, save_every
         self.state: Any = None
         self.position = 0  # of the next observation to come out of the chunks
@@ -174,7 +188,7 @@ class _Feed:
         if isinstance(start, State):
             self.checksum, self.position = None, int(start.position)
             self.reader = self.reader.after(start.internals.last_u, self.position)
-            self._begin(start, recorded=0)
+            self._begin(start, recorded=0, index=None)
 
     @property
     def has_begun(self) -> bool:
@@ -183,17 +197,17 @@ class _Feed:
 
     def take(self, ys: Any, us: Any) -> Iterator[int]:
         """Consume a chunk, and yield the number of observations in each piece of it."""
-        series = self.reader.one(ys, us, self.timeline)
+        series, index = self.reader.one(ys, us, self.timeline), self.reader.index
         if self.state is None:
             self._open(series)
         self.reader = self.reader.after(series.at(-1)[1], series.length)
         if skipped := min(self.to_skip, series.length):
-            self._skip(Series(*series.at(slice(skipped))))
+            self._skip(Series(*series.at(slice(skipped))), None if index is None else index[:1])
         yield skipped
         for first in range(skipped, series.length, _BLOCK):
-            piece = Series(*series.at(slice(first, first + _BLOCK)))
+            piece = series.part(rows := slice(first, first + _BLOCK))
             with _interrupts_deferred():
-                self._advance(piece)
+                self._advance(piece, None if index is None else index[rows])
             yield piece.length
 
     def end(self, interrupted: bool) -> None:
@@ -215,11 +229,17 @@ class _Feed:
         self.unsaved = 0
 
     def result(self) -> Any:
-        return self.plan.summarize(self.state, jax.device_put(self.history.rows))
+        blocks, indexes = ([block[k] for block in self.history.blocks] for k in (0, 1))
+        made = jax.tree.map(lambda *parts: np.concatenate(parts), *blocks) if blocks else None
+        result = self.plan.summarize(self.state, *jax.device_put((self.history.rows, made)))
+        labels = Labels(joined(indexes) if blocks else self.reader.index, self.reader.columns)
+        return self.plan.with_labels(result, labels, self.history.index)
 
     def _open(self, series: Series) -> None:
         y, u = series.at(0)
-        state = self.estimator.init(self.start, y, own_input(u))
+        state, self.first_made = self.plan.begin(
+            self.start, self.plan.reader().row(y, own_input(u))
+        )
         state = state.with_internals(columns=series.columns)
         self.is_resuming = self.checkpoint is not None and Path(self.checkpoint).exists()
         if self.is_resuming:
@@ -227,7 +247,7 @@ class _Feed:
             self.plan.check_continues(state)
         self.state, self.to_skip, self.reader = state, int(state.position), self.plan.reader(state)
 
-    def _skip(self, piece: Series) -> None:
+    def _skip(self, piece: Series, index: Any) -> None:
         """A file without a checksum is held to the last observation and input that it has seen."""
         self._count(piece)
         observed = ~np.all(
@@ -247,7 +267,7 @@ class _Feed:
         )
         if not jax.tree.all(are_equal) or self.saved_checksum not in (None, self.checksum):
             raise ValueError(_OTHER_DATA.format(self.checkpoint, "was made from other data"))
-        self._begin(self.state, recorded=int(not self.is_resuming))
+        self._begin(self.state, recorded=int(not self.is_resuming), index=index)
         self.to_skip = 0
 
     def _count(self, piece: Series) -> None:
@@ -260,16 +280,20 @@ class _Feed:
                 np.where(np.isnan(rows), np.nan, rows + 0).tobytes(), self.checksum
             )
 
-    def _begin(self, state: State, recorded: int) -> None:
+    def _begin(self, state: State, recorded: int, index: Any) -> None:
         self.plan.check_continues(state)
         if self.checkpoint is not None:  # a path that cannot be written fails now, not hours in
             checkpoints.write(self.checkpoint, state, self.checksum)
-        self.history.extend(jax.tree.map(lambda a: a[None], self.plan.row(state)), recorded)
+        records = self.plan.row(state), self.first_made if recorded else None
+        self.history.extend(
+            jax.tree.map(lambda a: np.asarray(a)[None][:recorded], records),
+            index if recorded else None,
+        )
         self.state = state
 
-    def _advance(self, piece: Series) -> None:
-        state, rows = self.plan.advance(self.state, piece.padded_to(_BLOCK))
-        self.history.extend(rows, piece.length)
+    def _advance(self, piece: Series, index: Any) -> None:
+        state, records = self.plan.advance(self.state, piece, _BLOCK)
+        self.history.extend(records, index)
         before, self.state = self.state, state
         self._count(piece)
         self.unsaved += piece.length

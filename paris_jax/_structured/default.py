@@ -71,6 +71,13 @@ class Default(Smoother):
         return PaRIS(size, ess_threshold=0.5, proposal="adaptive")
 
 
+class BestParticles(Default):
+    """That of the EM estimators, whose statistics `Exact` may not be able to add up."""
+
+    def prepared(self, model: StateSpaceModel, u: PyTree, fixed: bool) -> Smoother:
+        return self._particles(model, u, PaRIS().num_particles).prepared(model, u, fixed)
+
+
 @eqx.filter_jit  # for its cache of traces, and to see the model as a sweep will
 def _is_exact(
     function: Callable | None, functional: Functional, model: StateSpaceModel, u: PyTree

@@ -71,6 +71,11 @@ class Mixture(Particles):
         within = trees.weighted_sum(self.weights, self.each(own))
         return jax.tree.map(jnp.add, super().variance(), within)
 
+    def covariance(self) -> Float[Array, "d d"]:
+        return super().covariance() + trees.weighted_sum(
+            self.weights, self.each(Gaussian.covariance)
+        )
+
     def quantiles(self, levels: tuple[float, ...]) -> PyTree:
         return self._as_sample().quantiles(levels)
 

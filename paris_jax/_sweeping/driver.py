@@ -20,9 +20,8 @@ from paris_jax._numerics import trees
 from paris_jax._numerics.arguments import check_storage
 from paris_jax._numerics.meshes import call_apart
 from paris_jax._sweeping.audit import audited, audited_now_and_then, with_flaws
-from paris_jax._sweeping.diagnostics import step_info
 from paris_jax._sweeping.engine import Engine
-from paris_jax._sweeping.state import State, StepInfo
+from paris_jax._sweeping.state import State
 from paris_jax._sweeping.stepping import (
     Extract,
     Replaying,
@@ -67,6 +66,22 @@ class Recorder(NamedTuple):
         return jax.tree.map(joined, entry, is_leaf=lambda node: isinstance(node, trees.Packed))
 
 
+class Both(NamedTuple):
+    """Two records of one run, which may be kept at different rates."""
+
+    first: Recorder
+    second: Recorder
+
+    def allocate(self, *run: Any) -> PyTree:
+        return tuple(recorder.allocate(*run) for recorder in self)
+
+    def write(self, rows: PyTree, t: Array, entry: PyTree) -> PyTree:
+        return tuple(a.write(own, t, new) for a, own, new in zip(self, rows, entry, strict=True))
+
+    def entry(self, state: State, step: Step) -> PyTree:
+        return tuple(recorder.entry(state, step) for recorder in self)
+
+
 NO_RECORD = Recorder()
 
 _BIASED = (
@@ -96,26 +111,28 @@ def _compiled(function: Callable[..., Outputs]) -> Callable[..., Outputs]:
 
 
 @_compiled
-def begin(engine: Engine, key: PRNGKeyArray, model: StateSpaceModel, row: Series) -> State:
+def begin(
+    engine: Engine, key: PRNGKeyArray, model: StateSpaceModel, row: Series, extract: Extract
+) -> tuple[State, PyTree]:
     engine, (y, u) = engine.prepared(model, row.us), row[:2]
-    state = engine.finish(engine.init(key, model, y, u))
+    state, entry = advance(
+        engine, engine.finish(engine.init(key, model, y, u)), y, u, extract, True
+    )
     if isinstance(engine, Replaying):
-        state = engine.begin(state, y, u)
-    else:
-        state = advance(engine, state, y, u, nothing, first=True)[0]
-    return with_flaws(state, row.flaws, 0)
+        state = engine.with_first_row(state, y, u)
+    return with_flaws(state, row.flaws, 0), entry
 
 
 @_compiled
-def step(engine: Engine, state: State, row: Series) -> tuple[State, StepInfo]:
+def step(engine: Engine, state: State, row: Series, extract: Extract) -> tuple[State, PyTree]:
     engine = engine.going_on_from(state, row.us)
     if isinstance(engine, Replaying):
         one = jax.tree.map(lambda a: a[None], Series(row.ys, row.us))
-        like = jax.eval_shape(lambda: step_info(*engine.step(state, row.ys, row.us)))
-        state, info = engine.over(state, one, step_info, lambda *a: a[2], trees.zeros_like(like))
+        like = jax.eval_shape(lambda: extract(*engine.step(state, row.ys, row.us)))
+        state, entry = engine.over(state, one, extract, lambda *a: a[2], trees.zeros_like(like))
     else:
-        state, info = advance(engine, state, row.ys, row.us, step_info)
-    return audited_now_and_then(engine, state, row), info
+        state, entry = advance(engine, state, row.ys, row.us, extract)
+    return audited_now_and_then(engine, state, row), entry
 
 
 def differentiable_sweep(
@@ -123,7 +140,7 @@ def differentiable_sweep(
     key: PRNGKeyArray,
     model: StateSpaceModel,
     series: Series,
-    recorder: Recorder = NO_RECORD,
+    recorder: Recorder | Both = NO_RECORD,
     passes: int = 1,
     reversible: bool = False,
 ) -> tuple[State, PyTree]:
@@ -168,7 +185,7 @@ def sweep(
 
 @_compiled
 def carry_on(
-    engine: Engine, state: State, series: Series, recorder: Recorder = NO_RECORD
+    engine: Engine, state: State, series: Series, recorder: Recorder | Both = NO_RECORD
 ) -> tuple[State, PyTree]:
     """Go on from a state with further observations."""
     engine, first = engine.going_on_from(state, series.at(0)[1]), state.position
@@ -179,7 +196,7 @@ def carry_on(
 
 def _loop(
     engine: Engine,
-    recorder: Recorder,
+    recorder: Recorder | Both,
     state: State,
     rows: PyTree,
     series: Series,

@@ -134,6 +134,7 @@ class StepInfo(eqx.Module):
         trials: Backward proposals made.
         fallbacks: Backward draws that reached the cap and were made from all N probabilities.
         ancestors: The index of each particle's parent. It means nothing for `Exact`.
+        prediction: With `predictions=True`, the `Prediction` of this observation; or else None.
 
     Example:
         >>> estimator = pj.online_em(model)
@@ -148,3 +149,4 @@ class StepInfo(eqx.Module):
     trials: Int[Array, ""]
     fallbacks: Int[Array, ""]
     ancestors: Int[Array, " N"]
+    prediction: PyTree = None

@@ -27,8 +27,8 @@ class Replaying(Engine):
     """An engine that goes back over earlier steps, and so has a loop of its own."""
 
     @abc.abstractmethod
-    def begin(self, state: State, y: PyTree, u: PyTree) -> State:
-        """The state after the first observation of all."""
+    def with_first_row(self, state: State, y: PyTree, u: PyTree) -> State:
+        """Keep the first observation of all, whose step has been made."""
 
     @abc.abstractmethod
     def over(

@@ -137,7 +137,7 @@ def gaussian_form(law: Any) -> GaussianForm | None:
 
 
 def diffuse_part(law: Any) -> Diffuse | None:
-    """None unless it is a `linear_start`."""
+    """None unless it is a `linear_start`, or a `Joint` with one."""
     return getattr(law, "diffuse", None) if _is_ours(law) else None
 
 

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 from paris_jax._numerics import trees
 from paris_jax._numerics.linalg import block_diagonal
 from paris_jax.distributions._any_law import (
+    diffuse_part,
     draw,
     gaussian_form,
     is_unresolved,
@@ -18,7 +19,7 @@ from paris_jax.distributions._any_law import (
     peak_log_prob,
     state_log_prob,
 )
-from paris_jax.distributions._protocol import BuiltIn, GaussianForm, is_law
+from paris_jax.distributions._protocol import BuiltIn, Diffuse, GaussianForm, is_law
 
 
 class Joint(BuiltIn):
@@ -67,6 +68,21 @@ class Joint(BuiltIn):
             return None
         locs, covariances = zip(*forms, strict=True)
         return GaussianForm(layout.unflatten(locs), block_diagonal(*covariances))
+
+    @property
+    def diffuse(self) -> Diffuse | None:
+        """If it is Gaussian, and one part is a `linear_start`. Not part of the API."""
+        parts = self._flatten()[0]
+        starts, forms = list(map(diffuse_part, parts)), list(map(gaussian_form, parts))
+        wide = [start for start in starts if start is not None]
+        if len(wide) != 1 or any(form is None for form in forms):
+            return None
+        blocks = [
+            start[:2] if start else (0 * form.covariance, form.covariance)  # type: ignore[union-attr]
+            for start, form in zip(starts, forms, strict=True)
+        ]
+        directions, rest = (block_diagonal(*side) for side in zip(*blocks, strict=True))
+        return wide[0]._replace(directions=directions, rest=rest)
 
     def log_masses(self, size: int) -> PyTree | None:
         parts, layout = self._flatten()

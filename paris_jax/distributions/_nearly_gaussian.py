@@ -13,6 +13,7 @@ from paris_jax.distributions._any_law import draw, parts_of
 from paris_jax.distributions._diffusion import Diffusion
 from paris_jax.distributions._joint import Joint
 from paris_jax.distributions._protocol import ByMoments, is_law
+from paris_jax.distributions._walk import Walk
 from paris_jax.distributions._wrapped import Wrapped
 
 
@@ -22,9 +23,10 @@ def unwrapped(law: Any) -> Any:
 
 
 def nearly_gaussian(law: Any) -> Any:
-    """That, and with each `Diffusion` replaced by its moments."""
+    """That, and with each `Diffusion` and `Walk` replaced by its moments."""
     return _map_parts(
-        lambda a: ByMoments(a.moments, a.sample) if type(a) is Diffusion else a, unwrapped(law)
+        lambda a: ByMoments(a.moments, a.sample) if type(a) in (Diffusion, Walk) else a,
+        unwrapped(law),
     )
 
 

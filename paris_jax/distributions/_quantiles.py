@@ -16,6 +16,7 @@ from paris_jax.distributions._finite import Bernoulli, Categorical
 from paris_jax.distributions._joint import Joint
 from paris_jax.distributions._positive import LogNormal, above_zero
 from paris_jax.distributions._protocol import is_law
+from paris_jax.distributions._walk import Walk
 from paris_jax.distributions._without_density import Deterministic
 
 # Each call gives further numbers in (0, 1), of that shape.
@@ -42,6 +43,8 @@ def from_uniforms(law: Any, uniforms: Uniforms) -> PyTree:
     if kind in (Normal, LogNormal):
         x = law.loc + law.scale * normal_quantile(uniforms(like.shape))
         return x if kind is Normal else above_zero(jnp.exp(x))
+    if kind is Walk:
+        return law.moved_by(normal_quantile(uniforms(law.scale.shape)))
     if kind is StudentT:  # Bailey's (1994) polar form, as the quantile itself needs a search
         df = jnp.minimum(law.df, NORMAL_DF)
         radius = jnp.sqrt(df * jnp.expm1(-2 / df * jnp.log(uniforms(like.shape))))

@@ -14,7 +14,7 @@ from tqdm import tqdm
 
 import paris_jax as pj
 from paris_jax._fitting.progress import Progress
-from paris_jax._fitting.uncertainty import intervals
+from paris_jax._modelling.intervals import intervals
 from paris_jax.distributions import StudentT
 
 matplotlib.use("Agg")

@@ -41,10 +41,8 @@ from paris_jax._sweeping.status import clean_status
 from paris_jax._sweeping.stepping import (
     Extract,
     Replaying,
-    advance,
     advance_or_restart,
     loop,
-    nothing,
     rewound,
 )
 
@@ -84,12 +82,12 @@ class Renewing(Replaying):
         )
         return state.with_internals(renewal=renewal)
 
-    def begin(self, state: State, y: PyTree, u: PyTree) -> State:
+    def with_first_row(self, state: State, y: PyTree, u: PyTree) -> State:
         renewal, one = state.internals.renewal, jnp.int32(1)
         series = jax.tree.map(lambda a: a[None], Series(y, u, firsts=np.array(True)))
         rows = renewal.rows.with_steps(0 * one, series, 0 * one, one)
         renewal = renewal._replace(rows=rows, window=renewal.window._replace(length=one))
-        return advance(self, state, y, u, nothing, first=True)[0].with_internals(renewal=renewal)
+        return state.with_internals(renewal=renewal)
 
     def over(
         self, state: State, series: Series, extract: Extract, write: Callable, rows: PyTree

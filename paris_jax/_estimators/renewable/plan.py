@@ -1,5 +1,6 @@
 """Renewable estimation as an estimator: its arguments, its progress and its findings."""
 
+import operator
 from typing import Any
 
 import equinox as eqx
@@ -66,15 +67,12 @@ class RenewablePlan(EstimationPlan):
         with progress_bar(progress, total=series.length, delay=_DELAY, leave=False) as bar:
             for first in range(0, series.length, _BLOCK):
                 block = series.part(slice(first, first + _BLOCK))
-                state, rows = self.advance(state, block.padded_to(_BLOCK))
-                kept.append(self._recorded(jax.device_get(rows), block.length))
+                state, (rows, made) = self.advance(state, block, _BLOCK)
+                is_kept = rows[0] % self.record_every == 0
+                kept.append((jax.tree.map(operator.itemgetter(is_kept), rows), made))
                 bar.update(block.length)
-        rows = jax.tree.map(lambda *parts: np.concatenate(parts), *kept)
-        return self.summarize(state, jax.device_put(rows))
-
-    def _recorded(self, rows: Any, count: int) -> Any:
-        is_kept = rows[0][:count] % self.record_every == 0
-        return jax.tree.map(lambda leaf: leaf[:count][is_kept], rows)
+        records = jax.tree.map(lambda *parts: np.concatenate(parts), *kept)
+        return self.summarize(state, *jax.device_put(records))
 
     def findings(
         self, state: State, concluded: State, passes: Array

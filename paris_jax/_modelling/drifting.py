@@ -11,7 +11,7 @@ from jaxtyping import Array, PyTree
 
 from paris_jax._modelling.constraints import Constraint, Covariance, Persistence, Probabilities
 from paris_jax._modelling.feedback import FeedbackModel
-from paris_jax._modelling.fields import positive
+from paris_jax._modelling.fields import constant, positive
 from paris_jax._modelling.frozen import named_entries, read_names
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.parameters import describe_leaves, with_leaves
@@ -22,9 +22,9 @@ from paris_jax.distributions._continuous import Normal
 from paris_jax.distributions._joint import Joint
 from paris_jax.distributions._walk import Walk
 
-# A field is at first known to within so many of its steps. The search for a step size starts where
-# that is the size of the field itself, so the filter soon forgets a poor guess.
-_FIRST_SPREAD = 100
+# Where the search for a step size starts, as a share of the field: a walk that changes it wholly
+# in 10,000 steps.
+_FIRST_STEP_SIZE = 0.01
 
 
 class _Place(NamedTuple):
@@ -37,19 +37,24 @@ class _Place(NamedTuple):
 
 
 class Drifting(StateSpaceModel):
-    """What `drifting` returns. In `model`, a field that drifts holds its value at the start."""
+    """What `drifting` returns. In `model`, a field that drifts holds its mean at the start.
+
+    Attributes:
+        spreads: The standard deviations then, so wide that the filter soon forgets a poor guess.
+    """
 
     model: Any
     places: tuple[_Place, ...] = eqx.field(static=True)
+    spreads: dict[str, Array] = constant()
     step_sizes: dict[str, Array] = positive(converter=dict)
 
     def initial(self, u: PyTree) -> Joint:
         leaves = jax.tree.leaves(self.model)
         starts = {place.name: leaves[place.leaf][place.at] for place in self.places}
-        return self._with_walks(self.model.initial(u), starts, _FIRST_SPREAD)
+        return self._with_walks(self.model.initial(u), starts, self.spreads)
 
     def transition(self, x: dict[str, PyTree], u: PyTree) -> Joint:
-        return self._with_walks(self.model_at(x).transition(x["state"], u), x)
+        return self._with_walks(self.model_at(x).transition(x["state"], u), x, self.step_sizes)
 
     def emission(self, x: dict[str, PyTree], u: PyTree) -> Any:
         return self.model_at(x).emission(x["state"], u)
@@ -63,10 +68,10 @@ class Drifting(StateSpaceModel):
             leaves[leaf] = jnp.where(is_replaced, constraint.inside(x[name]), leaves[leaf])
         return with_leaves(self.model, leaves)
 
-    def _with_walks(self, law: Any, values: dict[str, PyTree], steps: int = 1) -> Joint:
+    def _with_walks(self, law: Any, values: dict[str, PyTree], scales: dict[str, Array]) -> Joint:
         parts = {"state": law}
         for name, _, _, constraint in self.places:
-            step = values[name], steps * self.step_sizes[name]
+            step = values[name], scales[name]
             parts[name] = Normal(*step) if _is_free(constraint) else Walk(*step, constraint)
         return Joint(parts)
 
@@ -87,7 +92,7 @@ def drifting(model: StateSpaceModel, names: Iterable[str]) -> Drifting:
         field' = field + step size · N(0, 1)        or for a positive one, the same of its log
 
     The state is a dict of the model's own, as "state", and of each field's value, under its name.
-    The parameters are `.model`, whose drifting fields hold their values at the start, and the dict
+    The parameters are `.model`, whose drifting fields hold their means at the start, and the dict
     `.step_sizes`. A move of the state uses the values of the step before.
 
     Args:
@@ -100,7 +105,7 @@ def drifting(model: StateSpaceModel, names: Iterable[str]) -> Drifting:
         (200,)
     """
     leaves = describe_leaves(model := prepare_model(model))
-    places, step_sizes = [], {}
+    places, sizes = [], {}
     taken = {leaf.name: np.zeros(np.shape(leaf.value), bool) for leaf in leaves}
     for name in read_names(names, "names"):
         found = named_entries(name, leaves, "names")
@@ -121,12 +126,13 @@ def drifting(model: StateSpaceModel, names: Iterable[str]) -> Drifting:
         places.append(_Place(name, numbers[0], at, leaf.constraint))
         with eagerly():
             free = leaf.constraint.to_free(leaf.value[at])
-            size = jnp.where(_is_free(leaf.constraint) & (free != 0), jnp.abs(free), 1)
-            step_sizes[name] = size / _FIRST_SPREAD
+            sizes[name] = jnp.where(_is_free(leaf.constraint) & (free != 0), jnp.abs(free), 1)
     if not places:
         raise ValueError("`names` is empty. Name at least one field, as in ('gain',).")
     kind = DriftingWithFeedback if isinstance(model, FeedbackModel) else Drifting
-    return kind(model, tuple(places), step_sizes)
+    with eagerly():
+        step_sizes = {name: _FIRST_STEP_SIZE * size for name, size in sizes.items()}
+    return kind(model, tuple(places), sizes, step_sizes)
 
 
 def _is_free(constraint: Constraint) -> bool:

@@ -18,7 +18,7 @@ from paris_jax._modelling.constraints import (
 from paris_jax._numerics import trees
 from paris_jax._numerics.meshes import eagerly
 
-METADATA_KEY = "paris_jax.constraint"
+METADATA_KEY, CONSTANT_KEY = "paris_jax.constraint", "paris_jax.constant"
 
 
 def real(**options: Any) -> Any:
@@ -96,6 +96,11 @@ def probabilities(**options: Any) -> Any:
         ...     moves: jax.Array = pj.probabilities()
     """
     return _declare(Probabilities(), **options)
+
+
+def constant() -> Any:
+    """Declare a field of floats that are no parameters. Not part of the API."""
+    return eqx.field(metadata={CONSTANT_KEY: True})
 
 
 def _declare(constraint: Constraint, **options: Any) -> Any:

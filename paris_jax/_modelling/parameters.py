@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from paris_jax._modelling.constraints import Constraint
-from paris_jax._modelling.fields import METADATA_KEY, as_parameter
+from paris_jax._modelling.fields import CONSTANT_KEY, METADATA_KEY, as_parameter
 from paris_jax._numerics import trees
 from paris_jax._numerics.meshes import eagerly
 
@@ -98,4 +98,4 @@ def _is_parameter(value: Any, field: dataclasses.Field) -> bool:
     dtype = getattr(value, "dtype", type(value))
     if jnp.issubdtype(dtype, jnp.signedinteger):
         return not _INTEGER_ANNOTATION.search(str(field.type))
-    return jnp.issubdtype(dtype, jnp.floating)
+    return jnp.issubdtype(dtype, jnp.floating) and CONSTANT_KEY not in field.metadata

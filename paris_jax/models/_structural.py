@@ -182,7 +182,8 @@ class Structural(StateSpaceModel):
     Example:
         >>> parts = {"level": pj.models.Trend(), "week": pj.models.Seasonal(7)}
         >>> class Counts(pj.models.Structural):
-        ...     def emission(self, x, u): return pj.distributions.Poisson(jnp.exp(self.signal(x, u)))
+        ...     def emission(self, x, u):
+        ...         return pj.distributions.Poisson(jnp.exp(self.signal(x, u)))
         >>> xs, counts = pj.simulate(key, Counts(parts), 50)
     """
 

@@ -234,7 +234,9 @@ class Renewing(Replaying):
         def begin() -> _Turn:
             now = renewal._replace(summary=summary)
             has_begun = (scoring.num_observed > self.burn_in) & (summary.num_observed > size)
-            count = now.replays_due(outlook, state.status.steps, has_begun)
+            count = now.replays_due(
+                outlook, scoring.tally.value.score, state.status.steps, has_begun
+            )
             starts = now.starts(scoring.vector)
             # A search that has no replays to go anywhere stays at the latest estimate.
             start = ~now.has_strayed(outlook) | (count < 2)

@@ -23,6 +23,9 @@ _SWEEPS, _SHORT = 8.5, 20_000
 # The replays of one search. One that is not due by the calendar must be able to afford the first
 # figure, and leave the second to a full window that is near.
 _WORTHWHILE, _RESERVED, _MOST_REPLAYS = 4, 3, 60
+# If one period's score is worth so many nats, which chance never gives in a long stream, a refit
+# does not wait for a multiple of LEAD steps. It must then leave enough replays for more.
+_JOLT, _URGENT = 1.0, 3 * _WORTHWHILE
 # Differences of the score mean little with fewer observations. They are taken again when those have
 # grown by this factor.
 _FIRST_MEASURED, _GROWTH = 1000, 4
@@ -79,8 +82,10 @@ class Renewal(NamedTuple):
         is_early = (self.summary.past.num_observed == 0) | ~self.is_fitted
         return is_early & (self.summary.num_observed >= 2 * self.fitted)
 
-    def replays_due(self, outlook: Outlook, num_steps: Array, has_begun: Array) -> Int[Array, ""]:
-        """The most that a refit may take now, or 0 if there is to be none."""
+    def replays_due(
+        self, outlook: Outlook, latest: Vector, num_steps: Array, has_begun: Array
+    ) -> Int[Array, ""]:
+        """The most that a refit may take now, or 0. `latest` is the last period's score."""
         window, halves, size = self.window, self.summary.halves, len(outlook.step)
         steps = num_steps.astype(self.work.dtype)
         credit = _SWEEPS * jnp.maximum(steps, _SHORT * (steps / _SHORT) ** 0.25) - self.work
@@ -94,6 +99,9 @@ class Renewal(NamedTuple):
         by_calendar = self.has_doubled | ((window.length == SIZE) & (is_odd | (far > near(size))))
         reserved = _RESERVED * (window.length > SIZE - HALF // 2)
         by_need = (window.length % LEAD == 0) & is_odd & (affordable >= _WORTHWHILE + reserved)
+        # After a jump the filter itself is far off, and only a replay mends that soon.
+        is_jolted = jnp.sum(latest * matmul(outlook.inverse, latest)) / 2 > _JOLT
+        by_need |= is_jolted & (affordable >= _URGENT + reserved) & (steps > LEAD * size)
         count = jnp.where(
             by_calendar, jnp.maximum(affordable, 1), by_need * (affordable - reserved)
         )

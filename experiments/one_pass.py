@@ -130,11 +130,12 @@ def many_passes(experiment) -> dict:
     """Where plain EM ends up on the S&P 500, by how it resamples."""
     ys, numbers = streams.REAL["S&P 500"]().ys[: experiment.size(None, 200)], {}
     best = grid.volatility_maximum(as_array(PERSISTENT), ys, 121)[2]
-    for options in ({}, {"ess_threshold": 0.5}, {"quasi_random": True})[: experiment.size(3, 1)]:
-        em = pj.online_em(ROUGH, pj.PaRIS(**options), record_every=len(ys))
+    smoothers = {"default": None, "PaRIS()": pj.PaRIS(), "0.5": pj.PaRIS(ess_threshold=0.5)}
+    for name, smoother in list(smoothers.items())[: experiment.size(3, 1)]:
+        em = pj.online_em(ROUGH, smoother, record_every=len(ys))
         end = as_array(em.run(jax.random.key(0), ys, passes=experiment.size(200, 2)).averaged)
         gap = best - grid.volatility(end, ys, 121).filter()[0]
-        numbers[str(options)] = {"estimate": end, "nats": gap}
+        numbers[name] = {"estimate": end, "nats": gap}
     return numbers
 
 

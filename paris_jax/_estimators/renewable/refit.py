@@ -116,7 +116,7 @@ class Refit(NamedTuple):
             way = self.trial - self.best.outlook.whole.point
             nats = jnp.sum(way * matmul(rough, way)) / 2
             is_close = nats < _CLOSE * summary.halves.num_observed.sum()
-            is_close &= self.has_succeeded & is_sound & ~self.differences.have_begun
+            is_close &= self.has_succeeded & is_sound
             summary = with_noise(summary, axes, (scores - self.scores[1])[:, :-1], is_close)
         fall = (self.best.summary.halves.score - new.summary.halves.score).sum(0)
         differences = self.differences.after(jnp.where(is_sound, fall, jnp.nan), is_noisy)

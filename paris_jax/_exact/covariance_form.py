@@ -82,7 +82,6 @@ def update(previous: Gaussian, transition: Linear, emission: Linear, y: Array) -
     error, y_seen = jnp.where(seen, y - expected, 0), jnp.where(seen, y, 0)
     given_y = Regression.of(ahead.spread, emission.slope, emission.noise, seen)
     shift = matmul(given_y.gain, error)
-    given_x = Regression.of(previous.spread, transition.slope, transition.noise)
     return Updated(
         Gaussian(unravel(mean + shift), ahead.basis, given_y.spread),
         ahead,
@@ -92,8 +91,14 @@ def update(previous: Gaussian, transition: Linear, emission: Linear, y: Array) -
         frame=None,
         innovations=jnp.stack([matmul(given_y.whitener, error), given_y.variances + ~seen]),
         moved=trees.all_finite(ahead),
-        backward=Backward(matmul(given_x.gain, shift), given_x.gain, given_x.spread),
+        backward=backward(previous, transition, shift),
     )
+
+
+def backward(previous: Gaussian, transition: Linear, shift: Float[Array, " d"]) -> Backward:
+    """`shift` is how far the observation has moved the new state's mean."""
+    given_x = Regression.of(previous.spread, transition.slope, transition.noise)
+    return Backward(matmul(given_x.gain, shift), given_x.gain, given_x.spread)
 
 
 def _inverse(variances: Array) -> Array:

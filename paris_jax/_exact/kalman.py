@@ -63,6 +63,7 @@ class GaussianFilter(Smoother):
     """All but the step itself, for any filter whose belief is one Gaussian law."""
 
     deterministic: ClassVar[bool] = True
+    gives_fishers: ClassVar[bool] = True
 
     @abc.abstractmethod
     def update(self, step: Step, previous: Gaussian, frame: Triangle | None = None) -> Updated:

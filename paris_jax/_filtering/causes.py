@@ -69,6 +69,8 @@ ADVICE = {
     "penalised": "The M-step does not maximise the likelihood, so accelerate=True misses its "
     "fixed point. For a penalty, use pj.recursive_ml with `prior=`; to hold a field, name it in "
     "`frozen`; or leave `accelerate` out.",
+    "beside_the_signal": "The emission reads more of the state than its `signal`, which is all "
+    "that this filter follows. Override `signal` to return the one number that it reads.",
 }
 _BITS = {name: 2**place for place, name in enumerate(ADVICE)}
 

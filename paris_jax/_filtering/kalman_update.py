@@ -75,7 +75,7 @@ class Updated(NamedTuple):
     frame: Triangle | None
     backward: Backward
     moved: Bool[Array, ""]
-    innovations: Float[Array, "2 m"]
+    innovations: Float[Array, "2 m"] | None
 
 
 @jax.jit  # traced once for the first step and all later ones

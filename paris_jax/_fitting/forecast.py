@@ -13,7 +13,6 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from paris_jax._data.frames import Labels, labelled
 from paris_jax._data.series import Series
-from paris_jax._exact.exact import Exact, why_not_exact
 from paris_jax._fitting.panel import map_series
 from paris_jax._fitting.uncertainty import bent, powers_at
 from paris_jax._inference.simulation import checked_draws, draw_future, read_future
@@ -22,7 +21,7 @@ from paris_jax._numerics import trees
 from paris_jax._numerics.arguments import warn
 from paris_jax._numerics.keys import check_key, seed_from
 from paris_jax._numerics.padding import coarse_length
-from paris_jax._smoothing.paris import PaRIS
+from paris_jax._structured.default import stand_in
 from paris_jax._sweeping import driver
 from paris_jax._sweeping.engine import Engine
 from paris_jax._sweeping.state import State
@@ -41,8 +40,7 @@ def forecast_from(
 ) -> tuple:
     check_key(key)
     series, model = only_series(fit), fit.model
-    is_exact = not why_not_exact(model, series.at(0)[1])
-    engine = Engine(Exact() if is_exact else PaRIS(ess_threshold=0.5, proposal="adaptive"))
+    engine = Engine(stand_in(model, series.at(0)[1]))
     filter_key, point_key, path_key = jax.random.split(key, 3)
 
     cut = max(series.length - _TAIL, 0)

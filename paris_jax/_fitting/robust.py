@@ -5,7 +5,6 @@ import dataclasses
 import jax
 import numpy as np
 
-from paris_jax._exact.exact import Exact, why_not_exact
 from paris_jax._filtering.proposals import why_not_automatic
 from paris_jax._fitting.likelihoods.filtered import FilterLikelihood, sweep
 from paris_jax._fitting.likelihoods.particles import REPEATS, likelihood_with_score
@@ -16,15 +15,15 @@ from paris_jax._fitting.uncertainty import Surroundings
 from paris_jax._search.evaluation import Blocks
 from paris_jax._search.information import sandwiched
 from paris_jax._smoothing.paris import PaRIS
+from paris_jax._structured.default import stand_in
+from paris_jax._structured.signal import SignalFilter
 
 
 def with_smoother(problem: FitProblem, found: Outcome) -> Outcome:
-    if found.smoother is not None:
-        return found
-    is_exact = not why_not_exact(problem.frame, problem.first_input)
-    return found._replace(
-        smoother=Exact() if is_exact else PaRIS(ess_threshold=0.5, proposal="adaptive")
-    )
+    """No particles and no grid can follow a diffuse start that is seen through a signal."""
+    usual = stand_in(problem.frame, problem.first_input)
+    is_kept = found.smoother is not None and not isinstance(usual, SignalFilter)
+    return found if is_kept else found._replace(smoother=usual)
 
 
 def surroundings_of(problem: FitProblem, found: Outcome, robust: bool) -> Surroundings:

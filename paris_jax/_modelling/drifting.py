@@ -59,6 +59,13 @@ class Drifting(StateSpaceModel):
     def emission(self, x: dict[str, PyTree], u: PyTree) -> Any:
         return self.model_at(x).emission(x["state"], u)
 
+    @property
+    def signal(self) -> Any:
+        """That of the model, if it has one."""
+        if not callable(getattr(self.model, "signal", None)):
+            return None
+        return lambda x, u: self.model_at(x).signal(x["state"], u)
+
     def model_at(self, x: dict[str, PyTree]) -> Any:
         """The model with the values that this state holds."""
         leaves = jax.tree.leaves(self.model)

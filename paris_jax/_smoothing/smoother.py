@@ -81,6 +81,7 @@ class Smoother(eqx.Module):
     """
 
     deterministic: ClassVar[bool] = False
+    gives_fishers: ClassVar[bool] = False  # information, beside the score
 
     def predict(self, step: Step) -> Particles:
         """Weighted states for the law of this step's state, given the earlier observations.

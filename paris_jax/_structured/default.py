@@ -23,6 +23,7 @@ from paris_jax._smoothing.paris import PaRIS
 from paris_jax._smoothing.smoother import Smoother
 from paris_jax._structured.linear_part import linear_coordinates, moves_smoothly
 from paris_jax._structured.rao_blackwellised import RaoBlackwellised
+from paris_jax._structured.signal import SignalFilter, suits_signal
 
 
 class Default(Smoother):
@@ -44,6 +45,8 @@ class Default(Smoother):
     def prepared(self, model: StateSpaceModel, u: PyTree, fixed: bool) -> Smoother:
         if self.is_exact(model, u):
             return Exact().prepared(model, u, fixed)
+        if eqx.filter_eval_shape(suits_signal, model, u):
+            return SignalFilter()
         if self.functional is None and eqx.filter_eval_shape(_switches, model, u):
             return RaoBlackwellised().prepared(model, u, fixed)
         return self._particles(model, u, PaRIS().num_particles).prepared(model, u, fixed)
@@ -76,6 +79,15 @@ class BestParticles(Default):
 
     def prepared(self, model: StateSpaceModel, u: PyTree, fixed: bool) -> Smoother:
         return self._particles(model, u, PaRIS().num_particles).prepared(model, u, fixed)
+
+
+def stand_in(model: StateSpaceModel, u: PyTree) -> Smoother:
+    """One that serves a model which was fitted by other means."""
+    if not why_not_exact(model, u):
+        return Exact()
+    if eqx.filter_eval_shape(suits_signal, model, u):
+        return SignalFilter()
+    return PaRIS(ess_threshold=0.5, proposal="adaptive")
 
 
 @eqx.filter_jit  # for its cache of traces, and to see the model as a sweep will

@@ -57,7 +57,16 @@ _PROBLEMS: dict[str, tuple[tuple[str, ...], str]] = {
         "points by the last sum, which rounding keeps from being 1.",
     ),
     "poor_approximation": (
-        ("coarse_grid", "lost_mode", "unwrapped", "wide_angle", "bends", "not_linear", "few_steps"),
+        (
+            "coarse_grid",
+            "lost_mode",
+            "unwrapped",
+            "wide_angle",
+            "bends",
+            "not_linear",
+            "few_steps",
+            "beside_the_signal",
+        ),
         "The smoother's approximation did not hold. Leave `smoother` out.",
     ),
 }

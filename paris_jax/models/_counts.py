@@ -15,9 +15,8 @@ class PoissonCounts(StateSpaceModel):
 
         x' ~ N(phi x, sigma2)    y ~ Poisson(exp(u · coefficients + x))
 
-    The first state has the stationary law, or N(0, sigma2) where there is none. It has no M-step:
-    estimate it with `fit` or `recursive_ml`. The other arguments are those of
-    `StochasticVolatility`.
+    The first state has the stationary law, or N(0, sigma2) where there is none. The other
+    arguments are those of `StochasticVolatility`.
 
     Args:
         coefficients: One for each input. Without inputs, one number: the intercept.

@@ -209,7 +209,9 @@ class Structural(StateSpaceModel):
         moves, noise = self._moves()
         loadings = np.concatenate([part.loadings for _, part, _ in self._places()])
         reading = jnp.full((1, 1), 1 if self.noise is None else self.noise)
-        return linear_start(moves, noise, loadings[None], reading)
+        law: Any = linear_start(moves, noise, loadings[None], reading)
+        is_stationary = all(isinstance(part, Autoregression) for _, part, _ in self._places())
+        return MultivariateNormal(law.loc, law.covariance) if is_stationary else law
 
     def transition(self, x: Vector, u: PyTree) -> MultivariateNormal:
         moves, noise = self._moves()

@@ -26,7 +26,6 @@ from paris_jax._estimators.renewable.reviews import Renewal, next_point
 from paris_jax._estimators.renewable.scoring import NewtonMoves, Scoring, Tally
 from paris_jax._estimators.renewable.summary import Chart, Outlook, Summary
 from paris_jax._estimators.renewable.window import HALF, LEAD, PERIOD, SIZE, Rows, Window
-from paris_jax._exact.kalman import GaussianFilter
 from paris_jax._filtering.step import Step
 from paris_jax._lowering.fusion import either, when
 from paris_jax._modelling.frozen import is_valid
@@ -247,7 +246,7 @@ class Renewing(Replaying):
 
         def go_on() -> _Turn:
             scores = jnp.where(window.counts[:, None], last.scores, 0)
-            is_fishers = isinstance(self.smoother, GaussianFilter)
+            is_fishers = self.smoother.gives_fishers
             refit = last.refit.after(chart.space, found, scores, is_noisy, is_fishers)
             now = renewal._replace(work=renewal.work + (window.length - window.begin))
             return last._replace(renewal=now, refit=refit, replays=last.replays + 1)

@@ -17,7 +17,8 @@ class StateSpaceModel(eqx.Module):
 
     A subclass defines `initial`, `transition` and `emission`, and may add:
 
-    - `statistics(x_prev, x, y, u)`: sufficient statistics, for EM, with one of the next two.
+    - `statistics(x_prev, x, y, u)`: sufficient statistics, with one of the next two. Without them,
+      EM derives its own.
     - `maximize(statistics, frozen)`: the model that maximises Q, given averaged statistics and
       the names of the fields to hold.
     - `q_function(statistics)`: Q itself, which is then maximised numerically.

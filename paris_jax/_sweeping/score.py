@@ -51,7 +51,7 @@ class ScoreRule(Rule):
         if step.previous is None and (reason := why_no_score(score.model_at, score.point, step.u)):
             raise ValueError(
                 f"The model has no score, as {reason}, and a derivative through that cannot be "
-                "trusted. Use pj.fit without a smoother, or pj.online_em if it has an M-step. For "
+                "trusted. Use pj.fit without a smoother, or pj.online_em with your own M-step. For "
                 "a clip, write jnp.maximum or jnp.clip."
             )
         score = score._replace(is_simulated=is_simulated(score.model_at, score.point, step.u))

@@ -62,8 +62,7 @@ class StochasticVolatility(_Volatility):
 class StudentTVolatility(_Volatility):
     """As `StochasticVolatility`, with y = sqrt(beta2 exp(x)) times Student's t.
 
-    It has no M-step: estimate it with `fit` or `recursive_ml`. The other arguments are those of
-    `StochasticVolatility`.
+    The other arguments are those of `StochasticVolatility`.
 
     Args:
         df: The degrees of freedom.
@@ -81,8 +80,7 @@ class StudentTVolatility(_Volatility):
 class LeverageVolatility(_Volatility, FeedbackModel):
     """As `StochasticVolatility`, where a return also moves the next state.
 
-    It has no M-step: estimate it with `fit` or `recursive_ml`. The other arguments are those of
-    `StochasticVolatility`.
+    The other arguments are those of `StochasticVolatility`.
 
     Args:
         rho: The correlation between the noise of a return and that of the next state.

@@ -18,11 +18,15 @@ def check_follows(past: Any, future: Any) -> None:
         times = np.append(before.values, after.values) if both is None else both.values
     else:
         times = np.append(before.values, after.values)
-    steps, gap = np.diff(times[: len(past)]), times[len(past)] - times[len(past) - 1]
-    is_late = len(steps) and is_even(before) and gap > _longest(steps)
-    if gap <= 0 or is_late:
+    steps, later = np.diff(times[: len(past)]), np.diff(times[len(past) - 1 :])
+    is_off = later[0] <= 0
+    if len(steps) and is_even(before):  # the first step, and the shortest other, must suit
+        ends = later[0], *np.sort(later[1:])[:1]
+        is_off |= not all(np.min(steps) / 2 < step <= _longest(steps) for step in ends)
+    if is_off:
         raise ValueError(
-            f"`inputs` begins at {future[0]}, but the data end at {past[-1]}. Give the inputs of "
+            f"`inputs` begins at {future[0]} and ends at {future[-1]}, which does not go on from "
+            f"the data's last row, {past[-1]}, at their frequency. Give the inputs of "
             "the steps that come next; or to take the rows as they are, pass .to_numpy()."
         )
 

@@ -16,12 +16,15 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from paris_jax._analysis.derivatives import in_either_mode
 from paris_jax._analysis.sharing import value_and_shared_grad
 from paris_jax._estimators.m_step import MStep
+from paris_jax._filtering.gaussian import Gaussian
 from paris_jax._filtering.step import Step
+from paris_jax._modelling.constraints import Covariance, Interval, Persistence
 from paris_jax._modelling.coordinates import Coordinates
 from paris_jax._modelling.densities import edge_moves, lacks_density, threshold_moves
 from paris_jax._modelling.frozen import is_valid
@@ -43,20 +46,46 @@ Vector = Float[Array, " D"]
 _LEAST_DRAWS = 8
 # In roundings of the diagonal: what keeps the information of collinear inputs invertible.
 _RIDGE = 100
+# The formula for an event gives an ordinary coordinate 6 to 10 times its information.
+_NOT_RARE = 16
+# A logarithm with more information a step is no scale of the noise, or of at most eight readings.
+_POSITIVE, _MOST_OF_A_SCALE = Interval(0, np.inf), 16.0
+# The least share of a variance that one move leaves, as the information is only about right.
+_LEAST_SHARE = 0.1
+# The limit of a persistence that starts inside ±1. Float32 still tells it from 1.
+_NEAREST_ONE = 1 - 1e-6
 
 
 class Quadratic(NamedTuple):
-    """Around `point`. The averages are of the gradient's outer product, and of minus the second
-    derivative along each coordinate."""
+    """Averages over simulated steps around `point`, of which the latest has the weight `gamma`.
+
+    Attributes:
+        outer: Of the gradient's outer product, and `sizes` of its absolute value.
+        bends: Of minus the second derivative along each coordinate.
+    """
 
     point: Total
     outer: Float[Array, "D D"]
+    sizes: Vector
     bends: Vector
+    gamma: Float[Array, ""]
+
+    @property
+    def own(self) -> Vector:
+        """Both estimate it. The draws may all miss a rare event, which only `bends` survives."""
+        return jnp.maximum(jnp.diag(self.outer), self.bends / 2)
+
+    @property
+    def of_an_event(self) -> Vector:
+        """The squared gradient of one rare event, for a coordinate that rests on such, or 0."""
+        squares = jnp.where(self.sizes > 0, 2 * self.own / self.sizes, 0) ** 2
+        return jnp.maximum(squares - _NOT_RARE * self.own, 0)
 
     @property
     def information(self) -> Float[Array, "D D"]:
-        """Both estimate it. The draws may all miss a rare event, which only the second survives."""
-        return self.outer + jnp.diag(jnp.maximum(self.bends / 2 - jnp.diag(self.outer), 0))
+        """With one such event added, lest a small probability be lost before the next occurs."""
+        more = self.own - jnp.diag(self.outer) + self.gamma * self.of_an_event
+        return self.outer + jnp.diag(more)
 
 
 class GradientStep(MStep):
@@ -65,7 +94,7 @@ class GradientStep(MStep):
     def init(self, step: Step) -> Quadratic:
         check_has_gradient(step.model, self.coordinates, step.u)
         zeros = jnp.zeros_like(point := self.coordinates.vector_of(step.model))
-        return Quadratic(Total.starting_at(point), jnp.diag(zeros), zeros)
+        return Quadratic(Total.starting_at(point), jnp.diag(zeros), zeros, zeros, zeros[0])
 
     def statistics(self, kept: Quadratic, step: Step, x_prev: PyTree, x: PyTree) -> Statistics:
         """One average serves both densities, as a parameter may be in both."""
@@ -77,12 +106,17 @@ class GradientStep(MStep):
         def log_fit(at: Vector, x: PyTree) -> Array:
             return masked_log_prob(model_at(at).emission(x, u), step.y)
 
-        of_move = value_and_shared_grad(log_move, point, (x_prev, x))[1]
+        def gradient(function: Callable, states: PyTree) -> Vector:
+            if isinstance(step.previous, Gaussian):  # it must be seen to be quadratic in them
+                return jax.grad(in_either_mode(lambda at: function(at, states)))(point)
+            return value_and_shared_grad(function, point, states)[1]
+
+        of_move = gradient(log_move, (x_prev, x))
         if u is not None:  # an input may stop time, and a state that stands still has no density
             law = step.model.transition(step.previous.example(), u)
             moves = jnp.isfinite(state_log_prob(law, draw(law, jax.random.key(0))))
             of_move = jnp.where(moves, of_move, 0)
-        of_fit = jnp.where(step.observed, value_and_shared_grad(log_fit, point, x)[1], 0)
+        of_fit = jnp.where(step.observed, gradient(log_fit, x), 0)
         return Statistics(transition=of_move + of_fit, emission=None)
 
     def after(self, kept: Quadratic, step: Step, gamma: Array) -> Quadratic:
@@ -107,10 +141,9 @@ class GradientStep(MStep):
         gradients, bends = jax.vmap(derivatives, (0, 1))(xs, keys)
         outer = linalg.product(gradients.T, gradients) / count
         gamma = jnp.nan_to_num(gamma)
-        return kept._replace(
-            outer=kept.outer + gamma * (outer - kept.outer),
-            bends=kept.bends + gamma * (bends.mean(0) - kept.bends),
-        )
+        old, new = kept[1:4], (outer, jnp.abs(gradients).mean(0), bends.mean(0))
+        outer, sizes, bends = (a + gamma * (b - a) for a, b in zip(old, new, strict=True))
+        return Quadratic(kept.point, outer, sizes, bends, gamma)
 
     def maximum(
         self, kept: Quadratic, model: StateSpaceModel, statistics: Total, due: Array
@@ -121,15 +154,33 @@ class GradientStep(MStep):
         ridge = jnp.diag(_RIDGE * jnp.finfo(own.dtype).eps + (units == 0))
         scaled = units[:, None] * information * units + ridge.astype(own.dtype)
         move = units * linalg.divide((units * gradient)[None], scaled)[0]
-        # No quadratic holds from far off. So a move changes a step's laws by at most a standard
-        # deviation, and a logarithm by at most 1.
-        is_log = self.coordinates.is_log(model)
-        length = jnp.maximum(jnp.sqrt(jnp.sum(move * gradient)), jnp.max(jnp.abs(move) * is_log))
-        moved = kept.point.add(move / jnp.maximum(length, 1))
+        moved = kept.point.add(self._within_reach(move, kept, model))
         new = self._chart(model)(moved.value)
         is_taken = due & is_valid(new, self.coordinates.frozen)
         kept = kept._replace(point=trees.select(is_taken, moved, kept.point))
         return kept, new, trees.select(due, trees.zeros_like(statistics), statistics)
+
+    def _within_reach(self, move: Vector, kept: Quadratic, model: StateSpaceModel) -> Vector:
+        """No quadratic holds from far off.
+
+        A scale of the noise moves as its variance would in a closed M-step. The other coordinates
+        change a step's laws by at most a standard deviation, and a logarithm by at most 1.
+        """
+        kinds, own = self.coordinates.constraints(model), kept.own
+        is_log = self.coordinates.is_log(model)
+        is_scale = is_log & np.array([a == _POSITIVE or isinstance(a, Covariance) for a in kinds])
+        is_scale &= own < _MOST_OF_A_SCALE
+        # The information of a log variance is 1/2, and that of a log standard deviation is 2.
+        power, rest = jnp.where(own < 1, 1, 2), jnp.where(is_scale, 0, move)
+        length = jnp.sqrt(jnp.abs(jnp.sum(rest * linalg.apply(kept.information, rest))))
+        in_logs = jnp.abs(rest) * jnp.maximum(is_log, jnp.sqrt(kept.of_an_event))
+        length = jnp.maximum(jnp.maximum(length, jnp.max(in_logs)), 1)
+        of_scale = jnp.log1p(jnp.maximum(power * move, _LEAST_SHARE - 1)) / power
+        move, point = jnp.where(is_scale, of_scale, rest / length), kept.point.value
+        # Past ±1 a state that the data do not hold, as a run of zero counts does not, explodes.
+        is_inside = self.coordinates.declared_as(Persistence, model) & (jnp.abs(point) < 1)
+        inside = jnp.clip(move, (-_NEAREST_ONE - point) / 2, (_NEAREST_ONE - point) / 2)
+        return jnp.where(is_inside, inside, move)
 
     def _chart(self, frame: StateSpaceModel) -> Callable[[Vector], StateSpaceModel]:
         return functools.partial(self.coordinates.model_at_vector, frame=frame)

@@ -23,6 +23,8 @@ from paris_jax.distributions._protocol import Diffuse
 
 # In units of the noise's variance. A float32 rounding of so wide a draw is 1% of the noise.
 _WIDTH = 1e10
+# Float64 holds more, which a level far from zero needs if several directions must share it.
+_WIDTH_IN_FLOAT64 = 1e16
 # In roundings. It keeps least squares solvable where readings repeat one another.
 _RIDGE = 100
 
@@ -57,7 +59,8 @@ def update_from(
     mean = centred(start, transition, emission, y).offset
     identity = jnp.eye(len(mean), dtype=mean.dtype)
     # A missing reading centres nothing, so the width must reach any level that the floats can hold.
-    width = jnp.where(jnp.isnan(y).any(), (0.01 / jnp.finfo(mean.dtype).eps) ** 2, _WIDTH)
+    width: Any = _WIDTH_IN_FLOAT64 if mean.dtype == jnp.float64 else _WIDTH
+    width = jnp.where(jnp.isnan(y).any(), (0.01 / jnp.finfo(mean.dtype).eps) ** 2, width)
     factor = jax.lax.stop_gradient(width * start.noise / start.variance)
     # Held as a state before the first, the wide part does not round the rest away.
     before = Gaussian(previous.loc, start.directions, factor * start.variance * identity)

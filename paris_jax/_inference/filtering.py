@@ -73,7 +73,8 @@ class _FilterPlan(FixedPlan):
     def with_labels(self, result: FilterResult, labels: Labels, of_rows: Any = None) -> Any:
         if of_rows is None and labels.index is not None and not trees.is_traced(result):
             from_the_end = np.asarray(result.steps) - 1 - int(result.status.steps)
-            of_rows = labels.index[from_the_end % len(labels.index)]
+            is_whole = len(from_the_end) == len(labels.index) and self.record_every == 1
+            of_rows = labels.index if is_whole else labels.index[from_the_end % len(labels.index)]
         labelled(result, labels._replace(index=of_rows, levels=self.summary.levels))
         return super().with_labels(result, labels)
 

@@ -102,6 +102,9 @@ def drifting(model: StateSpaceModel, names: Iterable[str]) -> Drifting:
     The parameters are `.model`, whose drifting fields hold their means at the start, and the dict
     `.step_sizes`. A move of the state uses the values of the step before.
 
+    At the start a free field is uncertain by its own size, or by 1 if it is 0, and a logarithm by
+    1. The step sizes begin at a hundredth of that. Estimate them, or set them with `eqx.tree_at`.
+
     Args:
         model: Any model.
         names: Fields, nested fields or entries, as `frozen` takes them.

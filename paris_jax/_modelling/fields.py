@@ -37,7 +37,8 @@ def real(**options: Any) -> Any:
 def persistence(**options: Any) -> Any:
     """Declare an autoregressive coefficient: any number, in a model that changes at ±1.
 
-    `fit` keeps it inside (-1, 1) if it starts there. The online estimators leave it free.
+    `fit`, and EM without statistics, keep it inside (-1, 1) if it starts there. The other
+    estimators leave it free.
 
     The options are those of `real`.
 

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag
-from jaxtyping import Array, ArrayLike, Float, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from paris_jax import StateSpaceModel, bounded, positive, real
 from paris_jax.distributions import MultivariateNormal, Normal, linear_start
@@ -23,12 +23,21 @@ Scalar = Float[Array, ""]
 Vector = Float[Array, " d"]
 
 
+def _unless_none(value: Any) -> Any:
+    return None if value is None else jnp.asarray(value) * 1.0
+
+
 class Part(eqx.Module):
     """A linear Gaussian state, of which `loadings @ x` enters the signal."""
 
     @property
     @abc.abstractmethod
     def loadings(self) -> Float[np.ndarray, " d"]: ...
+
+    @property
+    def frequencies(self) -> list[float]:
+        """Of the entries that never die out, in turns a step."""
+        return []
 
     @abc.abstractmethod
     def moves(self) -> tuple[ArrayLike, Vector]:
@@ -50,7 +59,7 @@ class Trend(Part):
     """
 
     variance: Scalar = positive()
-    slope_variance: Scalar | None = positive(converter=lambda value: value)
+    slope_variance: Scalar | None = positive(converter=_unless_none)
 
     def __init__(self, slope: bool = False, *, variance: Any = 0.1, slope_variance: Any = 0.001):
         if not isinstance(slope, bool | np.bool_):
@@ -60,6 +69,11 @@ class Trend(Part):
     @property
     def loadings(self) -> Float[np.ndarray, " d"]:
         return np.eye(1 if self.slope_variance is None else 2)[0]
+
+    @property
+    def frequencies(self) -> list[float]:
+        """A slope stands apart from all cycles."""
+        return [0, -1][: len(self.loadings)]
 
     def moves(self) -> tuple[ArrayLike, Vector]:
         size = len(self.loadings)
@@ -93,6 +107,10 @@ class Seasonal(Part):
     def loadings(self) -> Float[np.ndarray, " d"]:
         """A harmonic that only changes sign needs no second number."""
         return np.resize([1.0, 0.0], 2 * self.harmonics - (2 * self.harmonics == self.period))
+
+    @property
+    def frequencies(self) -> list[float]:
+        return [round((k // 2 + 1) / self.period, 12) for k in range(len(self.loadings))]
 
     def moves(self) -> tuple[ArrayLike, Vector]:
         angles, size = (
@@ -161,8 +179,8 @@ class Regression(eqx.Module):
     def __call__(self, u: Any) -> Scalar:
         if getattr(u, "size", None) != len(self.coefficients):
             raise ValueError(
-                f"The Regression has {len(self.coefficients)} coefficients, but one step of "
-                f"`inputs` has shape {getattr(u, 'shape', None)}. Give `inputs` a column for each."
+                f"The Regression has {len(self.coefficients)} coefficients, but the run has "
+                f"{getattr(u, 'size', 'no')} columns of `inputs`. Give `inputs` a column for each."
             )
         return jnp.sum(self.coefficients * u.ravel())
 
@@ -188,7 +206,7 @@ class Structural(StateSpaceModel):
     """
 
     parts: dict[str, Any] = eqx.field(converter=lambda parts: _checked(parts))
-    noise: Any = positive(default=1.0, converter=lambda value: value)
+    noise: Any = positive(default=1.0, converter=_unless_none)
 
     def __post_init__(self) -> None:
         _checked(self.parts)
@@ -209,7 +227,8 @@ class Structural(StateSpaceModel):
         moves, noise = self._moves()
         loadings = np.concatenate([part.loadings for _, part, _ in self._places()])
         reading = jnp.full((1, 1), 1 if self.noise is None else self.noise)
-        law: Any = linear_start(moves, noise, loadings[None], reading)
+        is_own = self._is_own()
+        law: Any = linear_start(moves * (is_own[:, None] & is_own), noise, loadings[None], reading)
         is_stationary = all(isinstance(part, Autoregression) for _, part, _ in self._places())
         return MultivariateNormal(law.loc, law.covariance) if is_stationary else law
 
@@ -231,6 +250,18 @@ class Structural(StateSpaceModel):
         ends = itertools.accumulate((len(part.loadings) for _, part in parts), initial=0)
         for (name, part), (first, end) in zip(parts, itertools.pairwise(ends), strict=True):
             yield name, part, slice(first, end)
+
+    def _is_own(self) -> Bool[np.ndarray, " d"]:
+        """False for a harmonic that a shorter cycle has too. It starts near zero, not diffuse, as
+        no data could tell the two apart."""
+        flags: list[bool] = []
+        places = list(self._places())
+        for name, part, _ in places:
+            rank = getattr(part, "period", 0), name
+            others = [a for key, a, _ in places if (getattr(a, "period", 0), key) < rank]
+            taken = {frequency for other in others for frequency in other.frequencies}
+            flags += [a not in taken for a in part.frequencies] or [True] * len(part.loadings)
+        return np.array(flags)
 
     def _fails_to_emit(self) -> bool:
         size = sum(len(part.loadings) for _, part, _ in self._places())

@@ -12,7 +12,7 @@ from helpers import ROOT
 
 EXPERIMENTS = (
     "ablation benchmark coverage_of_fit efficiency equal_time error_bars estimators first_calls "
-    "fit_costs fits forgetting linear_gaussian long_run one_pass samplers theory volatility"
+    "fit_costs fits forgetting linear_gaussian live long_run one_pass samplers theory volatility"
 )
 
 

@@ -72,7 +72,7 @@ class Check(NamedTuple):
         if not why_not_exact(problem.frame, problem.first_input):
             return Exact()
         growth = max(2 * self.spread / _PRECISE, 1) ** 2
-        size = int(min(self.smoother.num_particles * growth, MOST_PARTICLES))
+        size = int(np.fmin(self.smoother.num_particles * growth, MOST_PARTICLES))
         if isinstance(self.smoother, RaoBlackwellised):
             return RaoBlackwellised(size)
         return PaRIS(size, ess_threshold=0.5, proposal="adaptive")

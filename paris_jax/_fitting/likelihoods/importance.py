@@ -16,6 +16,8 @@ from paris_jax._fitting.likelihoods.checks import Check
 from paris_jax._fitting.likelihoods.likelihood import Likelihood
 from paris_jax._fitting.outcome import MOST_MISSED_A_STEP, TOLERANCE, Axes, Outcome, Point
 from paris_jax._fitting.problem import Unsuitable
+from paris_jax._structured.default import stand_in
+from paris_jax._structured.signal import SignalFilter
 
 # In steps. Given the data, states so far apart hardly depend on each other, and longer blocks make
 # the weights noisy.
@@ -67,16 +69,19 @@ class AroundTheMode(Likelihood):
         if not (slight and error < TOLERANCE and np.all(np.abs(missed.curvatures) < _MOST_BENDING)):
             reason = "the states are far from Gaussian given the data, as with heavy tails"
             return found._replace(objection=reason)
-        check = Check.at(problem, point)
-        if objection := check.objection_to(value - problem.log_prior(point), missed.error):
-            return found._replace(objection=objection)
+        smoother = stand_in(problem.frame, problem.first_input)
+        if not isinstance(smoother, SignalFilter):  # where particles could check nothing
+            check = Check.at(problem, point)
+            if objection := check.objection_to(value - problem.log_prior(point), missed.error):
+                return found._replace(objection=objection)
+            smoother = check.smoother_that_serves(problem)
         corrected = np.array(maximum.axes)
         corrected[0][:, is_curved] = axes / np.sqrt(curvatures)
         point = point + axes @ (missed.scores / curvatures)
         return found.with_maximum(
             point=point, value=value + gain, axes=corrected, error=error
         )._replace(
-            smoother=check.smoother_that_serves(problem),
+            smoother=smoother,
             log_likelihood_error=float(np.hypot(missed.error, error)),
             tolerance=TOLERANCE,
         )

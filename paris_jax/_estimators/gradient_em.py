@@ -124,24 +124,31 @@ class GradientStep(MStep):
         count, seed = max(_LEAST_DRAWS, len(point)), random_bits(step.seeds.rule, (2,), stream=64)
         keys = particle_keys(random_bits(seed, (2,), stream=1), 2 * count).reshape(2, count)
 
-        def derivatives(x: PyTree, keys: Array) -> tuple[Vector, Vector]:
+        def derivatives(x: PyTree, keys: Array) -> tuple[Array, Vector]:
             x_next = trees.cast_like(draw(step.model.transition(x, u), keys[0]), x)
             y = trees.cast(draw(step.model.emission(x_next, u), keys[1]), point.dtype)
 
             @in_either_mode
-            def log_density(at: Vector) -> Array:
-                model = model_at(at)
-                moved = state_log_prob(model.transition(x, u), x_next)
-                return moved + observed_log_prob(model.emission(x_next, u), y)
+            def log_move(at: Vector) -> Array:
+                return state_log_prob(model_at(at).transition(x, u), x_next)
 
-            both = jax.grad(log_density)(point), -jnp.diag(jax.hessian(log_density)(point))
+            @in_either_mode
+            def log_fit(at: Vector) -> Array:
+                return observed_log_prob(model_at(at).emission(x_next, u), y)
+
+            # The two gradients are uncorrelated. Their product would only let the noise of a fast
+            # parameter into a slow one.
+            gradients = jnp.stack([jax.grad(log_move)(point), jax.grad(log_fit)(point)])
+            hessian = jax.hessian(lambda at: log_move(at) + log_fit(at))(point)
+            both = gradients, -jnp.diag(hessian)
             return trees.select(trees.all_finite(both), both, trees.zeros_like(both))
 
         xs = step.previous.draw(seed, count)
         gradients, bends = jax.vmap(derivatives, (0, 1))(xs, keys)
+        gradients = gradients.reshape(2 * count, -1)
         outer = linalg.product(gradients.T, gradients) / count
         gamma = jnp.nan_to_num(gamma)
-        old, new = kept[1:4], (outer, jnp.abs(gradients).mean(0), bends.mean(0))
+        old, new = kept[1:4], (outer, jnp.abs(gradients).sum(0) / count, bends.mean(0))
         outer, sizes, bends = (a + gamma * (b - a) for a, b in zip(old, new, strict=True))
         return Quadratic(kept.point, outer, sizes, bends, gamma)
 

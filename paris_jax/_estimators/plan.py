@@ -263,6 +263,7 @@ class EstimationPlan(Plan):
         if self.converges:
             doubts["moving"] &= ~averages.have_stopped(self.start, concluded.model)
         else:
+            doubts["moving"] |= verdict.lags_far_behind(concluded.averaged, concluded.model)
             doubts["outlier"] = verdict.has_forgotten_an_outlier(averages, passes)
         rule, inner = self.engine.rule.inner.inner, state.internals  # type: ignore[union-attr]
         if isinstance(rule, OnlineEM) and type(state.particles) is Particles and not self.converges:

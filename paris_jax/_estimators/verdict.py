@@ -1,10 +1,15 @@
 """Whether an estimate has settled, and if not, why not and what to do."""
 
+import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
+from paris_jax._modelling.constraints import Interval
+from paris_jax._modelling.interface import StateSpaceModel
+from paris_jax._modelling.parameters import describe_leaves
 from paris_jax._sweeping.averaging import Averages
 
 # The first that applies is the one reported.
@@ -43,6 +48,8 @@ _MOST_FORGOTTEN = 5.0
 _MOST_SURPRISE = 22.0
 # If EM's moves are more than this share noise in some direction, they cannot show a score there.
 MOST_NOISE = 0.5
+# A variance that falls to zero like 1 / t has an average of 4/3 of itself.
+_MOST_LAG = 2.0
 
 
 def first_doubt(doubts: dict[str, Any]) -> Int[Array, ""]:
@@ -62,3 +69,15 @@ def is_out_of_reach(averages: Averages) -> Array:
 
 def has_forgotten_an_outlier(averages: Averages, passes: Array) -> Array:
     return averages.misfit.surprise**2 > _MOST_FORGOTTEN * averages.misfit.num_observed / passes
+
+
+def lags_far_behind(averaged: StateSpaceModel, last: StateSpaceModel) -> Array:
+    """Whether a positive field's average still holds a start that was in other units."""
+    pairs = zip(describe_leaves(averaged), jax.tree.leaves(last), strict=True)
+    positive = Interval(0, math.inf)
+    lags = [
+        jnp.any(a.value > _MOST_LAG * b)
+        for a, b in pairs
+        if a.is_parameter and a.constraint == positive
+    ]
+    return jnp.any(jnp.array(lags, bool))

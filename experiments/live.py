@@ -84,7 +84,7 @@ def counts(experiment) -> dict:
     for rate in experiment.size((0.5, 10, 3000), ()):
         ys, us = live.weekly_counts(0, length, rate)
         one_pass = pj.recursive_ml(model).run(KEY, ys, inputs=us).averaged
-        fit = pj.fit(KEY, model, ys, inputs=us, progress=False)
+        fit = pj.fit(KEY, model, ys, inputs=us, method="laplace", progress=False)
         leaves = (
             jnp.hstack(jax.tree.leaves(a)) for a in (one_pass, fit.model, fit.standard_errors)
         )

@@ -10,12 +10,17 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import numpy as np
 
 from paris_jax._exact.exact import Exact, why_not_exact
 from paris_jax._exact.kalman import why_not_all
 from paris_jax._filtering.particle_filter import MAX_PARTICLES
-from paris_jax._fitting.likelihoods.approximate_filters import GridLikelihood, LinearisedLikelihood
+from paris_jax._fitting.likelihoods.approximate_filters import (
+    GridLikelihood,
+    LinearisedLikelihood,
+    SignalLikelihood,
+)
 from paris_jax._fitting.likelihoods.checks import why_particles_fail
 from paris_jax._fitting.likelihoods.filtered import FilterLikelihood
 from paris_jax._fitting.likelihoods.kalman_laplace import KalmanLaplaceLikelihood
@@ -42,6 +47,7 @@ from paris_jax._smoothing.smoother import Smoother
 from paris_jax._structured.grid import Grid, why_no_grid
 from paris_jax._structured.linear_part import emission_reads_linear_part
 from paris_jax._structured.nonlinear_kalman import Linearising, why_not_linearised
+from paris_jax._structured.signal import suits_signal
 
 # From so many observed series on, a filter in the size of the state is the faster.
 _MANY_SERIES = 8
@@ -73,6 +79,12 @@ def _of_many_series(problem: FitProblem) -> Likelihood:
     is_few = trees.num_elements(problem.data[0].at(0)[0]) < max(_MANY_SERIES, 2 * size)
     _unless(is_few or problem.per_unit or why_not_exact(problem.frame, problem.first_input))
     return KalmanLaplaceLikelihood(problem, is_exact=True)
+
+
+def _of_a_signal(problem: FitProblem) -> Likelihood:
+    _unless(not eqx.filter_eval_shape(suits_signal, problem.frame, problem.first_input))
+    problem.check_thresholds()
+    return SignalLikelihood(problem)
 
 
 def _fixed_grid(problem: FitProblem) -> Likelihood:
@@ -128,6 +140,7 @@ def _given(smoother: Smoother, problem: FitProblem) -> Likelihood:
 
 
 _EXACT = Candidate("the information filter", _of_many_series), Candidate("Exact", _exact)
+_SIGNAL = Candidate("the filter of a signal", _of_a_signal)
 _GRIDS = (
     Candidate("a fixed grid", _fixed_grid),
     *(Candidate(f"Grid({a})", functools.partial(_moving_grid, a)) for a in (64, 192)),
@@ -261,6 +274,6 @@ def chosen_method(method: Any, smoother: Any, size: int | None, per_unit: bool) 
         build = functools.partial(_given, smoother)
         return InTurn((Candidate(type(smoother).__name__, build, not smoother.deterministic),))
     if method is None:
-        approximations = () if size else (*_GRIDS, *_GAUSSIAN)
+        approximations = () if size else (_SIGNAL, *_GRIDS, *_GAUSSIAN)
         return InTurn((*_EXACT, *approximations, *_particles(size)), IteratedFiltering(size))
     return method if isinstance(method, FitMethod) else named[method]

@@ -65,8 +65,13 @@ def needs_no_inputs(model: StateSpaceModel) -> bool:
 
 def state_like(model: StateSpaceModel, u: PyTree) -> PyTree:
     """Zeros shaped like one state."""
-    shapes = jax.eval_shape(lambda: draw(model.initial(u), jax.random.key(0)))
+    shapes = eqx.filter_eval_shape(_first_draw, model, u)
     return trees.cast_floats(trees.zeros_like(shapes), working_dtype(model))
+
+
+@eqx.filter_jit  # for its cache of traces
+def _first_draw(model: StateSpaceModel, u: PyTree) -> PyTree:
+    return draw(model.initial(u), jax.random.key(0))
 
 
 def likely_start(model: StateSpaceModel, u: PyTree) -> PyTree:

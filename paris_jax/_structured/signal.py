@@ -141,9 +141,18 @@ class SignalFilter(GaussianFilter):
         is_askew = along**2 < (1 - _ASKEW) * sizes
         return found._replace(
             predicted=predicted,
+            error=jnp.where(found.observed, _divergence(line, found.particles), 0),
             poor_approximation=is_askew,
             causes=found.causes | causes(beside_the_signal=is_askew),
         )
+
+
+def _divergence(line: _Line, belief: Gaussian) -> Scalar:
+    """In nats, about what is lost with the skewness of the signal, as far as that is remembered."""
+    z = jnp.sum(line.slope * (ravel_pytree(belief.loc)[0] - line.mean)) / line.scale
+    variance = matmul(line.slope, belief.spread, line.slope) / line.scale**2
+    third = jax.grad(jax.grad(jax.grad(line.log_joint)))(z)
+    return jax.lax.stop_gradient(jnp.fmin(jnp.nan_to_num(third**2 * variance**4 / 12), 1))
 
 
 def _narrowed(step: Step, previous: Gaussian, first: Linear, start: Any) -> tuple[Linear, Scalar]:

@@ -36,7 +36,7 @@ def test_it_follows_the_closed_m_step(em):
 
 
 @pytest.mark.slow
-def test_it_ends_among_the_seeds_of_the_closed_m_step():
+def test_it_ends_beside_the_closed_m_step_with_particles():
     ys = series(pj.models.StochasticVolatility(0.975, 0.0256, 0.4), 100_000)
 
     def ends(kind):
@@ -44,7 +44,8 @@ def test_it_ends_among_the_seeds_of_the_closed_m_step():
         return np.array(jax.tree.leaves(over_keys(lambda key: run(key, ys).model, 8)))
 
     closed, derived = map(ends, live.VOLATILITY)
-    assert np.all(np.abs(derived.mean(1) - closed.mean(1)) < 3 * closed.std(1, ddof=1))
+    # They differ by the order of the last step size, which is 0.001.
+    np.testing.assert_allclose(derived.mean(1), closed.mean(1), atol=0.003)
 
 
 @pytest.mark.integration

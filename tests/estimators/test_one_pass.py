@@ -221,3 +221,27 @@ def test_accelerated_em_is_stable_where_the_data_say_little():
         result = estimator.run(KEY, pj.simulate(jax.random.key(seed), SV, 3000)[1])
         misses = np.abs(flat(result.averaged) - flat(SV)) / flat(result.standard_errors)
         assert result.settled and np.all(misses < 4), (seed, str(result))
+
+
+@pytest.mark.integration
+def test_a_sharply_determined_positive_field_is_no_outlier():
+    """Its ordinary scores are in the hundreds, and must all count in the information."""
+
+    class Driven(pj.StateSpaceModel):
+        gain: float = pj.positive()
+
+        def initial(self, u):
+            return pj.distributions.Normal(0, 1)
+
+        def transition(self, x, u):
+            return pj.distributions.Normal(0 * x, 1)
+
+        def emission(self, x, u):
+            return pj.distributions.Normal(x + self.gain * u, 1)
+
+    us = 300 * np.random.default_rng(0).normal(size=900)
+    ys = series(Driven(2.0), len(us), inputs=us)
+    result = pj.recursive_ml(Driven(1.0), pj.Grid(32)).run(KEY, ys, inputs=us)
+    error = (2 / np.sum(us**2)) ** 0.5
+    assert abs(result.averaged.gain - ys @ us / (us @ us)) < error / 2
+    np.testing.assert_allclose(result.standard_errors.gain, error, rtol=0.15)

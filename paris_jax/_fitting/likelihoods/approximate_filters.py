@@ -12,6 +12,7 @@ from paris_jax._fitting.problem import FitProblem
 from paris_jax._smoothing.smoother import Smoother
 from paris_jax._structured.grid import Grid
 from paris_jax._structured.nonlinear_kalman import ExtendedKalman, UnscentedKalman
+from paris_jax._structured.signal import SignalFilter
 from paris_jax.distributions._any_law import diffuse_part
 
 # In standard errors: the half-width of the differences.
@@ -83,3 +84,15 @@ class LinearisedLikelihood(FilterLikelihood):
         return found.with_maximum(error=error)._replace(
             log_likelihood_error=gap, tolerance=tolerance
         )
+
+
+class SignalLikelihood(FilterLikelihood):
+    """The filter's status says whether the law of the signal was too skewed for it."""
+
+    def __init__(self, problem: FitProblem):
+        super().__init__(problem, SignalFilter())
+
+    def checked(self, found: Outcome) -> Outcome:
+        if found.status.poor_approximation:
+            return found._replace(objection="the signal is far from Gaussian given the data")
+        return found._replace(tolerance=LOOSE_TOLERANCE)

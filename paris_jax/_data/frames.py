@@ -20,18 +20,30 @@ class Labels(NamedTuple):
     levels: tuple[float, ...] = ()
 
 
-def labelled(result: Result, labels: Labels) -> Result:
-    """They are no part of its pytree, so results of different dates still stack.
+class Labelled:
+    """A result with `Labels` beside its pytree, so that results of different dates still stack.
 
-    A result that JAX has rebuilt therefore has none.
+    One that JAX has rebuilt therefore has none. Equinox would see them if they were not in a slot.
     """
-    if result is not None:
-        object.__setattr__(result, "_labels", labels)
+
+    __slots__ = ("_labels",)
+
+    def __getstate__(self) -> tuple[dict, Labels]:
+        return vars(self), labels_of(self)
+
+    def __setstate__(self, state: Any) -> None:
+        fields, labels = state if isinstance(state, tuple) else (state, Labels())
+        vars(self).update(fields)
+        labelled(self, labels)
+
+
+def labelled(result: Result, labels: Labels) -> Result:
+    object.__setattr__(result, "_labels", labels)
     return result
 
 
-def labels_of(result: Any) -> Labels:
-    return vars(result).get("_labels", Labels())
+def labels_of(result: Labelled) -> Labels:
+    return getattr(result, "_labels", Labels())
 
 
 def joined(indexes: Sequence[Any]) -> Any:

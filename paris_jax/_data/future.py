@@ -1,5 +1,6 @@
 """The times that follow a series, for its forecasts."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -57,7 +58,9 @@ def _dates_after(dates: Any, count: int) -> Any:
     """By their frequency; or where a market closes, at the times of the week that they fill."""
     import pandas
 
-    if frequency := dates.freq or dates.inferred_freq:
+    with warnings.catch_warnings(action="ignore"):  # pandas will change its type, and either serves
+        frequency = dates.freq or dates.inferred_freq
+    if frequency:
         return pandas.date_range(dates[-1], periods=count + 1, freq=frequency)[1:]
     local = dates.tz_localize(None)
     if (usual := pandas.Series(local).diff().median()) > pandas.Timedelta(days=1):

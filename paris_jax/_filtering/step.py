@@ -90,7 +90,7 @@ class Step(NamedTuple):
     filtered: Any = None
     functional: Any = None
     sums: Any = None
-    misfit: Any = None
+    misfit: Any = jnp.inf
 
     @property
     def key(self) -> PRNGKeyArray:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from paris_jax._data.frames import Labels, labelled, states_frame
+from paris_jax._data.frames import Labelled, Labels, labelled, states_frame
 from paris_jax._estimators.estimator import Estimator
 from paris_jax._estimators.plan import Rows
 from paris_jax._filtering.resampling import Resampling
@@ -24,7 +24,7 @@ from paris_jax._sweeping.predictions import AsMade
 from paris_jax._sweeping.state import State
 
 
-class FilterResult(FixedResult):
+class FilterResult(FixedResult, Labelled):
     """What `filter` returns of each state given the observations up to it, on a leading time axis.
 
     Attributes:

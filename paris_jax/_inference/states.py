@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from paris_jax._analysis.derivatives import held_constant
-from paris_jax._data.frames import labelled, states_frame
+from paris_jax._data.frames import Labelled, labelled, states_frame
 from paris_jax._data.series import Series
 from paris_jax._filtering.particle_filter import MAX_PARTICLES
 from paris_jax._filtering.particles import Belief
@@ -32,7 +32,7 @@ from paris_jax._sweeping.state import State
 from paris_jax._sweeping.status import Status, record, report
 
 
-class SmoothedStates(eqx.Module):
+class SmoothedStates(eqx.Module, Labelled):
     """What `smooth_states` returns: `mean`, `variance` and `quantiles` as in a `FilterResult`.
 
     Attributes:

@@ -99,7 +99,7 @@ class SignalFilter(GaussianFilter):
 
     def update(self, step: Step, previous: Gaussian, frame: Triangle | None = None) -> Updated:
         transition = Linear.of(as_gaussian(laws_of(step)[0]), previous.loc, tangent_there=True)
-        constant = 0.0
+        constant: Any = 0.0
         if (start := start_of(step)) is not None:
             transition, constant = _narrowed(step, previous, transition, start)
         line = _Line(step, ahead := covariance_form.predicted(previous, transition))

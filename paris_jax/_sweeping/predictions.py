@@ -9,7 +9,7 @@ from jax.scipy import special
 from jaxtyping import Array, Float, PyTree
 
 from paris_jax._analysis.derivatives import held_constant
-from paris_jax._data.frames import check_one_run, frame_of, labels_of, states_frame
+from paris_jax._data.frames import Labelled, check_one_run, frame_of, labels_of, states_frame
 from paris_jax._data.series import Series
 from paris_jax._filtering.step import Step
 from paris_jax._modelling.trial import FILLED
@@ -20,7 +20,7 @@ from paris_jax._sweeping.status import Status
 from paris_jax.distributions._protocol import Marginals
 
 
-class Prediction(eqx.Module):
+class Prediction(eqx.Module, Labelled):
     """What `predict` returns of each observation given the earlier ones, on a leading time axis.
 
     Attributes:
@@ -49,7 +49,7 @@ class Prediction(eqx.Module):
         return frame_of(parts, labels.index, dict(labels.columns).get("ys", ()))
 
 
-class FilteredStates(eqx.Module):
+class FilteredStates(eqx.Module, Labelled):
     """The `mean` and `variance` of each state, as an estimator's own filter had them.
 
     Example:

@@ -8,6 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
+from paris_jax._data.frames import Labelled
 from paris_jax._data.series import ColumnNames
 from paris_jax._filtering.particles import Belief
 from paris_jax._modelling.interface import StateSpaceModel
@@ -35,7 +36,7 @@ class Internals(NamedTuple):
     renewal: PyTree = None  # the window and the past of renewable estimation
 
 
-class State(eqx.Module):
+class State(eqx.Module, Labelled):
     """Everything needed to go on: an immutable pytree of plain arrays, of fixed size.
 
     Attributes:

@@ -73,7 +73,7 @@ class Trend(Part):
     @property
     def frequencies(self) -> list[float]:
         """A slope stands apart from all cycles."""
-        return [0, -1][: len(self.loadings)]
+        return [0.0, -1.0][: len(self.loadings)]
 
     def moves(self) -> tuple[ArrayLike, Vector]:
         size = len(self.loadings)

@@ -25,7 +25,7 @@ CALENDARS = {
     "seconds": pd.Index(np.arange(50) / 4),
     "business days with a holiday": pd.bdate_range("2024-01-01", periods=100).delete(17),
     "hours through summer time": HOURS,
-    "opening hours": HOURS[(HOURS.hour > 8) & (HOURS.hour < 17) & (HOURS.weekday < 5)],
+    "opening hours": HOURS[(HOURS.hour > 8) & (HOURS.hour < 17) & (HOURS.day_of_week < 5)],
 }
 
 
@@ -35,6 +35,7 @@ def test_results_are_on_the_dates_of_their_data():
     expected = pd.DataFrame(expected | {"quantile 0.1": filtered.quantiles[:, 0]}, YS.index)
     pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(filtered)).to_frame(), expected)
     assert prediction.to_frame()["residuals"].equals(pd.Series(prediction.residuals, YS.index))
+    assert jax.tree.structure(filtered) == jax.tree.structure(jax.tree.map(np.asarray, filtered))
     assert jax.tree.structure(prediction) == jax.tree.structure(pj.predict(KEY, LG, YS.to_numpy()))
 
 

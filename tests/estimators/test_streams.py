@@ -196,7 +196,7 @@ def test_a_crash_beyond_the_particles_reach_is_not_settled():
     result = pj.stream(
         pj.recursive_ml(stream.start), jax.random.key(2), [stream.ys], progress=False
     )
-    assert "not have reached" in str(result)
+    assert not result.settled and "pj.fit from this one" in str(result)
     assert pj.fit(KEY, result.averaged, stream.ys, progress=False).converged
 
 

@@ -169,7 +169,7 @@ def test_estimators_choose_them_only_where_they_can():
     )
     for model in four, *map(moving, others):
         assert not chosen(model).quasi_random and chosen(model).ess_threshold == 0.5
-    assert not pj.online_em(SV).internals.engine.smoother.quasi_random
+    assert pj.online_em(SV).internals.engine.prepared(SV, None).smoother.quasi_random
 
 
 def test_a_proposal_serves_where_the_transition_has_no_inverse():

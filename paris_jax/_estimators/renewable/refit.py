@@ -102,7 +102,7 @@ class Refit(NamedTuple):
                 jnp.where(is_taken, scores, self.scores[1]),
             ),
             first=jnp.where(self.has_succeeded, self.first, self.trial),
-            start=now._next_start(is_taken),
+            start=now.next_start(is_taken),
             left=self.left - 1,
         )
         point, rough = now.best.outlook.whole.point, now.best.summary.halves.rough.sum(0)
@@ -124,7 +124,7 @@ class Refit(NamedTuple):
             best=now.best._replace(summary=with_ratio(summary, axes, differences)),
             differences=differences,
             is_singular=axes.is_singular,
-        )._with_trial(new, axes, is_noisy)
+        ).with_trial(new, axes, is_noisy)
 
     def _searched(
         self, space: Space, new: Replayed, is_noisy: bool, is_fishers: bool
@@ -169,7 +169,7 @@ class Refit(NamedTuple):
         )
         return now, is_sound, is_taken
 
-    def _next_start(self, is_taken: Array) -> Int[Array, ""]:
+    def next_start(self, is_taken: Array) -> Int[Array, ""]:
         """Early data may have led to an edge or to overflow, where no score shows the way back."""
         is_far = self.best.outlook.left > self.best.summary.num_observed
         is_lost = is_far | ~self.has_succeeded | (self.best.summary.halves.lost.sum() > 0)
@@ -178,7 +178,7 @@ class Refit(NamedTuple):
         is_later = order > self.start - (is_taken & (self.start == _STARTS - 1))
         return jnp.argmax(is_wanted & (is_later | (order == _STARTS))).astype(jnp.int32)
 
-    def _with_trial(self, new: Replayed, axes: Axes, is_noisy: bool) -> "Refit":
+    def with_trial(self, new: Replayed, axes: Axes, is_noisy: bool) -> "Refit":
         search, outlook, differences = self.search, self.best.outlook, self.differences
         trial = jnp.where(self.inside, jnp.tanh(search.trial[0] / 2), search.trial[0])
         trial = jnp.vstack([self.starts, _jumps(self.best), trial])[self.start]

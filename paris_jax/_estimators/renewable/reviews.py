@@ -101,7 +101,8 @@ class Renewal(NamedTuple):
         by_need = (window.length % LEAD == 0) & is_odd & (affordable >= _WORTHWHILE + reserved)
         # After a jump the filter itself is far off, and only a replay mends that soon.
         is_jolted = jnp.sum(latest * matmul(outlook.inverse, latest)) / 2 > _JOLT
-        by_need |= is_jolted & (affordable >= _URGENT + reserved) & (steps > LEAD * size)
+        is_jolted &= (steps > LEAD * size) & (affordable >= _URGENT + reserved)
+        by_need |= is_jolted & ~self.is_shaken
         count = jnp.where(
             by_calendar, jnp.maximum(affordable, 1), by_need * (affordable - reserved)
         )
@@ -146,7 +147,9 @@ class Renewal(NamedTuple):
         harm += jnp.sum(way * matmul(self.summary.past.information, way)) / 2
         row = jnp.where((first >= 0) & (harm > limit), first, row)
         # One at the very end is too short to show, so the next refit begins from the same point.
-        is_shaken = (row < 0) & (jnp.abs(harms.sum()) > limit) & self.is_fitted & ~self.is_shaken
+        is_shaken = (row < 0) & (jnp.abs(harms.sum()) > limit) & self.is_fitted
+        is_recent = jnp.argmax(jnp.cumsum(harms)) > self.window.length - LEAD // 2
+        is_shaken &= ~self.is_shaken | is_recent
         changed_at = jnp.where(row < 0, self.changed_at, start + row)
         return self._replace(changed_at=changed_at, is_shaken=is_shaken, calm=refit.first), row
 

@@ -8,6 +8,11 @@ import numpy as np
 from paris_jax._data.spacing import is_even
 from paris_jax._data.times import as_dates, times_of
 
+# A step that is longer than all but this share of the data's is a slip.
+_RARE = 1 / 500
+# In days. Data that span less than the first may not have shown a closure like the second.
+_FORTNIGHT, _LONG_WEEKEND = 14, 4.5
+
 
 def check_follows(past: Any, future: Any) -> None:
     """Raise unless the index of the `future` inputs goes on where that of the `past` ends."""
@@ -22,8 +27,9 @@ def check_follows(past: Any, future: Any) -> None:
     steps, later = np.diff(times[: len(past)]), np.diff(times[len(past) - 1 :])
     is_off = later[0] <= 0
     if len(steps) and is_even(before):  # the first step, and the shortest other, must suit
+        longest = _longest(steps, are_dates=before.clock is not None)
         ends = later[0], *np.sort(later[1:])[:1]
-        is_off |= not all(np.min(steps) / 2 < step <= _longest(steps) for step in ends)
+        is_off |= not all(np.min(steps) / 2 < step <= longest for step in ends)
     if is_off:
         raise ValueError(
             f"`inputs` begins at {future[0]} and ends at {future[-1]}, which does not go on from "
@@ -32,9 +38,10 @@ def check_follows(past: Any, future: Any) -> None:
         )
 
 
-def _longest(steps: np.ndarray) -> float:
+def _longest(steps: np.ndarray, are_dates: bool) -> float:
     """A weekend or a holiday may come first, but no closure that the data have hardly seen."""
-    return np.quantile(steps, 1 - 1 / 500, method="lower") + np.median(steps) / 2
+    seen = np.quantile(steps, 1 - _RARE, method="lower") + np.median(steps) / 2
+    return max(seen, _LONG_WEEKEND) if are_dates and steps.sum() < _FORTNIGHT else seen
 
 
 def following(past: Any, length: int, count: int) -> Any:

@@ -201,6 +201,7 @@ class _Feed:
         if self.state is None:
             self._open(series)
         self.reader = self.reader.after(series.at(-1)[1], series.length)
+        self.reader.index = index
         if skipped := min(self.to_skip, series.length):
             self._skip(Series(*series.at(slice(skipped))), None if index is None else index[:1])
         yield skipped

@@ -121,3 +121,10 @@ def test_inputs_of_another_frequency_are_refused():
     for past, future in (months, DAYS[:3]), (DAYS[:100], DAYS[100::7]):
         with pytest.raises(ValueError, match="frequency"):
             check_follows(past, future)
+
+
+def test_a_short_piece_of_data_may_be_followed_by_a_weekend():
+    days = pd.bdate_range("2024-01-02", periods=12)
+    check_follows(days[:4], days[4:])
+    with pytest.raises(ValueError, match="come next"):
+        check_follows(days[:4], days[9:])

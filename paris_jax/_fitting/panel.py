@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
 from paris_jax._data.series import Series
+from paris_jax._lowering.settings import is_for_a_cpu
 from paris_jax._numerics import trees
 from paris_jax._numerics.padding import fine_length
 from paris_jax._sweeping.status import Status, clean_status
@@ -71,7 +72,7 @@ def untroubled(data: list[Series]) -> Status:
 
 def series_at_once(num_particles: int) -> int:
     """A CPU takes one series at a time, which keeps it in the cache, and stops at its end."""
-    return 1 if jax.default_backend() == "cpu" else _PARTICLES_AT_ONCE // num_particles
+    return 1 if is_for_a_cpu() else _PARTICLES_AT_ONCE // num_particles
 
 
 def map_series(function: Callable[[Any], PyTree], stack: PyTree, width: int) -> PyTree:

@@ -24,6 +24,7 @@ from paris_jax._lowering.rewriting import (
     with_programs,
 )
 from paris_jax._lowering.scatter import WITHOUT_SCATTERS
+from paris_jax._lowering.settings import IS_ON, MAKES_KERNELS
 from paris_jax._lowering.tiny import WITHOUT_LIBRARY_CALLS
 
 
@@ -37,7 +38,7 @@ class _Batch(NamedTuple):
 def for_the_device(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     """`function(*arguments)`. A derivative passes through it as through the plain function."""
     mesh = jax.sharding.get_abstract_mesh()
-    if not (mesh.empty or mesh.are_all_axes_manual):
+    if not (IS_ON and (mesh.empty or mesh.are_all_axes_manual)):
         return function(*arguments)
     closed, shapes, others = eqx.filter_make_jaxpr(lambda: function(*arguments))()
     if closed.effects:
@@ -106,8 +107,8 @@ def _merged(equation: Any) -> Callable[..., list] | None:
 
 def _on_a_cpu(*operands: Array, jaxpr: Any, batches: tuple[_Batch, ...]) -> list[Array]:
     jaxpr = _without_other_devices(Rewrite(_merged, ALL_NESTED).of(jaxpr))
-    jaxpr = in_kernels(WITHOUT_SCATTERS.of(WITHOUT_LIBRARY_CALLS.of(jaxpr)))
-    function = jaxpr_as_fun(ClosedJaxpr(jaxpr, []))
+    jaxpr = WITHOUT_SCATTERS.of(WITHOUT_LIBRARY_CALLS.of(jaxpr))
+    function = jaxpr_as_fun(ClosedJaxpr(in_kernels(jaxpr) if MAKES_KERNELS else jaxpr, []))
     for batch in batches:
         function = functools.partial(_in_turn, function, batch)
     return function(*operands)

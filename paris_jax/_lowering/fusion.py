@@ -12,6 +12,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
 from paris_jax._lowering.kernels import lower_call
+from paris_jax._lowering.settings import IS_ON, is_for_a_cpu
 
 # Steps in one turn of a loop on a GPU. They share launches, and copy the state between turns only.
 _STEPS_A_TURN = 4
@@ -27,12 +28,12 @@ def materialize(tree: PyTree) -> PyTree:
     XLA counts a random generator as cheap and copies it into every consumer, which triples the
     cost of a step. Copies may also round differently, so that `x - max(x)` misses zero.
     """
-    return jax.tree.map(functools.partial(_materialize_p.bind, everywhere=True), tree)
+    return _stored(tree, everywhere=True)
 
 
 def materialize_on_cpu(tree: PyTree) -> PyTree:
     """Where copies need not round alike. A GPU recomputes them in less time than a launch takes."""
-    return jax.tree.map(functools.partial(_materialize_p.bind, everywhere=False), tree)
+    return _stored(tree, everywhere=False)
 
 
 def long_loop(
@@ -51,7 +52,9 @@ def long_loop(
             *steps, lambda t, a: body(start + t, a), carry, unroll=_STEPS_A_TURN
         )
 
-    if most >= _LONG_LOOP and jax.default_backend() != "cpu":
+    if not IS_ON:
+        return jax.lax.fori_loop(first, end, body, carry)
+    if most >= _LONG_LOOP and not is_for_a_cpu():
         count = (end - first) // _CHUNK
         carry, first = jax.lax.fori_loop(0 * count, count, chunk, carry), first + count * _CHUNK
     if isinstance(first, jax.Array) or isinstance(end, jax.Array) or end - first < _LONG_LOOP:
@@ -71,6 +74,11 @@ def when(due: Array, change: Callable[[PyTree], PyTree], value: PyTree) -> PyTre
 def either(condition: Any, yes: PyTree, no: PyTree) -> PyTree:
     """`trees.select` for trees of many leaves, each of whose selects would be compiled apart."""
     return jax.lax.cond(condition, lambda: yes, lambda: no)
+
+
+def _stored(tree: PyTree, everywhere: bool) -> PyTree:
+    store = functools.partial(_materialize_p.bind, everywhere=everywhere)
+    return jax.tree.map(store, tree) if IS_ON else tree
 
 
 def _behind_a_barrier(array: Array, everywhere: bool) -> Array:

@@ -1,4 +1,8 @@
-"""JAX's switches for debugging are meant for the user's code, and not for this package's."""
+"""The settings of JAX under which the package runs.
+
+The switches for debugging are meant for the user's code, and not for ours. And a GPU would round
+float32 products to about three digits, which spoils a filter and our checks of linearity.
+"""
 
 import contextlib
 import contextvars
@@ -16,10 +20,14 @@ _users_own: contextvars.ContextVar[tuple | None] = contextvars.ContextVar("switc
 
 
 def with_usual_settings(function: Function) -> Function:
-    """It runs compiled and with ordinary promotion, in this thread alone and until it returns."""
+    """It runs compiled, with ordinary promotion, and at full precision unless the caller has chosen
+    another. That holds in this thread alone, and until it returns."""
 
     @functools.wraps(function)
     def wrapped(*arguments: Any, **options: Any) -> Any:
+        if jax.default_matmul_precision.value is None:
+            with jax.default_matmul_precision("highest"):
+                return wrapped(*arguments, **options)
         now = tuple(getattr(jax.config, name) for name in _NAMES)
         if now == _USUAL:
             return function(*arguments, **options)

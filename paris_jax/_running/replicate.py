@@ -14,6 +14,7 @@ from paris_jax._data.panels import Panel
 from paris_jax._data.reading import Data, for_any_model
 from paris_jax._estimators.estimator import Estimator
 from paris_jax._lowering.device import is_eager
+from paris_jax._lowering.settings import is_for_a_cpu
 from paris_jax._modelling.feedback import own_input
 from paris_jax._numerics import trees
 from paris_jax._numerics.arguments import check_count, check_storage
@@ -60,7 +61,7 @@ def replicate(
     is_known = not trees.is_traced((keys, ys, options))
     if is_known and jax.device_count() > 1:
         results = _run_on_devices(run, keys, ys, options)
-    elif is_known and _is_ours(run) and jax.default_backend() == "cpu" and is_eager():
+    elif is_known and _is_ours(run) and is_for_a_cpu() and is_eager():
         results = _run_on_cores(run, keys, ys, options)
     else:
         results = _run_some(run, keys, ys, options, num_runs)

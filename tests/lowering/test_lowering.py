@@ -12,13 +12,14 @@ from jax import lax
 from paris_jax._lowering import kernels
 from paris_jax._lowering.device import for_the_device
 from paris_jax._lowering.fusion import materialize
+from paris_jax._lowering.settings import MAKES_KERNELS
 
 X = np.random.default_rng(0).uniform(0.1, 0.9, (6, 4)).astype(np.float32)
 
 
 def assert_same(function, *arrays):
     program = jax.jit(lambda *a: for_the_device(function, *a)).lower(*arrays).compile()
-    assert "xla_cpu_small_call" in program.as_text()
+    assert ("xla_cpu_small_call" in program.as_text()) == MAKES_KERNELS
     found, plain = program(*arrays), jax.jit(function)(*arrays)
     for a, b in zip(jax.tree.leaves(found), jax.tree.leaves(plain), strict=True):
         np.testing.assert_allclose(a, b, rtol=2e-5, atol=1e-6)

@@ -7,7 +7,7 @@ import jaxlib
 
 # XLA aborts the process on a kernel that it cannot compile. So kernels are made only under versions
 # on which `tests/lowering` has passed, with PARIS_JAX_LOWERING=kernels and the default flags.
-_TRIED = ("0.10.2",)
+_TRIED = "0.10.2", "0.11.2", "0.12.2"
 _LEVELS = "off", "no-kernels", "kernels"
 
 _level = os.environ.get("PARIS_JAX_LOWERING") or _LEVELS[1 + (jaxlib.__version__ in _TRIED)]

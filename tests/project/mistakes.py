@@ -329,7 +329,7 @@ MISTAKES = [
     (lambda rows: filtered(feeding(lambda m: rows)), [[0.0, 0.0]], [0.0, 0.0], "A row of `presample`"),
     (lambda f: filtered(feeding(f)), lambda m: m.a[None], lambda m: [0.0], "depends on the parameters"),
     (lambda copes: filtered(feeding(lambda m: [0.0], copes), changed(YS, 3, np.nan)), False, True, "reads_missing = True"),
-    (lambda f: f(Bare(0.8, 0.16, 0.81)), em, ml, "Use pj.recursive_ml"),
+    (lambda m: em(with_methods(Bare, **m)), {"statistics": LinearGaussian.statistics}, {}, "half an M-step"),
     (lambda f: em(with_methods(maximize=f), frozen="a"), fixed_m_step, LinearGaussian.maximize, "Define maximize"),
     (lambda f: em(with_methods(maximize=f)), lambda self, s: 1.0, fixed_m_step, "Return a model"),
     (lambda a: em(with_methods(maximize=lambda self, s: type(self)(a, 1, 1))), [0.5], 0.5, "Keep its shape"),

@@ -109,7 +109,7 @@ def maximize(objective: Objective, start: Rows, aim: Any, curvature: Any = None)
         is_possible = (search.here.value > -np.inf) & np.ones(size, bool)
         measured = _measured(space, search, offsets, objective.scores(points, is_possible))
         wide = objective.scores(measured.points, measured.wanted)
-        found = _judged(space, last, search.here, measured, wide, aim)
+        found = _judged(space, last, search.here, measured, wide, nothing.variance + aim)
         return found._replace(goes_on=found.goes_on & objective.holds_at(found.best.at.point))
 
     zero, flags = nothing.variance, np.zeros(start.shape, bool)

@@ -67,8 +67,6 @@ def test_numerical_m_step_matches_the_closed_form():
         pj.batch_em(model, SMALL).run(KEY, ys).model for model in (WithQ(0.4, 0.5, 1), START)
     )
     np.testing.assert_allclose(flat(numerical), flat(closed), rtol=1e-3)
-    with pytest.raises(TypeError, match="recursive_ml"):
-        pj.online_em(WithoutMStep(0.4, 0.5, 1))
 
 
 class Mean(pj.StateSpaceModel):

@@ -50,7 +50,12 @@ class Prediction(eqx.Module, Labelled):
 
 
 class FilteredStates(eqx.Module, Labelled):
-    """The `mean` and `variance` of each state, as an estimator's own filter had them.
+    """Each state as an estimator's own filter had it, on a leading time axis.
+
+    Attributes:
+        mean: Given the observations up to that step.
+        variance: Of each coordinate.
+        status: That of the run.
 
     Example:
         >>> pj.recursive_ml(model, predictions=True).run(key, ys).filtered.mean.shape

@@ -20,7 +20,7 @@ ENTRY = re.compile(r"^    (\w+):(.*\n(?:        .*\n)*)", re.MULTILINE)
 BORROWING = re.compile(r"\s*The\s+(?:other\s+)?(?:arguments|options)\s+are\s+those\s+of\s[^.]+\.")
 NEVER_CONSTRUCTED = {"BackwardLaw", "Estimator", "Fit", "Result", "State", "Status", "StepInfo"}
 NEVER_CONSTRUCTED |= {"FilterResult", "FitProblem", "Prediction", "Profile", "Smoothed", "Step"}
-NEVER_CONSTRUCTED |= {"Estimate", "SmoothedStates", "TracedFit"}
+NEVER_CONSTRUCTED |= {"Estimate", "FilteredStates", "SmoothedStates", "TracedFit"}
 
 
 def entries(text):

@@ -22,7 +22,7 @@ from jaxtyping import Array, Bool, Int, PRNGKeyArray, PyTree
 
 from paris_jax._data.series import Series
 from paris_jax._estimators.renewable.refit import Refit, Replayed, Table
-from paris_jax._estimators.renewable.reviews import Renewal, next_point
+from paris_jax._estimators.renewable.reviews import Renewal, is_jolt, next_point
 from paris_jax._estimators.renewable.scoring import NewtonMoves, Scoring, Tally
 from paris_jax._estimators.renewable.summary import Chart, Outlook, Summary
 from paris_jax._estimators.renewable.window import HALF, LEAD, PERIOD, SIZE, Rows, Window
@@ -233,9 +233,8 @@ class Renewing(Replaying):
         def begin() -> _Turn:
             now = renewal._replace(summary=summary)
             has_begun = (scoring.num_observed > self.burn_in) & (summary.num_observed > size)
-            count = now.replays_due(
-                outlook, scoring.tally.value.score, state.status.steps, has_begun
-            )
+            is_jolted = is_jolt(chart, outlook, scoring.tally.value.score)
+            count = now.replays_due(outlook, is_jolted, state.status.steps, has_begun)
             starts = now.starts(scoring.vector)
             # A search that has no replays to go anywhere stays at the latest estimate.
             start = ~now.has_strayed(outlook) | (count < 2)

@@ -23,9 +23,11 @@ _SWEEPS, _SHORT = 8.5, 20_000
 # The replays of one search. One that is not due by the calendar must be able to afford the first
 # figure, and leave the second to a full window that is near.
 _WORTHWHILE, _RESERVED, _MOST_REPLAYS = 4, 3, 60
-# If one period's score is worth so many nats, which chance never gives in a long stream, a refit
-# does not wait for a multiple of LEAD steps. It must then leave enough replays for more.
-_JOLT, _URGENT = 1.0, 3 * _WORTHWHILE
+# A jolt is worth so many nats, which chance never gives one period of a long stream. It also moves
+# the estimate by so much in `Space.sizes`, as over less the quadratic holds anyway.
+_JOLT, _JOLT_IN_SIZES = 1.0, 0.05
+# The refit after one does not wait for a multiple of LEAD steps, so it must leave replays for more.
+_URGENT = 3 * _WORTHWHILE
 # Differences of the score mean little with fewer observations. They are taken again when those have
 # grown by this factor.
 _FIRST_MEASURED, _GROWTH = 1000, 4
@@ -83,9 +85,9 @@ class Renewal(NamedTuple):
         return is_early & (self.summary.num_observed >= 2 * self.fitted)
 
     def replays_due(
-        self, outlook: Outlook, latest: Vector, num_steps: Array, has_begun: Array
+        self, outlook: Outlook, is_jolted: Array, num_steps: Array, has_begun: Array
     ) -> Int[Array, ""]:
-        """The most that a refit may take now, or 0. `latest` is the last period's score."""
+        """The most that a refit may take now, or 0 if there is to be none."""
         window, halves, size = self.window, self.summary.halves, len(outlook.step)
         steps = num_steps.astype(self.work.dtype)
         credit = _SWEEPS * jnp.maximum(steps, _SHORT * (steps / _SHORT) ** 0.25) - self.work
@@ -100,8 +102,7 @@ class Renewal(NamedTuple):
         reserved = _RESERVED * (window.length > SIZE - HALF // 2)
         by_need = (window.length % LEAD == 0) & is_odd & (affordable >= _WORTHWHILE + reserved)
         # After a jump the filter itself is far off, and only a replay mends that soon.
-        is_jolted = jnp.sum(latest * matmul(outlook.inverse, latest)) / 2 > _JOLT
-        is_jolted &= (steps > LEAD * size) & (affordable >= _URGENT + reserved)
+        is_jolted = is_jolted & (steps > LEAD * size) & (affordable >= _URGENT + reserved)
         by_need |= is_jolted & ~self.is_shaken
         count = jnp.where(
             by_calendar, jnp.maximum(affordable, 1), by_need * (affordable - reserved)
@@ -118,7 +119,9 @@ class Renewal(NamedTuple):
 
     @property
     def wants_measuring(self) -> Bool[Array, ""]:
-        return self.summary.num_observed >= jnp.maximum(_GROWTH * self.measured, _FIRST_MEASURED)
+        """Not just after a jolt, when the window is least like the rest of the stream."""
+        is_due = self.summary.num_observed >= jnp.maximum(_GROWTH * self.measured, _FIRST_MEASURED)
+        return is_due & ((self.window.length % LEAD == 0) | self.has_doubled)
 
     def refitted(self, refit: Refit) -> "Renewal":
         count, summary = self.summary.num_observed, refit.best.summary
@@ -188,3 +191,10 @@ def next_point(chart: Chart, outlook: Outlook) -> Vector:
     is_near = jnp.sum(step * (outlook.damped * step).sum(1)) / 2 < 2 * near(len(point))
     is_near &= jnp.all(jnp.abs(step) < REACH * chart.space.sizes(point))
     return jnp.where(is_near, point + step, point)
+
+
+def is_jolt(chart: Chart, outlook: Outlook, score: Vector) -> Bool[Array, ""]:
+    """Whether the score of one period calls for a long move."""
+    step = matmul(outlook.inverse, score)
+    is_long = jnp.any(jnp.abs(step) > _JOLT_IN_SIZES * chart.space.sizes(outlook.whole.point))
+    return is_long & (jnp.sum(step * score) / 2 > _JOLT)

@@ -34,7 +34,7 @@ PLAIN = {
     "stored arrays": (fusion.materialize, lambda tree: tree),
     "stored on a CPU alone": (fusion.materialize_on_cpu, lambda tree: tree),
     "unrolled loops": (fusion.long_loop, lambda *given, most: jax.lax.fori_loop(*given)),
-    "sums as one table": (draw_means.has_many_entries, lambda sums: False),
+    "sums as one table": (draw_means.as_table, lambda sums: sums),
     "shared gradients": (sharing.value_and_shared_grad, lambda f, *a: jax.value_and_grad(f)(*a)),
     "flat gathers": (gather.gather, lambda table, at: table.at[at].get(**gather.IN_BOUNDS)),
     "Philox": (keys.fast_key, lambda seed: jax.random.wrap_key_data(seed, impl="threefry2x32")),

@@ -6,20 +6,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
 from paris_jax._lowering.kernels import lower_call
-from paris_jax._lowering.settings import IS_ON, is_for_a_cpu
-
-# Steps in one turn of a loop on a GPU. They share launches, and copy the state between turns only.
-_STEPS_A_TURN = 4
-# A shorter loop is not worth the longer compilation.
-_LONG_LOOP = 2500
-# Steps between two waits for the host. A remainder of at most so many is short beside a long loop.
-_CHUNK = 256
+from paris_jax._lowering.settings import IS_ON
 
 
 def materialize(tree: PyTree) -> PyTree:
@@ -34,34 +26,6 @@ def materialize(tree: PyTree) -> PyTree:
 def materialize_on_cpu(tree: PyTree) -> PyTree:
     """Where copies need not round alike. A GPU recomputes them in less time than a launch takes."""
     return _stored(tree, everywhere=False)
-
-
-def long_loop(
-    first: Any, end: Any, body: Callable[[Array, PyTree], PyTree], carry: PyTree, most: int = 0
-) -> PyTree:
-    """`jax.lax.fori_loop`, which is a `lax.scan` if the bounds are known.
-
-    A GPU waits for the host at each test of a bound that is not. So if there may be as many steps
-    as `most`, it takes them in chunks of a known size, and only the remainder one by one.
-    """
-
-    def chunk(number: Array, carry: PyTree) -> PyTree:
-        start = first + number * _CHUNK
-        steps = np.int32(0), np.int32(_CHUNK)
-        return jax.lax.fori_loop(
-            *steps, lambda t, a: body(start + t, a), carry, unroll=_STEPS_A_TURN
-        )
-
-    if not IS_ON:
-        return jax.lax.fori_loop(first, end, body, carry)
-    if most >= _LONG_LOOP and not is_for_a_cpu():
-        count = (end - first) // _CHUNK
-        carry, first = jax.lax.fori_loop(0 * count, count, chunk, carry), first + count * _CHUNK
-    if isinstance(first, jax.Array) or isinstance(end, jax.Array) or end - first < _LONG_LOOP:
-        return jax.lax.fori_loop(first, end, body, carry)
-    loop = functools.partial(jax.lax.fori_loop, first, end, body)
-    unrolled = functools.partial(loop, unroll=_STEPS_A_TURN)
-    return jax.lax.platform_dependent(carry, cpu=loop, default=unrolled)
 
 
 def when(due: Array, change: Callable[[PyTree], PyTree], value: PyTree) -> PyTree:

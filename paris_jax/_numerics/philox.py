@@ -13,6 +13,8 @@ from jax.extend.random import define_prng_impl
 from jax.interpreters import batching, mlir
 from jaxtyping import Array, ArrayLike, UInt32
 
+from paris_jax._lowering.fusion import materialize_on_cpu
+
 Words = UInt32[Array, "..."]
 
 _ROUNDS = 10
@@ -71,7 +73,8 @@ def _bits(key: UInt32[Array, "2"], width: int, shape: tuple[int, ...]) -> Array:
     a, b, c, d = _encrypt(key, (zero, _counted(shape), zero, zero))
     if width == 64:
         return a.astype(jnp.uint64) << 32 | b.astype(jnp.uint64)
-    return (a ^ b ^ c ^ d).astype(f"uint{width}")
+    # Stored, the words and what is made of them are two short loops, which a CPU runs faster.
+    return materialize_on_cpu(a ^ b ^ c ^ d).astype(f"uint{width}")
 
 
 PHILOX = define_prng_impl(

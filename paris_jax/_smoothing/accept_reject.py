@@ -37,7 +37,7 @@ class AcceptReject(CountingKernel):
         max_trials: A draw that so many trials have not settled is made from all N probabilities,
             which is exact too. None takes N / 4, which balances the two costs, and 0 makes every
             draw that way. More than 2²³ act as 2²³. With up to 16,384 particles, a GPU makes at
-            most 128.
+            most 128, and with up to 512 it makes none unless you ask for them.
 
     Example:
         >>> smoother = pj.PaRIS(backward=pj.AcceptReject(max_trials=50))
@@ -79,6 +79,6 @@ class AcceptReject(CountingKernel):
 
         otherwise = jnp.where(no_density, law.ancestors, PENDING)
         request = Request(seed, law, trials, num_draws, cap, bounded & ~no_density, otherwise)
-        draws, num_trials, fallbacks = repeat_trials(request)
+        draws, num_trials, fallbacks = repeat_trials(request, may_skip=self.max_trials is None)
         counts = BackwardCounts(num_trials, fallbacks, ~bounded & ~no_density, no_density)
         return draws.reshape(num_draws, -1), counts

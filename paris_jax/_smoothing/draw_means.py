@@ -18,6 +18,8 @@ from paris_jax._smoothing.sums import AdditiveFunctional
 _MOST_SPELT_OUT = 8
 # A sum with more entries fills a CPU's vector registers, and is faster as one table.
 _MOST_APART = 8
+# The compiler unrolls a loop over a shorter row, and then leaves those registers unused.
+_ROW = 32
 
 
 class Predecessors(NamedTuple):
@@ -46,20 +48,21 @@ class Predecessors(NamedTuple):
         return total if self.shares else jax.tree.map(lambda leaf: leaf / count, total)
 
 
-def has_many_entries(sums: PyTree) -> bool:
-    return sum(leaf.size // len(leaf) for leaf in jax.tree.leaves(sums)) > _MOST_APART
+def as_table(sums: PyTree) -> PyTree:
+    """The particles' sums as `Columns`, if they have many entries."""
+    entries = sum(leaf.size // len(leaf) for leaf in jax.tree.leaves(sums))
+    return sums if entries <= _MOST_APART else Columns.of(sums, multiple=_ROW)
 
 
 def mean_as_table(
-    draws: Predecessors, law: BackwardLaw, carried: PyTree, functional: AdditiveFunctional
+    draws: Predecessors, law: BackwardLaw, earlier: Columns, functional: AdditiveFunctional
 ) -> Columns:
     """The mean of `functional.extend`, for a sum with many entries.
 
     A CPU gathers whole rows fastest, but makes terms fastest with the particles on the last axis.
     """
-    earlier, targets = Columns.of(carried), _particles_last(law.targets)
-    ones = earlier.holding(jnp.ones_like(earlier.table[0])).unpack()
-    decay = Columns.of(functional.decayed(ones), leading_axes=0).table
+    targets, ones = _particles_last(law.targets), earlier.holding(jnp.ones_like(earlier.table[0]))
+    decay = ones.like(functional.decayed(ones.unpack()), leading_axes=0).table
 
     def new_terms(indices: Array) -> PyTree:
         predecessors = _particles_last(trees.take(law.previous.values, indices))
@@ -67,6 +70,7 @@ def mean_as_table(
 
     leaves = jax.tree.leaves(materialize_on_cpu(draws.mean(new_terms, axis=-1)))
     terms = [leaf.reshape(-1, leaf.shape[-1]) for leaf in leaves]
+    terms.append(jnp.zeros((len(decay) - sum(map(len, terms)), len(earlier.table)), decay.dtype))
     inherited = draws.mean(lambda indices: trees.take(earlier.table, indices))
     return earlier.holding(decay * inherited + materialize_on_cpu(jnp.concatenate(terms)).T)
 

@@ -14,12 +14,13 @@ from jaxtyping import Array, Int, PyTree
 from paris_jax._filtering.causes import causes
 from paris_jax._filtering.particles import Belief
 from paris_jax._filtering.step import Step
+from paris_jax._lowering.columns import Columns
 from paris_jax._modelling.densities import jumps_with_state, lacks_density
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._numerics import trees
 from paris_jax._numerics.keys import Seed
 from paris_jax._smoothing.backward_law import BackwardLaw
-from paris_jax._smoothing.draw_means import Predecessors, has_many_entries, mean_as_table
+from paris_jax._smoothing.draw_means import Predecessors, as_table, mean_as_table
 from paris_jax._smoothing.kernel import BackwardCounts
 from paris_jax._smoothing.on_particles import ParticleSmoother
 from paris_jax._smoothing.pathwise import through_draws
@@ -44,10 +45,13 @@ class PathSpace(ParticleSmoother):
         lacking = scored and lacks_density(model, u, scored)
         return Forgetful(memory=math.inf, **self.filter_options()) if lacking else self
 
+    def packed(self, deviations: PyTree) -> PyTree:
+        return deviations if isinstance(deviations, SumsWithTangents) else as_table(deviations)
+
     def average(
         self, seed: Seed, law: BackwardLaw, carried: PyTree, functional: AdditiveFunctional
     ) -> tuple[PyTree, BackwardCounts]:
-        if has_many_entries(carried):
+        if isinstance(carried, Columns):
             parents = Predecessors([law.ancestors])
             return mean_as_table(parents, law, carried, functional), BackwardCounts.none()
         taus, parents = trees.take((carried, law.previous.values), law.ancestors)
@@ -91,10 +95,6 @@ class Forgetful(PathSpace):
 
     def describe(self) -> str:
         return f"{super().describe()}, memory {self.memory:g}"
-
-    def packed(self, deviations: PyTree) -> PyTree:
-        has_tangents = isinstance(deviations, SumsWithTangents)
-        return deviations if has_tangents else super().packed(deviations)
 
     def zero_sums(self, functional: AdditiveFunctional, belief: Belief) -> PyTree:
         sums = super().zero_sums(functional, belief)

@@ -12,13 +12,11 @@ from paris_jax._filtering.particle_filter import ParticleFilter
 from paris_jax._filtering.particles import Belief, Particles
 from paris_jax._filtering.proposals import check_offered
 from paris_jax._filtering.step import Step
-from paris_jax._lowering.columns import Columns
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._numerics import trees
 from paris_jax._numerics.keys import Seed
 from paris_jax._smoothing.accept_reject import AcceptReject
 from paris_jax._smoothing.backward_law import BackwardLaw, lacks_density, law_of, stands_still
-from paris_jax._smoothing.draw_means import has_many_entries
 from paris_jax._smoothing.kernel import BackwardCounts, BackwardKernel, draw_backward
 from paris_jax._smoothing.metropolis import Metropolis
 from paris_jax._smoothing.smoother import History, Smoother
@@ -50,9 +48,6 @@ class ParticleSmoother(ParticleFilter, Smoother):
         size = max(self.num_particles // (1 if self.quasi_random else REPLICA_SHARE), 2)
         plain = ParticleFilter(**self.filter_options())
         return dataclasses.replace(plain, num_particles=size, resampling=resampling)
-
-    def packed(self, deviations: PyTree) -> PyTree:
-        return Columns.of(deviations) if has_many_entries(deviations) else deviations
 
     def kernel(self, law: BackwardLaw) -> BackwardKernel:
         floats = [a for a in jax.tree.leaves(law.previous.example()) if trees.is_float(a)]

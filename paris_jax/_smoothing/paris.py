@@ -15,13 +15,14 @@ import jax
 from jaxtyping import Array, Int, PyTree
 
 from paris_jax._filtering.particle_filter import MAX_PARTICLES
+from paris_jax._lowering.columns import Columns
 from paris_jax._modelling.densities import lacks_density
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._numerics import trees
 from paris_jax._numerics.arguments import check_count, warn
 from paris_jax._numerics.keys import Seed
 from paris_jax._smoothing.backward_law import BackwardLaw
-from paris_jax._smoothing.draw_means import Predecessors, has_many_entries, mean_as_table
+from paris_jax._smoothing.draw_means import Predecessors, as_table, mean_as_table
 from paris_jax._smoothing.genealogy import Forgetful
 from paris_jax._smoothing.kernel import BackwardCounts, BackwardKernel, check_kernel, draw_backward
 from paris_jax._smoothing.neighbours import neighbours
@@ -93,7 +94,7 @@ class PaRIS(ParticleSmoother):
             taus, predecessors = trees.take((deviations, law.previous.values), indices)
             return jax.vmap(functional.extend)(taus, predecessors, law.targets)
 
-        if has_many_entries(deviations):  # the same mean, but faster
+        if isinstance(deviations, Columns):  # the same mean, but faster
             return mean_as_table(draws, law, deviations, functional), counts
         return draws.mean(tau_via), counts
 
@@ -106,6 +107,9 @@ class PaRIS(ParticleSmoother):
             fresh, counts = draw_backward(self.kernel(law), seed, law, num_fresh)
             draws += list(fresh)
         return Predecessors(draws), counts
+
+    def packed(self, deviations: PyTree) -> PyTree:
+        return as_table(deviations)
 
     def kernel(self, law: BackwardLaw) -> BackwardKernel:
         return super().kernel(law) if self.backward is None else self.backward

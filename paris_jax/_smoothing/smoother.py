@@ -16,6 +16,7 @@ from paris_jax._filtering.particles import Belief, Particles, PointMasses
 from paris_jax._filtering.resampling import draw_by_weight
 from paris_jax._filtering.reweighting import log_sum, reweight
 from paris_jax._filtering.step import Filtered, Step
+from paris_jax._lowering.columns import Columns
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.parameters import working_dtype
 from paris_jax._modelling.probe import state_like
@@ -141,6 +142,7 @@ class Smoother(eqx.Module):
         particles = step.filtered.particles
         if step.previous is None:
             taus = jax.vmap(functional.term)(None, particles.values)
+            taus = carried.like(taus) if isinstance(carried, Columns) else taus
             return mean_and_deviations(taus, particles, BackwardCounts.none())
         taus, counts = self.average(step.seeds.backward, law_of(step), carried, functional)
         return mean_and_deviations(taus, particles, counts)

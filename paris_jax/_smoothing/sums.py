@@ -101,12 +101,18 @@ def mean_and_deviations(taus: PyTree, particles: Particles, counts: BackwardCoun
     means, deviations = jax.lax.platform_dependent(
         particles.weights, taus, cpu=_centre_on_cpu, default=_centre_in_one_launch
     )
-    return unpacked(Sums.of(means, deviations, counts))
+    sums = Sums.of(means, deviations, counts)
+    return sums._replace(increment=unpacked(sums.increment))
 
 
 def _centre_on_cpu(weights: Float[Array, " N"], taus: PyTree) -> tuple[PyTree, PyTree]:
-    if isinstance(taus, Columns):
-        means = taus.holding(weights @ taus.table)
+    def add_row(total: Array, row: tuple[Array, Array]) -> tuple[Array, None]:
+        return total + row[0] * row[1], None
+
+    if isinstance(taus, Columns):  # a matrix product would split the step's kernel in two
+        table = (taus := materialize(taus)).table
+        total = jax.lax.scan(add_row, jnp.zeros_like(table[0]), (weights, table), unroll=4)[0]
+        means = taus.holding(total)
     else:
         means = trees.weighted_sum(weights, taus)
     return means, jax.tree.map(jnp.subtract, taus, means)

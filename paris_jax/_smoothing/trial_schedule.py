@@ -7,8 +7,8 @@ A loop for each draw would make all of them wait for the slowest. Instead:
    front, so that the last few get ever more trials a round.
 3. Draws that reach the cap get the exact categorical draw, a few at a time.
 
-A GPU skips the second stage, and opens with far more trials instead. Each draw takes its first
-accepted trial.
+A GPU skips the second stage, and opens with far more trials instead. With few particles it goes
+straight to the third. Each draw takes its first accepted trial.
 """
 
 from collections.abc import Callable
@@ -36,6 +36,8 @@ _MAX_TRIALS = 2**23  # past this, a float32 count of trials may stop growing
 _WIDE_TRIALS, _WIDE_ROWS, _DRAWS_A_ROW = 128, 128, 8
 # With more, the draws that those trials leave would make the cost quadratic.
 _MOST_PARTICLES_WIDE = 2**14
+# With so few, those trials and that block would visit a third of all pairs, in 15 more launches.
+_MOST_WITHOUT_TRIALS = 4 * _WIDE_TRIALS
 
 # The draws, and the numbers of trials and of fallbacks.
 Outcome = tuple[Int[Array, " D"], Int[Array, ""], Int[Array, ""]]
@@ -57,12 +59,21 @@ class Request(NamedTuple):
         return self.trials(self.law, 0, shape)
 
 
-def repeat_trials(request: Request) -> Outcome:
-    if request.law.previous.num_rows > _MOST_PARTICLES_WIDE:
+def repeat_trials(request: Request, may_skip: bool) -> Outcome:
+    size = request.law.previous.num_rows
+    if size > _MOST_PARTICLES_WIDE:
         return _in_rounds(request)
+    wide = _without_trials if may_skip and size <= _MOST_WITHOUT_TRIALS else _in_one_wide_round
     return jax.lax.platform_dependent(
-        cpu=lambda: _in_rounds(request), default=lambda: _in_one_wide_round(request)
+        cpu=lambda: _in_rounds(request), default=lambda: wide(request)
     )
+
+
+def _without_trials(request: Request) -> Outcome:
+    otherwise = jnp.tile(request.otherwise, request.num_draws)
+    rows = jnp.arange(len(otherwise), dtype=jnp.int32) % len(request.otherwise)
+    exact = gumbel_draws(random_bits(request.seed, (2,), -1), request.law, rows)
+    return jnp.where(otherwise == PENDING, exact, otherwise), jnp.int32(0), jnp.int32(len(rows))
 
 
 def _in_rounds(request: Request) -> Outcome:

@@ -15,6 +15,7 @@ from paris_jax._data.series import Series
 from paris_jax._filtering.step import Step
 from paris_jax._lowering.columns import Columns, unpacked
 from paris_jax._lowering.device import for_the_device
+from paris_jax._lowering.gather import IN_BOUNDS
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._numerics import trees
 from paris_jax._numerics.arguments import check_storage
@@ -26,9 +27,9 @@ from paris_jax._sweeping.stepping import (
     Extract,
     Replaying,
     advance,
-    advance_or_restart,
     loop,
     nothing,
+    packed,
     rewound,
 )
 
@@ -46,13 +47,17 @@ class Recorder(NamedTuple):
         entry = jax.eval_shape(lambda: self.entry(*engine.step(state, *series.at(0), first=True)))
         rows = passes * series.length // self.every
         check_storage("The record of the run", rows * trees.num_elements(entry), self.cure)
-        # The spare row takes the steps after the last full stretch.
         return jax.tree.map(lambda leaf: jnp.zeros((rows + 1, *leaf.shape), leaf.dtype), entry)
 
     def write(self, rows: PyTree, t: Array, entry: PyTree) -> PyTree:
-        row = jax.lax.div(t, jnp.asarray(self.every, t.dtype))
-        put = functools.partial(jax.lax.dynamic_update_index_in_dim, allow_negative_indices=False)
-        return jax.tree.map(lambda buffer, leaf: put(buffer, leaf, row, 0), rows, entry)
+        """`t` is one step or several. All but the last of a stretch go to the spare row."""
+        every = jnp.asarray(self.every, t.dtype)
+        row, is_kept = jax.lax.div(t, every), jax.lax.rem(t + 1, every) == 0
+
+        def put(buffer: Array, leaf: Array) -> Array:
+            return buffer.at[jnp.where(is_kept, row, len(buffer) - 1)].set(leaf, **IN_BOUNDS)
+
+        return jax.tree.map(put, rows, entry)
 
     def entry(self, state: State, step: Step) -> PyTree:
         """A model's fields are joined into one row, which takes one write."""
@@ -129,9 +134,11 @@ def step(engine: Engine, state: State, row: Series, extract: Extract) -> tuple[S
     if isinstance(engine, Replaying):
         one = jax.tree.map(lambda a: a[None], Series(row.ys, row.us))
         like = jax.eval_shape(lambda: extract(*engine.step(state, row.ys, row.us)))
-        state, entry = engine.over(state, one, extract, lambda *a: a[2], trees.zeros_like(like))
+        row_of = jax.tree.map(lambda a: jnp.zeros((1, *a.shape), a.dtype), like)
+        state, entries = engine.over(state, one, extract, lambda *a: a[2], row_of)
+        entry = jax.tree.map(lambda a: a[0], entries)
     else:
-        state, entry = advance(engine, state, row.ys, row.us, extract)
+        state, entry = unpacked(advance(engine, packed(engine, state), row.ys, row.us, extract))
     return audited_now_and_then(engine, state, row), entry
 
 
@@ -204,24 +211,20 @@ def _loop(
     offset: Array,
     reversible: bool = False,
 ) -> tuple[State, PyTree]:
-    def body(t: Array, state: State, rows: PyTree) -> tuple[State, PyTree]:
-        y, u = series.at(t)
-        if series.firsts is None:
-            new, entry = advance(engine, state, y, u, recorder.entry)
-        else:  # a panel
-            new, entry = advance_or_restart(engine, state, y, u, series.firsts[t], recorder.entry)
+    def step(t: Array, state: State, is_first: bool) -> tuple[State, PyTree]:
+        new, entry = advance(engine, state, *series.at(t), recorder.entry, is_first)
         if reversible and series.num_valid is not None:
             new = trees.select(t < series.num_valid, new, state)
-        return new, write(rows, t, entry)
+        return new, entry
 
     def write(rows: PyTree, t: Array, entry: PyTree) -> PyTree:
         return recorder.write(rows, offset + t, entry)
 
     if isinstance(engine, Replaying):
         return engine.over(state, series, recorder.entry, write, rows)
-    if series.num_valid is None or reversible:
-        return loop(engine, np.int32(first), np.int32(series.length), body, state, rows)
-    return loop(engine, jnp.int32(first), series.num_valid, body, state, rows, series.length)
+    end = np.int32(series.length) if reversible or series.num_valid is None else series.num_valid
+    bounds = np.int32(first), end
+    return loop(engine, bounds, step, write, (state, rows), series.firsts, series.length)
 
 
 def _drop_spare(rows: PyTree) -> PyTree:

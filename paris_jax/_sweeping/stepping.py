@@ -5,14 +5,13 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-import jax
 from jaxtyping import Array, PyTree
 
 from paris_jax._analysis.derivatives import EITHER_MODE
 from paris_jax._data.series import Series
 from paris_jax._filtering.step import Step
 from paris_jax._lowering.columns import unpacked
-from paris_jax._lowering.fusion import long_loop
+from paris_jax._lowering.loops import over_steps
 from paris_jax._lowering.rewriting import rewritten
 from paris_jax._numerics import trees
 from paris_jax._numerics.accumulators import zero_count
@@ -34,7 +33,7 @@ class Replaying(Engine):
     def over(
         self, state: State, series: Series, extract: Extract, write: Callable, rows: PyTree
     ) -> tuple[State, PyTree]:
-        """Go through the series, with `rows = write(rows, t, entry)` for each step."""
+        """Go through the series, with `rows = write(rows, t, entry)` for runs of steps."""
 
 
 def nothing(state: State, step: Step) -> None:
@@ -54,18 +53,6 @@ def advance(
     return rewritten(plain, EITHER_MODE) if engine.smoother.deterministic else plain()
 
 
-def advance_or_restart(
-    engine: Engine, state: State, y: PyTree, u: PyTree, first: Array, extract: Extract
-) -> tuple[State, PyTree]:
-    """If the observation is the `first` of another series, the filter and its sums begin anew."""
-
-    def restart(state: State) -> tuple[State, PyTree]:
-        state = state.with_internals(deviations=trees.zeros_like(state.internals.deviations))
-        return advance(engine, state, y, u, extract, first=True)
-
-    return jax.lax.cond(first, restart, lambda state: advance(engine, state, y, u, extract), state)
-
-
 def rewound(state: State) -> State:
     """Ready for the first observation again, with its estimate and its rule's memory."""
     names = "log_likelihood", "deviations", "replicas", "error"
@@ -75,24 +62,25 @@ def rewound(state: State) -> State:
 
 def loop(
     engine: Engine,
-    first: Any,
-    end: Any,
-    body: Callable[..., Any],
-    state: State,
-    rest: PyTree,
-    most: int = 0,
+    bounds: tuple[Any, Any],
+    step: Callable[[Array, State, bool], tuple[State, PyTree]],
+    write: Callable[[PyTree, Array, PyTree], PyTree],
+    carry: tuple[State, PyTree],
+    firsts: Array | None,
+    most: int,
 ) -> tuple[State, PyTree]:
-    """`state, rest = body(t, state, rest)` for t in range(first, end): a `lax.scan` if it can.
+    """`over_steps`. At the first observation of another series, the sums begin anew."""
 
-    `most` is a bound on an `end` that is traced.
-    """
+    def turn(t: Array, state: State, first: bool) -> tuple[State, PyTree]:
+        if first:
+            state = state.with_internals(deviations=trees.zeros_like(state.internals.deviations))
+        return step(t, state, first)
 
-    def packed(state: State, rest: PyTree) -> tuple[State, PyTree]:
-        deviations = engine.smoother.packed(state.internals.deviations)
-        return state.with_internals(deviations=deviations), rest
+    carry = packed(engine, carry[0]), carry[1]
+    state, rows = over_steps(*bounds, turn, write, carry, firsts, most)
+    return unpacked(state), rows
 
-    def turn(t: Array, carry: tuple[State, PyTree]) -> tuple[State, PyTree]:
-        return packed(*body(t, unpacked(carry[0]), carry[1]))
 
-    state, rest = long_loop(first, end, turn, packed(state, rest), most)
-    return unpacked(state), rest
+def packed(engine: Engine, state: State) -> State:
+    """In the form that steps fastest. `unpacked` undoes it."""
+    return state.with_internals(deviations=engine.smoother.packed(state.internals.deviations))

@@ -20,8 +20,10 @@ Values = Float[Array, "..."]
 _LEAST_FOR_REJECTION = 10.0
 # The terms of an inversion, by the bytes of a float. No uniform number reaches the mass beyond.
 _NUM_TERMS = {2: 32, 4: 32, 8: 48}
-# A trial fails with a probability of at most 0.3, so this bound is never met.
-_MOST_TRIALS = 64
+# A trial fails with a probability of at most 0.3, so all of these fail once in 10¹⁶ draws.
+_MOST_TRIALS = 32
+# The stream of a draw's other random numbers, which no trial reaches.
+_OTHER = 128
 # From this shape on, the cube root of a gamma variable is normal to about 0.00001.
 _NORMAL_SHAPE = 1000.0
 
@@ -30,7 +32,7 @@ _NORMAL_SHAPE = 1000.0
 def draw_gamma(key: PRNGKeyArray, shape: Values) -> Values:
     """With a rate of 1. A shape below 1 is raised by 1, and its draw shrunk by a uniform power."""
     seed, is_small = seed_from(key), shape < 1
-    log_uniform = jnp.log(uniforms(seed, shape.shape, shape.dtype, 2 * _MOST_TRIALS))
+    log_uniform = jnp.log(uniforms(seed, shape.shape, shape.dtype, _OTHER))
     raised = _gamma_above_one(seed, jnp.where(is_small, shape + 1, shape))
     return raised * jnp.exp(jnp.where(is_small, log_uniform, 0) / shape)
 
@@ -109,14 +111,25 @@ def _first_accepted(
 ) -> Values:
     """`trial` takes two uniform numbers to a candidate, and whether to accept it."""
 
+    def numbered(turn: Array) -> tuple[Values, Array]:
+        return trial(*(uniforms(seed, like.shape, like.dtype, 2 * turn + k) for k in range(2)))
+
     def again(carry: tuple[Array, Values, Array]) -> tuple[Array, Values, Array]:
         turn, draws, wanted = carry
-        pair = (uniforms(seed, like.shape, like.dtype, 2 * turn + k) for k in range(2))
-        candidates, accepted = trial(*pair)
+        candidates, accepted = numbered(turn)
         return turn + 1, jnp.where(wanted, candidates, draws), wanted & ~accepted
 
-    start = jnp.int32(0), like, wanted
-    return jax.lax.while_loop(lambda a: jnp.any(a[2]) & (a[0] < _MOST_TRIALS), again, start)[1]
+    def in_turn() -> Values:
+        start = jnp.int32(0), like, wanted
+        return jax.lax.while_loop(lambda a: jnp.any(a[2]) & (a[0] < _MOST_TRIALS), again, start)[1]
+
+    def side_by_side() -> Values:
+        """A GPU would wait for the host at each turn."""
+        turns = jnp.arange(_MOST_TRIALS, dtype=jnp.int32)
+        first = jnp.min(jax.vmap(lambda k: jnp.where(numbered(k)[1], k, _MOST_TRIALS))(turns), 0)
+        return jnp.where(wanted, numbered(first)[0], like)
+
+    return jax.lax.platform_dependent(cpu=in_turn, default=side_by_side)
 
 
 def _from_hat(uniform: Values, tail: Values, width: Values, centre: Values) -> tuple[Array, Array]:
@@ -134,7 +147,7 @@ def _log_poisson(count: Values, rate: Values, gap: Values) -> Values:
 
 def _inverted(seed: Seed, mass: Values, mean: Values, factor: Callable[[int], Values]) -> Values:
     """From the `mass` of zero on. That of k + 1 is `factor(k)` / (k + 1) times that of k."""
-    left, count = uniforms(seed, mass.shape, mass.dtype, 2 * _MOST_TRIALS), jnp.zeros_like(mass)
+    left, count = uniforms(seed, mass.shape, mass.dtype, _OTHER), jnp.zeros_like(mass)
     # Rounding may leave the masses' sum short of 1, and the walk must end all the same.
     negligible = jnp.finfo(mass.dtype).eps / 64
     for k in range(_NUM_TERMS[mass.dtype.itemsize]):

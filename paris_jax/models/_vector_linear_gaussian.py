@@ -92,7 +92,7 @@ class VectorLinearGaussian(StateSpaceModel):
         seen = ~jnp.isnan(y)
         fitted = self.emission(x, u).loc
         gain = divide(self.R * seen, restrict(self.R, seen))
-        noise = apply(gain, jnp.where(seen, y - fitted, 0))
+        noise = matmul(gain, jnp.where(seen, y - fitted, 0))
         spread = jnp.where(seen[:, None] | seen, 0, self.R - matmul(gain, self.R))
         full = fitted + noise
         moments = jnp.outer(now, now), jnp.outer(full, now), jnp.outer(full, full) + spread

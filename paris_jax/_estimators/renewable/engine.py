@@ -9,7 +9,6 @@
 Both sweeps are turns of one loop, so the filter's step is compiled only once.
 """
 
-import functools
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -28,6 +27,7 @@ from paris_jax._estimators.renewable.summary import Chart, Outlook, Summary
 from paris_jax._estimators.renewable.window import HALF, LEAD, PERIOD, SIZE, Rows, Window
 from paris_jax._filtering.step import Step
 from paris_jax._lowering.fusion import either, when
+from paris_jax._lowering.gather import IN_BOUNDS
 from paris_jax._modelling.frozen import is_valid
 from paris_jax._modelling.interface import StateSpaceModel
 from paris_jax._modelling.prior import Prior
@@ -40,7 +40,7 @@ from paris_jax._sweeping.status import clean_status
 from paris_jax._sweeping.stepping import (
     Extract,
     Replaying,
-    advance_or_restart,
+    advance,
     loop,
     rewound,
 )
@@ -107,11 +107,10 @@ class Renewing(Replaying):
                 window=renewal.window._replace(length=start + count),
             )
             state, renewal, scratch = self._period(state, renewal, start, like, extract, scratch)
-
-            def record(k: Array, rows: PyTree) -> PyTree:
-                return write(rows, t + k, trees.take(scratch[2], start % PERIOD + k))
-
-            return end, state, renewal, jax.lax.fori_loop(0 * t, count, record, rows), scratch
+            # Past the period's end, its last step is written again.
+            steps = jnp.minimum(np.arange(min(PERIOD, series.length), dtype=np.int32), count - 1)
+            rows = write(rows, t + steps, trees.take(scratch[2], start % PERIOD + steps))
+            return end, state, renewal, rows, scratch
 
         point = scoring_in(state).vector
         table = jnp.zeros((SIZE, len(point) + 1), point.dtype)
@@ -175,17 +174,22 @@ class Renewing(Replaying):
             step = step._replace(misfit=state.internals.memory.misfit.of(step))
             return jnp.append(self.moves.tempered(step), step.log_likelihood), extract(state, step)
 
-        def body(row: Array, state: State, kept: tuple) -> tuple[State, tuple]:
+        def step(row: Array, state: State, is_first: bool) -> tuple[State, tuple]:
             y, u = trees.cast_like(trees.take(rows.data, row), like)
-            state, found = advance_or_restart(self, state, y, u, rows.firsts[row], both)
-            put = functools.partial(jax.lax.dynamic_update_index_in_dim, axis=0)
-            entries = jax.tree.map(lambda a, b: put(a, b, row % PERIOD), kept[1], found[1])
-            return state, (put(kept[0], found[0], row), entries)
+            return advance(self, state, y, u, both, is_first)
+
+        def write(kept: tuple, row: Array, found: tuple) -> tuple:
+            def put(table: Array, new: Array) -> Array:
+                return table.at[row % len(table)].set(new, **IN_BOUNDS)
+
+            return jax.tree.map(put, kept, found)
 
         def stretch(carry: tuple, k: Array) -> tuple[tuple, Tally]:
             tally = either(k == 2, carried, trees.zeros_like(carried))
             state = _with_scoring(carry[0], scoring_in(carry[0])._replace(tally=tally))
-            state, kept = loop(self, bounds[k], bounds[k + 1], body, state, carry[1])
+            state, kept = loop(
+                self, (bounds[k], bounds[k + 1]), step, write, (state, carry[1]), rows.firsts, HALF
+            )
             return (state, kept), scoring_in(state).tally.value
 
         carried = scoring_in(state).tally

@@ -21,7 +21,7 @@ from common import Experiment, panels, show
 
 import paris_jax as pj
 from paris_jax._analysis import sharing
-from paris_jax._lowering import fusion, gather, kernels, scatter, tiny
+from paris_jax._lowering import fusion, gather, kernels, loops, scatter, tiny
 from paris_jax._lowering.rewriting import Rewrite
 from paris_jax._numerics import keys
 from paris_jax._smoothing import draw_means
@@ -33,7 +33,7 @@ PLAIN = {
     "tiny matrices": (tiny.WITHOUT_LIBRARY_CALLS, Rewrite(lambda equation: None)),
     "stored arrays": (fusion.materialize, lambda tree: tree),
     "stored on a CPU alone": (fusion.materialize_on_cpu, lambda tree: tree),
-    "unrolled loops": (fusion.long_loop, lambda *given, most: jax.lax.fori_loop(*given)),
+    "blocks of steps": (loops.over_steps, lambda *given, own=loops.over_steps: own(*given[:-1], 0)),
     "sums as one table": (draw_means.as_table, lambda sums: sums),
     "shared gradients": (sharing.value_and_shared_grad, lambda f, *a: jax.value_and_grad(f)(*a)),
     "flat gathers": (gather.gather, lambda table, at: table.at[at].get(**gather.IN_BOUNDS)),
@@ -79,12 +79,8 @@ def steps(quick: bool) -> dict[str, benchmark.Job]:
 
 
 def launches_of_a_step() -> dict[str, float]:
-    cases = {
-        "Metropolis": (pj.online_em(benchmark.MODEL, METROPOLIS), (20_001,)),
-        "accept-reject": (pj.online_em(benchmark.MODEL), (20_001,)),
-        "2 dimensions": (pj.online_em(benchmark.vector_model(2), frozen="C"), (20_001, 2)),
-    }
-    return {name: launches.measure(*case)["launches"] for name, case in cases.items()}
+    names = "online EM, Metropolis", "online EM, quasi-random", "online EM, 2 dimensions"
+    return {name: launches.measure(*launches.cases()[name])["launches"] for name in names}
 
 
 def main() -> None:

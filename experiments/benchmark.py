@@ -14,6 +14,7 @@ import time
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import by_hand
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -41,8 +42,8 @@ class Job(NamedTuple):
     num_steps: int
 
 
-def compiled(function: Any, key: jax.Array, ys: jax.Array) -> Job:
-    program = jax.jit(function).lower(key, ys).compile()
+def compiled(function: Any, key: jax.Array, ys: jax.Array, options: dict | None = None) -> Job:
+    program = jax.jit(function).lower(key, ys).compile(options)
     return Job(functools.partial(program, key, ys), len(ys) * key.size)
 
 
@@ -113,6 +114,12 @@ def main_comparison(experiment: Experiment, sizes: list[int]) -> dict[str, float
             smoother = SMOOTHERS[name](500)
             jobs[f"{name}, a run of 20"] = online_em(smoother, ys[:400], runs=20)
             jobs[f"{name}, a run alone"] = one_by_one(smoother, ys[:400], runs=20)
+        many = jax.vmap(by_hand.run, (0, None)), jax.random.split(jax.random.key(1), 20)
+        jobs["by hand, N = 500"] = compiled(by_hand.run, jax.random.key(1), ys)
+        jobs["by hand, a run of 20"] = compiled(*many, ys[:400])
+        wide = {"xla_cpu_prefer_vector_width": 512}
+        run = pj.online_em(MODEL, SMOOTHERS["Metropolis"](500)).run
+        jobs["Metropolis, wide vectors"] = compiled(run, jax.random.key(1), ys, wide)
         for size, steps in BASELINE_RUNS:
             jobs[f"the paper's settings, N = {size}"] = online_em(paper_paris(size, 2), ys[:steps])
         jobs["accept-reject, N = 500, multinomial"] = online_em(
@@ -187,6 +194,18 @@ def other_steps() -> dict[str, float]:
                 float(state.model.phi)
         return state
 
+    @jax.jit
+    def bare_step(state: tuple, key: jax.Array, y: float) -> tuple:
+        keys = jax.random.split(key)
+        return by_hand.step(state, (y, by_hand.noise(keys[0])))[0], keys[1]
+
+    def bare_steps() -> tuple:
+        carry = by_hand.start(key), key
+        for y in readings:
+            carry = bare_step(*carry, y)
+            np.asarray(carry[0][0])  # as `step` reads the status
+        return carry
+
     jobs = {
         "unit": online_em(smoother, ys),
         "online EM, 2 dimensions": online_em(smoother, series(1000, two), two, frozen="C"),
@@ -198,6 +217,7 @@ def other_steps() -> dict[str, float]:
         "recursive_ml, its defaults": Job(lambda: scalar(key, long), len(long)),
         "step from a Python loop": Job(step_by_step, len(readings)),
         "the same, reading the estimate": Job(lambda: step_by_step(True), len(readings)),
+        "a step by hand from a Python loop": Job(bare_steps, len(readings)),
         "one of 20 runs in replicate": Job(lambda: pj.replicate(live.run, key, ys, 20), 20 * 4000),
     }
     times = microseconds(jobs, 11)
@@ -279,7 +299,19 @@ def memory_ratios() -> dict[str, Any]:
     for name, case in cases.items():
         usual, wide, long = (size(*case, *a) for a in ((500, 10**5), (5000, 10**5), (500, 10**6)))
         numbers[name] = {"kB": usual / 1000, "10 N": wide / usual, "10 T": long / usual}
-    return numbers
+    usual, wide = (size(pj.online_em, pj.PaRIS, count, 10**5) for count in (5000, 50_000))
+    return numbers | {"accept-reject, N = 50,000 ÷ 5,000": wide / usual}
+
+
+def trials_for_each_draw() -> dict[str, float]:
+    """What plain accept-reject would need, with no cap and no lanes: a median over 200 steps."""
+    rng, (phi, sigma2, _) = np.random.default_rng(0), map(float, jax.tree.leaves(MODEL))
+    spread = (sigma2 / (1 - phi**2)) ** 0.5  # the filter's is near this stationary one
+
+    def mean_trials(size: int) -> float:
+        return np.mean(spread / sigma2**0.5 * np.exp(rng.normal(size=size) ** 2 / 2))
+
+    return {f"N = {n}": np.median([mean_trials(n) for _ in range(200)]) for n in (5000, 50_000)}
 
 
 RATIOS = [
@@ -293,6 +325,9 @@ RATIOS = [
     ("accept-reject, N = 500", "smcx bootstrap filter, N = 500"),
     ("Metropolis, N = 500", "vectorised C, N = 500"),
     ("accept-reject, N = 500", "vectorised C, N = 500"),
+    ("by hand, N = 500", "vectorised C, N = 500"),
+    ("by hand, a run of 20", "by hand, N = 500"),
+    ("Metropolis, wide vectors", "Metropolis, N = 500"),
     ("quasi-random, N = 500", "Metropolis, N = 500"),
     ("quasi-random, N = 50000", "quasi-random, N = 5000"),
     ("Metropolis, N = 500", "accept-reject, N = 500"),
@@ -308,7 +343,14 @@ RATIOS = [
 def main() -> None:
     parts = {
         part.__name__: part
-        for part in (other_steps, hard_cases, exact_fits, many_series, memory_ratios)
+        for part in (
+            other_steps,
+            hard_cases,
+            exact_fits,
+            many_series,
+            memory_ratios,
+            trials_for_each_draw,
+        )
     }
     experiment = Experiment(
         "benchmark",

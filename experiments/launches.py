@@ -1,24 +1,29 @@
 """What a step of 20 seeds asks of a GPU, counted in the program that XLA compiles for an A100.
 
-It needs `pip install "jax[cuda12]"`, but no GPU. It times nothing but the compiler.
+It needs `pip install "jax[cuda12]"`, but no GPU, and it times nothing. How often a loop turns or a
+branch is taken depends on the data, so the GPU's code is run once on the CPU to count that.
 """
 
+import itertools
 import json
 import re
-import time
 from collections import Counter
+from collections.abc import Callable
 from typing import Any, NamedTuple
 from unittest import mock
 
+import by_hand
 import jax
 import numpy as np
 from common import Experiment, show
 from jax.experimental import topologies
+from jax.extend.core import jaxpr_as_fun
 
 import paris_jax as pj
+from paris_jax._lowering import device
+from paris_jax._lowering.rewriting import with_equations, with_programs
 
 NUM_RUNS = 20
-FIRST_BLOCK = 63  # the exact draws that a GPU makes before its loop, with 500 particles
 A100 = {
     "core_count": 108,
     "fpus_per_core": 64,
@@ -46,19 +51,49 @@ class Instruction(NamedTuple):
     kind: str
     callees: list[str]
     turns: int | None  # of a loop whose length is known
+    label: str | None  # of any other loop, or of a branch
 
 
-def compiled_text(estimator: pj.Estimator, shape: tuple[int, ...]) -> str:
+def labelled(program: Any, outcomes: Counter | None, numbers: Any) -> Any:
+    """With a label on each `while` and `cond`. Its decisions are added to any `outcomes`."""
+
+    def changed(equation: Any) -> Any:
+        equation = with_programs(equation, lambda inner: labelled(inner, outcomes, numbers))
+        if (name := equation.primitive.name) not in ("while", "cond"):
+            return equation
+        label, options = f"open{next(numbers)}", equation.params
+
+        def note(decision: np.ndarray) -> np.ndarray:
+            outcomes[label, int(np.max(decision))] += 1
+            return decision
+
+        def noted(decision: jax.Array) -> jax.Array:
+            like = jax.ShapeDtypeStruct(decision.shape, decision.dtype)
+            return decision if outcomes is None else jax.pure_callback(note, like, decision)
+
+        def call(*operands: jax.Array) -> list:
+            if name == "cond":
+                return equation.primitive.bind(noted(operands[0]), *operands[1:], **options)
+            test = options["cond_jaxpr"]
+            test = jax.make_jaxpr(lambda *a: noted(*jaxpr_as_fun(test)(*a)))(*test.in_avals)
+            return equation.primitive.bind(*operands, **options | {"cond_jaxpr": test})
+
+        call.__name__ = label  # which the compiled program keeps
+        (new,) = jax.make_jaxpr(jax.jit(call))(*(a.aval for a in equation.invars)).eqns
+        return new.replace(invars=equation.invars, outvars=equation.outvars)
+
+    return with_equations(program, list(map(changed, getattr(program, "jaxpr", program).eqns)))
+
+
+def compiled_text(function: Callable, *arguments: Any) -> str:
     fields = " ".join(f"{name}: {value}" for name, value in A100.items())
     target = f'gpu_device_info {{ {fields} }} platform_name: "CUDA" dnn_version_info {{ major: 9 }}'
     devices = topologies.get_topology_desc(
         "", "cuda", target_config=target, topology="1x1x1"
     ).devices
     placed = jax.sharding.SingleDeviceSharding(devices[0])
-    keys = jax.ShapeDtypeStruct((NUM_RUNS,), jax.random.key(0).dtype, sharding=placed)
-    ys = jax.ShapeDtypeStruct(shape, np.float32, sharding=placed)
-    histories = jax.vmap(lambda key, ys: estimator.run(key, ys).history, (0, None))
-    return jax.jit(histories).lower(keys, ys).compile().as_text()
+    shapes = (jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=placed) for a in arguments)
+    return jax.jit(function).lower(*shapes).compile().as_text()
 
 
 def parse(text: str) -> dict[str, list[Instruction]]:
@@ -66,89 +101,104 @@ def parse(text: str) -> dict[str, list[Instruction]]:
     computations: dict[str, list[Instruction]] = {}
     current: list[Instruction] = []
     for line in text.splitlines():
-        if header := re.match(r"(?:ENTRY )?%(\S+) .*\{$", line):
-            current = computations[header[1]] = []
+        if header := re.match(r"(ENTRY)? ?%(\S+) .*\{$", line):
+            current = computations[header[1] or header[2]] = []
         elif call := re.match(r" .*? = .*? ([a-z-]+)\(.*?\)(.*)", line):
             known = re.search(r'known_trip_count":\{"n":"(\d+)', line)
-            callees = re.findall(r"%([\w.-]+)", call[2].split("metadata=")[0])
-            current.append(Instruction(call[1], callees, int(known[1]) if known else None))
+            callees = re.findall(r"%([\w.-]+)", re.split("metadata=|control-pred", call[2])[0])
+            callees = callees[::-1] if "true_computation" in call[2] else callees
+            label = (re.findall(r"open\d+", call[2]) or [None])[-1]
+            current.append(Instruction(call[1], callees, known and int(known[1]), label))
     return computations
 
 
-def work(computations: dict[str, list[Instruction]], names: list[str], depth: int) -> Counter:
-    """A branch counts as taken. So do loops of unknown length, once, as far as `depth` of them."""
-    counts: Counter = Counter()
-    for kind, callees, turns in (line for name in names for line in computations.get(name, [])):
-        counts["launches"] += kind in KERNELS
-        counts["loops of unknown length"] += kind == "conditional" or (
-            kind == "while" and not turns
-        )
-        counts["library calls"] += kind == "custom-call"
-        if kind in ("while", "conditional", "call"):
-            # The host counts the turns of a loop whose length is known, and never runs its test.
-            is_open = kind == "while" and not turns
-            run = callees[-1:] if turns else callees[:1] if is_open and depth < 1 else callees
-            inner = work(computations, run, depth - is_open)
-            counts.update({name: count * (turns or 1) for name, count in inner.items()})
-    return counts
+def work(
+    computations: dict[str, list[Instruction]], outcomes: Counter, name: str = "ENTRY"
+) -> np.ndarray:
+    """The launches, the waits for the host and the library calls, on average over the calls."""
+    total = np.zeros(3)
+    for kind, callees, turns, label in computations[name]:
+        total += kind in KERNELS, 0, kind == "custom-call"
+        if kind not in ("while", "conditional", "call"):
+            continue
+        inner = [work(computations, outcomes, callee) for callee in callees]
+        seen = np.array([outcomes[label, k] for k in range(len(inner))])
+        if kind == "call" or turns:  # the host counts the turns, and never runs the test
+            total += (turns or 1) * inner[-1]
+        elif kind == "conditional":
+            total += np.array([0, 1, 0]) + seen @ np.array(inner) / max(seen.sum(), 1)
+        else:
+            mean = seen[1] / max(seen[0], 1)
+            total += (mean + 1) * (inner[0] + np.array([0, 1, 0])) + mean * inner[1]
+    return total
 
 
-def work_of_a_step(text: str, num_steps: int, depth: int = 9) -> dict[str, float]:
-    """In the loop with most turns, which is the one over the last `num_steps` observations."""
-    computations = parse(text)
-    loops = [line for lines in computations.values() for line in lines if line.turns]
-    longest = max(loops, key=lambda loop: loop.turns)
-    steps_a_turn = round(num_steps / longest.turns)
-    counts = work(computations, longest.callees[-1:], depth)
-    return {name: count / steps_a_turn for name, count in counts.items()}
-
-
-def measure(estimator: pj.Estimator, shape: tuple[int, ...]) -> dict[str, Any]:
-    start = time.perf_counter()
-    text = compiled_text(estimator, shape)
-    seconds = time.perf_counter() - start
-    nested = [work_of_a_step(text, shape[0], depth)["launches"] for depth in range(2)]
-    return work_of_a_step(text, shape[0]) | {
-        "launches outside those loops, and at each depth": np.diff(nested, prepend=0).tolist(),
-        "seconds to compile": seconds,
-    }
-
-
-def share_of_steps_that_loop(model: Any, num_steps: int) -> float:
-    """At which any of the runs turns accept-reject's loop. The GPU's code runs on the CPU."""
-    estimator = pj.online_em(model, pj.PaRIS(500))
-    ys = pj.simulate(jax.random.key(0), model, num_steps + 1)[1]
-
-    def fallbacks(key: jax.Array) -> jax.Array:
-        return jax.lax.scan(estimator.step, estimator.init(key, ys[0]), ys[1:])[1].fallbacks
-
+def measure(run: Callable, ys: Any) -> dict[str, float]:
+    keys, outcomes = jax.random.split(jax.random.key(1), NUM_RUNS), Counter()
     jax.clear_caches()
-    with mock.patch("jax.lax.platform_dependent", lambda *args, cpu, default: default(*args)):
-        counts = jax.jit(jax.vmap(fallbacks))(jax.random.split(jax.random.key(1), NUM_RUNS))
-    return float(np.mean(counts.max(axis=0) > FIRST_BLOCK))
+    with (
+        mock.patch("jax.lax.platform_dependent", lambda *args, cpu, default: default(*args)),
+        mock.patch.object(device._call_p, "bind", device._side_by_side),
+    ):
+        program = jax.make_jaxpr(jax.vmap(run, (0, None)))(keys, ys)
+    compiled = parse(
+        compiled_text(jaxpr_as_fun(labelled(program, None, itertools.count())), keys, ys)
+    )
+    if work(compiled, outcomes)[1]:
+        counting = jaxpr_as_fun(labelled(program, outcomes, itertools.count()))
+        jax.block_until_ready(jax.jit(counting)(keys, ys))
+    counts = work(compiled, outcomes) / len(ys)
+    return dict(zip(("launches", "waits", "library calls"), counts.tolist(), strict=True))
+
+
+def history(estimator: pj.Estimator) -> Callable:
+    return lambda key, ys: estimator.run(key, ys).history
+
+
+def as_outside_jit(run: Callable) -> Callable:
+    """There the series is padded, and so its length is not known to the compiler."""
+
+    def padded(key: jax.Array, ys: jax.Array) -> Any:
+        with mock.patch("paris_jax._numerics.padding.is_eager", lambda: True):
+            return run(key, ys)
+
+    return padded
+
+
+def cases() -> dict[str, tuple[Callable, Any]]:
+    scalar = pj.models.StochasticVolatility(0.8, 0.1, 1.0)
+    vector = pj.models.VectorLinearGaussian(0.9 * np.eye(2), 0.1 * np.eye(2), np.eye(2), np.eye(2))
+    outbreak = pj.models.SIR(0.3, 0.2, 0.5, 0.9, population=10**6, first_infected=100)
+    ys, pairs, counts = (
+        pj.simulate(jax.random.key(0), model, length)[1]
+        for model, length in ((scalar, 10_000), (vector, 2561), (outbreak, 50))
+    )
+    metropolis = pj.PaRIS(backward=pj.Metropolis())
+    em, some = history(pj.online_em(scalar, metropolis)), ys[:2561]
+    return {
+        "online EM, Metropolis": (em, some),
+        "the same over 1,000 steps, outside jit": (as_outside_jit(em), ys[:1000]),
+        "the same by hand": (lambda key, ys: by_hand.run(key, ys, unroll=4), some),
+        "online EM, quasi-random": (history(pj.online_em(scalar)), some),
+        "online EM, accept-reject": (history(pj.online_em(scalar, pj.PaRIS())), some),
+        "the same, N = 1,000": (history(pj.online_em(scalar, pj.PaRIS(1000))), ys[:200]),
+        "online EM, 2 dimensions": (history(pj.online_em(vector, metropolis, frozen="C")), pairs),
+        "the filter of an SIR simulator": (
+            lambda key, ys: pj.log_likelihood(key, outbreak, ys, pj.PathSpace()),
+            counts,
+        ),
+        "recursive_ml": (history(pj.recursive_ml(scalar)), ys),
+    }
 
 
 def main() -> None:
-    experiment = Experiment("launches", __doc__)
+    experiment = Experiment("launches", __doc__, only="a part of the names of the cases")
     jax.config.update("jax_platforms", "cpu")
-    scalar = pj.models.StochasticVolatility(0.8, 0.1, 1.0)
-    vector = pj.models.VectorLinearGaussian(0.9 * np.eye(2), 0.1 * np.eye(2), np.eye(2), np.eye(2))
-    metropolis = pj.PaRIS(500, backward=pj.Metropolis())
-    cases = {
-        "online EM, Metropolis": (pj.online_em(scalar, metropolis), (20_001,)),
-        "the same, 2,000 steps": (pj.online_em(scalar, metropolis), (2000,)),
-        "online EM, accept-reject": (pj.online_em(scalar, pj.PaRIS(500)), (20_001,)),
-        "online EM, quasi-random": (pj.online_em(scalar, pj.PaRIS(quasi_random=True)), (20_001,)),
-    }
-    names = experiment.size(list(cases), ["the same, 2,000 steps"])
-    numbers = {name: measure(*cases[name]) for name in names}
-    persistent = pj.models.StochasticVolatility(0.975, 0.0256, 0.4)
-    models = {"phi = .8": scalar, "phi = .975": persistent, "2 dimensions": vector}
-    numbers["share of steps that loop"] = {
-        name: share_of_steps_that_loop(model, experiment.size(1000, 10))
-        for name, model in models.items()
-    }
-    show(numbers)
+    numbers = {}
+    for name, case in list(cases().items())[: experiment.size(None, 1)]:
+        if (experiment.arguments.only or "") in name:
+            numbers[name] = measure(*case)
+            show({name: numbers[name]})
     experiment.path(".json").write_text(json.dumps(numbers, indent=1) + "\n")
 
 

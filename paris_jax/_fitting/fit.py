@@ -7,6 +7,7 @@ import math
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple, cast
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
@@ -14,6 +15,7 @@ from jaxtyping import PRNGKeyArray
 from paris_jax._data.reading import Data, Reader
 from paris_jax._fitting.choice import InTurn, chosen_method
 from paris_jax._fitting.outcome import Outcome
+from paris_jax._fitting.placement import device_for
 from paris_jax._fitting.prior import check_start, is_traced_prior
 from paris_jax._fitting.problem import FitMethod, FitProblem, Unsuitable
 from paris_jax._fitting.profile import Refit
@@ -49,6 +51,7 @@ class _Request(NamedTuple):
     progress: bool
     prior: Prior | None
     robust: bool
+    device: Any
 
 
 class _Plan(NamedTuple):
@@ -84,6 +87,7 @@ def fit(
 
     It needs only `initial`, `transition` and `emission`. Ctrl-C returns the best point so far.
     With a deterministic `smoother` it also works inside `jit` and `vmap`, and then returns arrays.
+    On a machine with a GPU, one small series is fitted on the CPU unless you have chosen a device.
 
     Args:
         key: A JAX random key.
@@ -144,11 +148,14 @@ def fit(
         problem = FitProblem(key, start.unit, start.coordinates, *given, prior=prior)
         return cast(Fit, traced_fit(problem, smoother, robust))
     data = copy.deepcopy(read(plans[0].unit))  # a later profile must find them as they are now
-    request = _Request(key, data, chosen, progress, prior, robust)
+    size = num_particles or getattr(smoother or method, "num_particles", None) or 0
+    device = device_for(data, plans[0].start, size, (key, [a.start for a in plans], ys, inputs))
+    request = _Request(key, data, chosen, progress, prior, robust, device)
 
     fits = []
     for plan in plans:
-        found, interrupted = _fit_from(request, plan, limit)
+        with jax.default_device(device):
+            found, interrupted = _fit_from(request, plan, limit)
         fits.append(found)
         if interrupted:
             break
@@ -239,7 +246,8 @@ def _fit_holding(request: _Request, plan: _Plan, start: StateSpaceModel, name: s
     if alone := not any(map(coordinates.frozen.frees, describe_leaves(unit))):
         coordinates = _coordinates(unit, plan.frozen)
     held = _Plan(start, unit, coordinates, names, plan.per_unit)
-    found, interrupted = _fit_from(request, held, only_evaluates=alone)
+    with jax.default_device(request.device):
+        found, interrupted = _fit_from(request, held, only_evaluates=alone)
     if interrupted:
         raise KeyboardInterrupt
     return dataclasses.replace(found, converged=True, message="nothing is free") if alone else found

@@ -43,6 +43,7 @@ def over_steps(
     is_known = not (isinstance(first, jax.Array) or isinstance(end, jax.Array))
 
     def one(t: Array, carry: tuple) -> tuple:
+        t = jnp.asarray(t, jnp.int32)
         if restarts is None:
             state, entry = usual(carry[0], t)
         else:
@@ -72,7 +73,7 @@ def over_steps(
         if not is_known:
             count = -((first - end) // _BLOCK)
             return jax.lax.fori_loop(0 * count, count, block_if_possible, carry)
-        starts = np.arange(first, end - _BLOCK + 1, _BLOCK, np.int32)
+        starts = np.arange(first, end - _BLOCK + 1, _BLOCK, dtype=np.int32)
         carry = jax.lax.scan(lambda a, t: (block(t, a), None), carry, starts)[0]
         return jax.lax.fori_loop(starts[-1] + _BLOCK, end, one, carry)
 

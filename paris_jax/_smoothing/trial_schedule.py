@@ -72,7 +72,7 @@ def repeat_trials(request: Request, may_skip: bool) -> Outcome:
 def _without_trials(request: Request) -> Outcome:
     otherwise = jnp.tile(request.otherwise, request.num_draws)
     rows = jnp.arange(len(otherwise), dtype=jnp.int32) % len(request.otherwise)
-    exact = gumbel_draws(random_bits(request.seed, (2,), -1), request.law, rows)
+    exact = gumbel_draws(request.seed, request.law, rows)
     return jnp.where(otherwise == PENDING, exact, otherwise), jnp.int32(0), jnp.int32(len(rows))
 
 

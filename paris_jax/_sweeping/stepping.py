@@ -66,7 +66,7 @@ def loop(
     step: Callable[[Array, State, bool], tuple[State, PyTree]],
     write: Callable[[PyTree, Array, PyTree], PyTree],
     carry: tuple[State, PyTree],
-    firsts: Array | None,
+    firsts: Any,
     most: int,
 ) -> tuple[State, PyTree]:
     """`over_steps`. At the first observation of another series, the sums begin anew."""

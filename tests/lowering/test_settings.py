@@ -8,9 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import KEY, series
+from helpers import KEY, LG, series
+from scipy import stats
 
 import paris_jax as pj
+from paris_jax._data.reading import Data
+from paris_jax._fitting.placement import device_for
 from paris_jax._lowering.settings import is_for_a_cpu
 from paris_jax.distributions import Normal
 
@@ -97,3 +100,48 @@ def test_a_model_is_traced_at_full_precision_unless_the_caller_chooses():
         assert misses() > 5e-3
     assert jax.default_matmul_precision.value is None
     assert pj.filter(KEY, model, series(model, 3), smoother=pj.Exact()).status.ok
+
+
+@pytest.mark.parametrize("size, smoother", [(7, pj.RaoBlackwellised(20)), (20, pj.Exact())])
+def test_rounded_products_do_not_make_a_linear_model_look_bent(size, smoother):
+    class Linear(pj.StateSpaceModel):
+        A: jax.Array = pj.real()
+
+        def initial(self, u):
+            return Normal(jnp.zeros(size), 1)
+
+        def transition(self, x, u):
+            return Normal(x - 0.1 * product_on_a_gpu(self.A, x), 0.3)
+
+        def emission(self, x, u):
+            return Normal(x[0], 1)
+
+    A, ys = np.random.default_rng(0).normal(size=(size, size)), np.array([0.5, -1.0, 2.0])
+    F, covariance = np.eye(size) - 0.1 * A, np.zeros((3, 3))
+    variances = [np.eye(size)]
+    for _ in range(2):
+        variances.append(F @ variances[-1] @ F.T + 0.09 * np.eye(size))
+    for s, t in zip(*np.triu_indices(3), strict=True):
+        moved = np.linalg.matrix_power(F, t - s) @ variances[s]
+        covariance[s, t] = covariance[t, s] = moved[0, 0] + (s == t)
+    result = pj.filter(KEY, Linear(A), ys, smoother=smoother)
+    exact = stats.multivariate_normal.logpdf(ys, cov=covariance)
+    assert result.status.ok and result.log_likelihood == pytest.approx(exact, abs=1e-4)
+
+
+def test_a_small_fit_goes_to_the_host_unless_a_device_was_chosen(monkeypatch):
+    class Spy(pj.FitMethod):
+        def maximize(self, problem):
+            raise LookupError(jax.default_device.value)
+
+    def device(ys):
+        with pytest.raises(LookupError) as seen:
+            pj.fit(KEY, LG, ys, method=Spy())
+        return seen.value.args[0]
+
+    ys, host = np.asarray(series(LG, 20)), jax.devices("cpu")[0]
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert device(ys) == host
+    assert device([ys, ys[:9]]) is None
+    assert device(jax.device_put(ys, host)) is None
+    assert device_for(Data([(ys, None)], None), LG, 50_000, ()) is None

@@ -9,7 +9,6 @@ import pytest
 from helpers import KEY, LG, SV, flat, series
 
 import paris_jax as pj
-from paris_jax._lowering.fusion import long_loop
 
 EXACT, YS, SMALL = pj.Exact(), series(LG, 60), pj.PaRIS(50, backward=pj.Metropolis())
 EM = pj.online_em(LG, SMALL, burn_in=5, record_every=7)
@@ -76,11 +75,3 @@ def test_a_new_length_compiles_nothing(name):
 def test_padding_changes_nothing(name):
     eager, traced = CALLS[name](YS[:50]), jax.jit(CALLS[name])(YS[:50])
     np.testing.assert_allclose(flat(eager), flat(traced), rtol=1e-4, atol=1e-5)
-
-
-def test_a_gpu_takes_a_long_loop_in_chunks(monkeypatch):
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    loop = jax.jit(lambda end: long_loop(jnp.int32(1), end, lambda t, a: 3 * a + t, 0, 4096))
-    for end in (1, 256, 257, 3000):
-        assert loop(end) == jax.lax.fori_loop(1, end, lambda t, a: 3 * a + t, 0)
-    assert "scan" in str(loop.trace(9).jaxpr)

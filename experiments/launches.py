@@ -64,7 +64,8 @@ def labelled(program: Any, outcomes: Counter | None, numbers: Any) -> Any:
         label, options = f"open{next(numbers)}", equation.params
 
         def note(decision: np.ndarray) -> np.ndarray:
-            outcomes[label, int(np.max(decision))] += 1
+            # If the runs decide apart, a turn of the loop repeats its test.
+            outcomes[label, int(np.max(decision))] += 0.5 if decision.ndim and decision.any() else 1
             return decision
 
         def noted(decision: jax.Array) -> jax.Array:
@@ -133,20 +134,23 @@ def work(
     return total
 
 
-def measure(run: Callable, ys: Any) -> dict[str, float]:
-    keys, outcomes = jax.random.split(jax.random.key(1), NUM_RUNS), Counter()
+def as_on_a_gpu(run: Callable, keys: jax.Array, ys: Any, outcomes: Counter | None) -> Callable:
     jax.clear_caches()
     with (
         mock.patch("jax.lax.platform_dependent", lambda *args, cpu, default: default(*args)),
         mock.patch.object(device._call_p, "bind", device._side_by_side),
     ):
         program = jax.make_jaxpr(jax.vmap(run, (0, None)))(keys, ys)
-    compiled = parse(
-        compiled_text(jaxpr_as_fun(labelled(program, None, itertools.count())), keys, ys)
-    )
+    return jaxpr_as_fun(labelled(program, outcomes, itertools.count()))
+
+
+def measure(run: Callable, ys: Any) -> dict[str, float]:
+    keys, outcomes = jax.random.split(jax.random.key(1), NUM_RUNS), Counter()
+    compiled = parse(compiled_text(as_on_a_gpu(run, keys, ys, None), keys, ys))
     if work(compiled, outcomes)[1]:
-        counting = jaxpr_as_fun(labelled(program, outcomes, itertools.count()))
-        jax.block_until_ready(jax.jit(counting)(keys, ys))
+        # Sums over all pairs are slow on a CPU. What replaces them has no loop, and so no label.
+        with mock.patch("paris_jax._filtering.indexing._MOST_PAIRED", 0):
+            jax.block_until_ready(jax.jit(as_on_a_gpu(run, keys, ys, outcomes))(keys, ys))
     counts = work(compiled, outcomes) / len(ys)
     return dict(zip(("launches", "waits", "library calls"), counts.tolist(), strict=True))
 

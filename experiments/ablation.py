@@ -38,7 +38,6 @@ PLAIN = {
     "shared gradients": (sharing.value_and_shared_grad, lambda f, *a: jax.value_and_grad(f)(*a)),
     "flat gathers": (gather.gather, lambda table, at: table.at[at].get(**gather.IN_BOUNDS)),
     "Philox": (keys.fast_key, lambda seed: jax.random.wrap_key_data(seed, impl="threefry2x32")),
-    "keys last": (keys.standard_normal, jax.random.normal),
 }
 METROPOLIS = pj.PaRIS(backward=pj.Metropolis())
 
@@ -64,14 +63,10 @@ def steps(quick: bool) -> dict[str, benchmark.Job]:
     rows = benchmark.series(300, vector)
     ascent = pj.recursive_ml(five, METROPOLIS, frozen="C", step_size=0.01)
 
-    def score(key: jax.Array, ys: jax.Array) -> Any:
-        return jax.grad(lambda model: pj.log_likelihood(key, model, ys, pj.PaRIS()))(vector)
-
     return jobs | {
         "accept-reject": benchmark.online_em(pj.PaRIS(), ys),
         "filter": benchmark.compiled(pj.online_filter(scalar, num_particles=500).run, key, ys),
         "EM, 3 dimensions": benchmark.online_em(METROPOLIS, rows, vector, frozen="C"),
-        "score, 3 dimensions": benchmark.compiled(score, key, rows),
         "recursive_ml, 5 dimensions": benchmark.compiled(
             ascent.run, key, benchmark.series(100, five)
         ),

@@ -182,4 +182,6 @@ def _concrete(leaf: Leaf) -> Any:
         return leaf.value
     if not leaf.is_parameter:
         return ordinary(leaf.value)
-    return leaf.constraint.example(ordinary(leaf.value))
+    # Rows that sum to less than 1 make stable dynamics. A diffuse start could look singular.
+    width = leaf.value.shape[-1] if leaf.value.ndim > 1 else 1
+    return leaf.constraint.example(ordinary(leaf.value) / max(width, 1))

@@ -1,20 +1,15 @@
 """Random keys. Inside the library they are Philox keys, the fastest of JAX's on a CPU."""
 
-import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.typing import DTypeLike
 from jaxtyping import Array, PRNGKeyArray, UInt32
 
-from paris_jax._lowering.fusion import materialize, materialize_on_cpu
+from paris_jax._lowering.fusion import materialize_on_cpu
 from paris_jax._numerics.philox import PHILOX
 
 Seed = UInt32[Array, "2"]
-
-# A longer vector fills a CPU's vector registers by itself.
-_LONGEST_SHORT = 16
 
 
 def check_key(key: Any) -> None:
@@ -73,18 +68,3 @@ def as_key(leaf: Any, kind: Any) -> Any:
 
 def _is_typed(key: Any) -> bool:
     return isinstance(key, jax.Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
-
-
-def standard_normal(key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
-    """`jax.random.normal`. Under `vmap`, short vectors are drawn once, with the keys last."""
-    if not 1 < math.prod(shape) <= _LONGEST_SHORT:
-        return jax.random.normal(key, shape, dtype)
-
-    def plain(key: PRNGKeyArray) -> Array:
-        return jax.random.normal(key, shape, dtype)
-
-    draw = jax.custom_batching.custom_vmap(plain)
-    draw.def_vmap(
-        lambda _, __, keys: (jnp.moveaxis(materialize(jax.vmap(plain, 0, -1)(keys)), -1, 0), True)
-    )
-    return draw(key)

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax.scipy import special
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
-from paris_jax._numerics.keys import portable_key, standard_normal
+from paris_jax._numerics.keys import portable_key
 from paris_jax.distributions._coordinatewise import Coordinatewise
 from paris_jax.distributions._protocol import (
     LOG_ROOT_TWO_PI,
@@ -46,7 +46,7 @@ class Normal(Coordinatewise):
 
     def sample(self, key: PRNGKeyArray) -> Float[Array, "..."]:
         dtype = jnp.result_type(self.loc, self.scale)
-        return self.loc + self.scale * standard_normal(key, self._mode().shape, dtype)
+        return self.loc + self.scale * jax.random.normal(key, self._mode().shape, dtype)
 
     def is_unresolved(self, x: Array) -> Bool[Array, ""]:
         return rounding_hides(self.scale, self.loc, x)

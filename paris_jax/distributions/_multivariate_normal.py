@@ -3,13 +3,13 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax.scipy import linalg as jax_linalg
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from paris_jax._numerics import linalg
 from paris_jax._numerics.elimination import checked, factorize
-from paris_jax._numerics.keys import standard_normal
 from paris_jax.distributions._protocol import (
     LOG_ROOT_TWO_PI,
     BuiltIn,
@@ -48,7 +48,7 @@ class MultivariateNormal(BuiltIn):
             )
 
     def sample(self, key: PRNGKeyArray) -> Float[Array, " d"]:
-        noise = standard_normal(key, self.loc.shape, jnp.result_type(self.loc, self.covariance))
+        noise = jax.random.normal(key, self.loc.shape, jnp.result_type(self.loc, self.covariance))
         root = checked(factorize(self.covariance), self.covariance).root
         return self.loc + linalg.apply(root, noise)
 

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from paris_jax._numerics.keys import standard_normal
 from paris_jax._numerics.linalg import product
 from paris_jax.distributions._continuous import Normal
 from paris_jax.distributions._protocol import BuiltIn, GaussianForm, Marginals
@@ -25,7 +24,7 @@ class Walk(BuiltIn):
     constraint: Any = eqx.field(static=True)
 
     def sample(self, key: PRNGKeyArray) -> Float[Array, "..."]:
-        return self.moved_by(standard_normal(key, self.scale.shape, self.scale.dtype))
+        return self.moved_by(jax.random.normal(key, self.scale.shape, self.scale.dtype))
 
     def moved_by(self, noise: Float[Array, "..."]) -> Float[Array, "..."]:
         free = self._coordinates().loc + self.scale * noise

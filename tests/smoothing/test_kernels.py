@@ -165,3 +165,9 @@ def test_the_bound_is_the_highest_peak_among_the_predecessors():
     previous = Particles(jnp.asarray(STATES), jnp.full(12, -np.log(12)))
     law = BackwardLaw(Fanning(0.8, 1, 1), None, previous, previous.values, jnp.arange(12))
     assert law.log_bound() == pytest.approx(stats.norm.logpdf(0, scale=np.exp(-1)), abs=1e-5)
+
+
+def test_a_vector_model_keeps_its_backward_draws_under_a_derivative():
+    model, kept = pj.models.VectorLinearGaussian(*[0.5 * np.eye(3)] * 4), []
+    jax.eval_shape(lambda traced: kept.append(pj.PaRIS().substitute_for(traced, None, True)), model)
+    assert isinstance(kept[0], pj.PaRIS)

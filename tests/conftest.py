@@ -1,3 +1,4 @@
+import gc
 import os
 import tempfile
 from pathlib import Path
@@ -23,6 +24,12 @@ def pytest_configure(config):
     config.add_cleanup(cache.cleanup)
     os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", cache.name)
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
+
+
+def pytest_sessionfinish():
+    """pytest ends by collecting garbage, which takes so long among JAX's caches that xdist would
+    interrupt its worker."""
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)

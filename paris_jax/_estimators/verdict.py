@@ -25,8 +25,8 @@ DOUBTS = {
     "outlier": "An observation was far off, and the estimate has since forgotten it. Mark it as "
     "missing, or call pj.fit from this estimate.",
     "moving": "The score is not yet zero, so trust neither the estimate nor any standard errors. "
-    "Give it more data or `passes`, or call pj.fit from it. pj.online_em arrives sooner with "
-    "accelerate=True.",
+    "Give it more data or `passes`, or call pj.fit from it. If this is plain "
+    "online EM, accelerate=True arrives sooner.",
     "noisy": "In some direction the score is nearly all Monte Carlo noise, as with very sharp "
     "observations, or parameters that the data hardly tell apart. Use pj.Exact() or "
     "pj.ExtendedKalman() if the model allows, more particles, or `frozen`.",

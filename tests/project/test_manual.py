@@ -56,6 +56,7 @@ def test_the_example_of_a_public_name_runs(name, tmp_path, monkeypatch):
 def test_the_reference_lists_every_export_once():
     text = "".join(page.read_text() for page in ROOT.glob("docs/reference/*.md"))
     assert sorted(re.findall(r"^\.\. auto\w+:: (\w+)", text, re.MULTILINE)) == sorted(PUBLIC)
+    assert sorted(re.findall(r"^\| `(\w+)` \|", text, re.MULTILINE)) == sorted(PUBLIC)
 
 
 def test_the_citation_is_of_this_version():

@@ -18,7 +18,7 @@ EXPECTED = {
 SAVED = [
     (release, name) for release in sorted(EXPECTED) for name in EXPECTED[release] if name in RUNS
 ]
-# Every estimator once. The others take minutes to compile.
+# Every estimator once. `.ci/run` takes the others, which need minutes to compile.
 QUICK = {
     ("b89293e", "adam"),
     ("4513b33", "online_em_paris_options"),
@@ -31,7 +31,7 @@ QUICK = {
 
 # Working sums, which the window replaces, and squares that only a step size reads.
 REPLACED = "manifest", "_memory/pool/", "_memory/anchor/", "_kept/", "_memory/blocks/"
-REPLACED += ("_memory/inherited",)
+REPLACED += "_memory/inherited", "_memory/optimizer_state/score"
 OF_STEP_SIZES = "_memory/optimizer_state/", "_deviations/extra"
 
 
@@ -59,15 +59,23 @@ def assert_opened_whole(path, state, tmp_path):
                 assert name.startswith(("_average/", "_num_updates")) and not old[name].any()
 
 
-def assert_goes_on_no_worse(run, state):
-    """Its steps are not those of the release, so it is held to the likelihood of all the data."""
-    ys, inputs = run.part(slice(-NUM_RESUMED, None))
-    result = run.build().resume(state, ys, inputs=inputs)
-    before, after = (
-        pj.log_likelihood(KEY, model, run.ys, pj.PaRIS(3000), inputs=run.inputs)
-        for model in (state.averaged, result.averaged)
+def assert_goes_on_as_one_run(run, state):
+    """Its steps are not those of the release, so it is held to an unbroken run of today's.
+
+    The later data are wider, so that it costs nats to forget the past, or to ignore them.
+    """
+    estimator, (old, inputs) = run.build(), run.part(slice(-NUM_RESUMED))
+    new = jax.tree.map(lambda ys: 1.6 * ys[::-1], old)
+    ys, all_inputs = jax.tree.map(lambda *a: np.concatenate(a), (old, inputs), *[(new, inputs)] * 2)
+    (rest, its_inputs), first = run.part(slice(1, -NUM_RESUMED)), estimator.init(KEY, *run.part(0))
+    starts = estimator.resume(first, rest, inputs=its_inputs).state, state, first
+    for _ in range(2):  # the observations more than double, so each run has refitted
+        starts = [estimator.resume(start, new, inputs=inputs).state for start in starts]
+    unbroken, resumed, *wrong = (
+        pj.log_likelihood(KEY, end.averaged, ys, inputs=all_inputs) for end in (*starts, state)
     )
-    assert result.state.position == len(jax.tree.leaves(run.ys)[0]) and after > before - 5
+    assert starts[1].position == starts[0].position
+    assert unbroken - resumed < (unbroken - max(wrong)) / 5
 
 
 @pytest.mark.parametrize(
@@ -82,7 +90,7 @@ def test_a_released_checkpoint_opens_whole_and_resumes_as_it_did(release, name, 
         assert_opened_whole(path, state, tmp_path)
         assert state.status.bad_indices == 0
         if state.internals.renewal is not None:
-            return assert_goes_on_no_worse(run, state)
+            return assert_goes_on_as_one_run(run, state)
         misses = np.abs(run.resume(run.build(), state) - expected["resumed"])
     rounding = 1e-5 * (1 + np.abs(expected["resumed"]))
     np.testing.assert_array_less(misses, 5 * np.array(expected["spread"]) + rounding)
@@ -115,4 +123,4 @@ def test_the_first_checkpoints_open_whole_and_resume(method, tmp_path):
 def test_a_run_whose_inputs_were_never_read_resumes_without_them():
     estimator = pj.recursive_ml(linear(), pj.Exact())
     state = pj.load(FIXTURES / "95f8526/unread_inputs.npz", like=estimator.init(KEY, 0.0))
-    assert_goes_on_no_worse(Run(lambda: estimator), state)
+    assert_goes_on_as_one_run(Run(lambda: estimator), state)

@@ -54,7 +54,7 @@ def over_steps(
         state, entry = usual(state, t)
         return state, materialize(entry)
 
-    def block(t: Array, carry: tuple) -> tuple:
+    def block(t: Any, carry: tuple) -> tuple:
         ts, unroll = t + np.arange(_BLOCK, dtype=np.int32), _UNROLLED if most >= _LONG else 1
         state, entries = jax.lax.scan(stored, carry[0], ts, unroll=unroll)
         return state, write(carry[1], ts, entries)

@@ -79,7 +79,8 @@ def assert_goes_on_as_one_run(run, state):
         pj.log_likelihood(KEY, end.averaged, ys, inputs=all_inputs) for end in (*starts, state)
     )
     assert starts[1].position == starts[0].position
-    assert unbroken - resumed < resumed - max(wrong)
+    # It must be nearer to that run than to either mistake, or else above it.
+    assert unbroken - resumed < max(unbroken - max(wrong), 0) / 2
 
 
 @pytest.mark.parametrize(

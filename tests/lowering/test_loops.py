@@ -32,10 +32,11 @@ def in_python(first, end, restarts):
 @pytest.mark.parametrize("restarts", [None, RESTARTS], ids=["one series", "a panel"])
 def test_blocks_make_each_step_once(restarts, as_on_a_gpu):
     flags = None if restarts is None else jnp.asarray(restarts)
-    firsts, ends = np.int32([[1, 1, 1, 0, 40, 1], [1, 33, 34, 100, 72, LENGTH]])
-    runs = jax.jit(jax.vmap(lambda first, end: rows_of(first, end, flags)))(firsts, ends)
-    for rows, first, end in zip(runs, firsts, ends, strict=True):
-        np.testing.assert_array_equal(rows, in_python(first, end, restarts))
+    firsts, ends = np.int32([[1, 1, 1, 0, 40, 40, 1], [1, 33, 34, 100, 71, 72, LENGTH]])
+    alone = jax.jit(lambda first, end: rows_of(first, end, flags))
+    for rows, first, end in zip(jax.vmap(alone)(firsts, ends), firsts, ends, strict=True):
+        expected = in_python(first, end, restarts)
+        np.testing.assert_array_equal([rows, alone(first, end)], [expected] * 2)
     known = jax.jit(lambda: rows_of(np.int32(1), np.int32(LENGTH), flags))()
     np.testing.assert_array_equal(known, in_python(1, LENGTH, restarts))
 

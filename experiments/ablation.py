@@ -75,7 +75,8 @@ def steps(quick: bool) -> dict[str, benchmark.Job]:
 
 def launches_of_a_step() -> dict[str, float]:
     names = "online EM, Metropolis", "online EM, quasi-random", "online EM, 2 dimensions"
-    return {name: launches.measure(*launches.cases()[name])["launches"] for name in names}
+    cases = launches.cases()
+    return {name: launches.measure(*cases[name])["launches"] for name in names}
 
 
 def main() -> None:

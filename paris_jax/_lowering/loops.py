@@ -51,6 +51,7 @@ def over_steps(
         return state, write(carry[1], t, entry)
 
     def stored(state: PyTree, t: Array) -> tuple[PyTree, PyTree]:
+        """Otherwise XLA works the entry out again from the old state, which it must then copy."""
         state, entry = usual(state, t)
         return state, materialize(entry)
 

@@ -188,7 +188,7 @@ class Renewing(Replaying):
             tally = either(k == 2, carried, trees.zeros_like(carried))
             state = _with_scoring(carry[0], scoring_in(carry[0])._replace(tally=tally))
             state, kept = loop(
-                self, (bounds[k], bounds[k + 1]), step, write, (state, carry[1]), rows.firsts, HALF
+                self, (bounds[k], bounds[k + 1]), step, write, (state, carry[1]), rows.firsts, SIZE
             )
             return (state, kept), scoring_in(state).tally.value
 
